@@ -1,0 +1,39 @@
+"""Warnings and errors that skicp raises."""
+
+__all__ = [
+    "DependentRowsWarning",
+    "ExtrapolationWarning",
+    "LowPowerWarning",
+    "ModelRejectedError",
+    "ModelRejectedWarning",
+    "SetEvaluationError",
+    "TruncationWarning",
+]
+
+
+class ModelRejectedWarning(UserWarning):
+    """Every set was rejected, so the data support no claim about the causes."""
+
+
+class DependentRowsWarning(UserWarning):
+    """A method treats as independent rows that are not, so its error rate is not kept."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """An intervention lies outside the data that the models were fitted on."""
+
+
+class LowPowerWarning(UserWarning):
+    """A test cannot reject, whatever the truth, with these data or settings."""
+
+
+class TruncationWarning(UserWarning):
+    """A list was cut at its stated limit."""
+
+
+class ModelRejectedError(ValueError):
+    """An effect was asked of a model in which every set was rejected."""
+
+
+class SetEvaluationError(RuntimeError):
+    """A test or regressor failed on one set, which then has no verdict."""

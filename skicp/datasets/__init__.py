@@ -1,0 +1,14 @@
+"""Bundled real data, and simulators with known causes."""
+
+from skicp.datasets._gapminder import load_fertility_example, load_gapminder
+from skicp.datasets._scenarios import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_scenario
+from skicp.datasets._study import make_paper_study
+
+__all__ = [
+    "INVARIANT_SCENARIOS",
+    "SHIFTED_SCENARIOS",
+    "load_fertility_example",
+    "load_gapminder",
+    "make_paper_study",
+    "make_scenario",
+]

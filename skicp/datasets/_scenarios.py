@@ -1,0 +1,151 @@
+"""Single-set problems with a known answer, for measuring a test's level and power."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+from sklearn.utils import Bunch, check_random_state
+
+from skicp._sample import Array
+
+INVARIANT_SCENARIOS = (
+    "additive",
+    "heteroscedastic",
+    "interaction",
+    "sine",
+    "panel",
+    "binary",
+    "continuous_environment",
+    "count",
+    "zero_inflated",
+    "heavy_tails",
+    "few_groups",
+    "many_environments",
+    "single_row_environment",
+)
+SHIFTED_SCENARIOS = ("mean_shift", "scale_shift", "slope_shift", "shape_shift")
+
+_FUNCTIONS: tuple[Callable[[Array], Array], ...] = (
+    lambda x: x,
+    lambda x: 2 * np.tanh(x),
+    lambda x: np.sin(1.5 * x),
+    lambda x: 0.4 * x**2,
+    lambda x: np.logaddexp(0, 2 * x) / 2,
+    lambda x: 2 * np.exp(-(x**2) / 2),
+)
+_SPREADS: tuple[Callable[[Array], Array], ...] = (
+    lambda x: np.exp(0.5 * x),
+    lambda x: 0.3 + np.abs(x),
+    lambda x: 0.5 + 1.5 * expit(2 * x),
+)
+
+
+def make_scenario(
+    kind: str = "additive", n_samples: int = 1200, n_features: int = 2, random_state: Any = None
+) -> Bunch:
+    """Draw data in which the target is, or is not, invariant given all columns.
+
+    Columns are normal with variance 1, and each of three environments shifts all of them by
+    0.7 more than the last. The target is a sum of smooth functions, drawn at random, plus
+    standard normal noise. Each kind changes one thing.
+
+    Parameters
+    ----------
+    kind : str, default="additive"
+        Invariant: ``"additive"``; ``"heteroscedastic"`` (the spread depends on a column);
+        ``"interaction"`` (a product of the first and last column); ``"sine"`` (sin 2πx);
+        ``"panel"`` (units of 10 rows, with unit effects); ``"binary"``; ``"count"``;
+        ``"zero_inflated"``; ``"heavy_tails"`` (t, 2 degrees of freedom);
+        ``"continuous_environment"``; ``"few_groups"`` (a panel of 20 units);
+        ``"many_environments"`` (50 of them); ``"single_row_environment"``.
+
+        Not invariant, in one environment drawn at random: ``"mean_shift"`` (by 0.3);
+        ``"scale_shift"`` (1.25 times wider); ``"shape_shift"`` (skewed noise of the same
+        variance). In ``"slope_shift"`` a slope grows by 0.25 a step, and no column shifts.
+    n_samples : int, default=1200
+        The number of rows.
+    n_features : int, default=2
+        The number of columns.
+    random_state : int, RandomState or None
+        Seeds the functions and the data.
+
+    Returns
+    -------
+    Bunch
+        ``data``, ``target``, ``environment``, ``groups`` (None unless rows are dependent) and
+        ``invariant``.
+
+    Examples
+    --------
+    >>> make_scenario("panel", 300, random_state=0).groups.max() + 1
+    np.int64(30)
+    """
+    if kind not in INVARIANT_SCENARIOS + SHIFTED_SCENARIOS:
+        kinds = INVARIANT_SCENARIOS + SHIFTED_SCENARIOS
+        raise ValueError(f"Unknown kind {kind!r}. Use one of {kinds}.")
+    rng = check_random_state(random_state)
+    rows = np.arange(n_samples)
+    X, noise = rng.normal(size=(n_samples, n_features)), rng.normal(size=n_samples)
+    environment: Array = rows % 3
+    groups = None
+    if kind in ("panel", "few_groups"):
+        groups = rows // 10 if kind == "panel" else rows % 20
+        environment = groups % 3
+        X = (X + rng.normal(size=X.shape)[groups]) / np.sqrt(2)
+        noise = (noise + rng.normal(size=n_samples)[groups]) / np.sqrt(2)
+    step = environment - 1.0
+    if kind == "continuous_environment":
+        environment = step = rng.normal(0, np.sqrt(2 / 3), n_samples)
+    elif kind == "many_environments":
+        environment = rows % 50
+        step = rng.normal(0, np.sqrt(2 / 3), 50)[environment]
+    elif kind == "single_row_environment":
+        environment = np.where(rows == 0, 3, environment)
+    if kind != "slope_shift":
+        X += 0.7 * step[:, None]
+    return Bunch(
+        data=X,
+        target=_respond(kind, X, noise, environment, rng),
+        environment=environment,
+        groups=groups,
+        invariant=kind in INVARIANT_SCENARIOS,
+    )
+
+
+def _respond(
+    kind: str, X: Array, noise: Array, environment: Array, rng: np.random.RandomState
+) -> Array:
+    def pick(functions: tuple[Callable[[Array], Array], ...], x: Array) -> Array:
+        return functions[rng.randint(len(functions))](x)
+
+    signal: Any = sum(
+        rng.choice([-1, 1]) * rng.uniform(0.6, 1.2) * pick(_FUNCTIONS, x) for x in X.T
+    )
+    centered = signal - signal.mean()
+    odd_one = environment == rng.randint(3)
+    match kind:
+        case "binary":
+            return 1.0 * (rng.random_sample(len(X)) < expit(centered))
+        case "count":
+            return 1.0 * rng.poisson(np.exp(0.7 + 2 * np.tanh(centered / 4)))
+        case "zero_inflated":
+            is_positive = rng.random_sample(len(X)) < expit(X[:, 0])
+            return is_positive * np.exp(2 * np.tanh(centered / 4) + noise / 2)
+        case "heteroscedastic":
+            noise = noise * pick(_SPREADS, X[:, 0])
+        case "heavy_tails":
+            noise = rng.standard_t(2, len(X))
+        case "interaction":
+            signal = signal + pick(_FUNCTIONS[:2], X[:, 0]) * X[:, -1]
+        case "sine":
+            signal = np.sin(2 * np.pi * X).sum(axis=1)
+        case "mean_shift":
+            signal = signal + 0.3 * odd_one
+        case "scale_shift":
+            noise = np.where(odd_one, 1.25 * noise, noise)
+        case "slope_shift":
+            signal = signal + 0.25 * environment * X[:, 0]
+        case "shape_shift":
+            noise = np.where(odd_one, rng.exponential(size=len(X)) - 1, noise)
+    return signal + noise

@@ -1,0 +1,153 @@
+"""One column's spline basis: orthonormal on the data, with a diagonal penalty."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from skicp._sample import Array, Column
+
+N_PENALTIES = 24
+N_MARGINS = 4
+_DEGREE = 3
+
+
+def default_n_knots(n_rows: int) -> int:
+    """Grow with the sample, so that bias shrinks faster than a test's power grows."""
+    return int(np.clip(2 * n_rows ** (1 / 3), 4, 64))
+
+
+@dataclass(frozen=True)
+class LocalBasis:
+    """Sparse functions that sum to 1: B-splines or indicators, then one for missing values."""
+
+    knots: Array | None
+    n_functions: int
+
+    def __call__(self, values: Array) -> sparse.csr_array:
+        missing = np.isnan(values)
+        shape = (len(values), self.n_functions + 1)
+        if self.knots is None:
+            data = np.ones((len(values), 1))
+            indices = np.where(missing, self.n_functions, values)
+        else:
+            inside = np.clip(np.nan_to_num(values), self.knots[0], self.knots[-1])
+            splines = BSpline.design_matrix(inside, self.knots, _DEGREE, extrapolate=True)
+            data = splines.data.reshape(-1, _DEGREE + 1)
+            indices = splines.indices.reshape(-1, _DEGREE + 1)
+            data[missing], indices[missing] = 1 / (_DEGREE + 1), self.n_functions
+        starts = np.arange(0, data.size + 1, data.shape[1], dtype=np.int32)
+        return sparse.csr_array((data.ravel(), indices.astype(np.int32).ravel(), starts), shape)
+
+
+@dataclass(frozen=True)
+class ColumnBasis:
+    """Features of one column, from smooth to wiggly. A numeric column's first is linear.
+
+    `transform` maps the local functions to the features, and `margin_transform` to the few
+    smooth ones that interactions are built from. Row g of `penalties` is the g-th strength.
+    """
+
+    local: LocalBasis
+    transform: Array
+    margin_transform: Array
+    penalties: Array
+    slope: float
+
+    @property
+    def width(self) -> int:
+        return int(self.transform.shape[1])
+
+    @cached_property
+    def costs(self) -> Array:
+        """What the restricted likelihood charges for each strength, before any signal."""
+        penalised = self.penalties[:, self.penalties[0] > 0]
+        return np.log1p(1 / penalised).sum(axis=1)
+
+    def lightest_within(self, degrees_of_freedom: float) -> int:
+        """Return the lightest strength that spends no more than the given freedom."""
+        if self.width <= degrees_of_freedom:
+            return 0
+        spent = np.sum(1 / (1 + self.penalties[:-1]), axis=1)
+        return int(np.sum(spent > degrees_of_freedom))
+
+    def features(self, values: Array) -> tuple[Array, Array]:
+        """Return the features and margins. Past the data only the linear one keeps moving."""
+        local = self.local(values)
+        features, margins = local @ self.transform, local @ self.margin_transform
+        if self.local.knots is not None and self.width:
+            beyond = values - np.clip(values, self.local.knots[0], self.local.knots[-1])
+            features[:, 0] += self.slope * np.nan_to_num(beyond)
+        return features, margins
+
+
+def fit_basis(column: Column, n_knots: int) -> tuple[ColumnBasis, sparse.csr_array]:
+    """Return a column's basis, and its local functions on the column's own rows."""
+    distinct = np.unique(column.values)
+    distinct = distinct[~np.isnan(distinct)]
+    if column.levels is not None:
+        local = LocalBasis(None, len(column.levels))
+    elif len(distinct) < 2:
+        # Only whether the value is missing can vary.
+        local = LocalBasis(None, 1)
+        column = Column(column.label, column.values * 0)
+    else:
+        knots = _place_knots(distinct, n_knots)
+        local = LocalBasis(knots, len(knots) - _DEGREE - 1)
+    rows = local(column.values)
+    gram = (rows.T @ rows).toarray()
+
+    fixed = [np.ones(len(gram)) / np.sqrt(len(column.values))]
+    prior_root, slope = np.eye(len(gram)), 0.0
+    if local.knots is not None:
+        line, slope = _unit_line(local.knots, gram)
+        fixed.append(line)
+        prior_root[:-1, :-1] = _difference_prior_root(local.n_functions)
+        prior_root[-1, -1] = np.abs(prior_root).max() * 10
+    unpenalised = np.column_stack(fixed)
+    prior_root -= unpenalised @ (unpenalised.T @ gram @ prior_root)
+    variances, directions = np.linalg.eigh(prior_root.T @ gram @ prior_root)
+    n_free = len(distinct) + bool(gram[-1, -1]) - len(fixed)
+    kept = np.flatnonzero(variances > 1e-11 * variances[-1])[::-1][:n_free]
+    variances = variances[kept]
+    curved = prior_root @ directions[:, kept] / np.sqrt(variances)
+    transform = np.hstack([unpenalised[:, 1:], curved])
+
+    penalties = np.zeros((N_PENALTIES, transform.shape[1]))
+    if len(variances):
+        strengths = np.geomspace(0.01 * variances[-1], 100 * variances[0], N_PENALTIES)
+        penalties[:, -len(variances) :] = strengths[:, None] / variances
+    margins = np.zeros((len(gram), N_MARGINS))
+    margins[:, : transform.shape[1]] = transform[:, :N_MARGINS] * np.sqrt(len(column.values))
+    return ColumnBasis(local, transform, margins, penalties, slope), rows
+
+
+def _place_knots(distinct: Array, n_knots: int) -> Array:
+    """Put knots at quantiles of the distinct values, leaning towards the thin tails."""
+    even = np.linspace(0, 1, min(n_knots, len(distinct)))
+    levels = 0.3 * even + 0.7 * (1 - np.cos(np.pi * even)) / 2
+    knots = np.interp(levels * (len(distinct) - 1), np.arange(len(distinct)), distinct)
+    knots[-1] = distinct[-1]
+    return np.pad(np.unique(knots), _DEGREE, mode="edge")
+
+
+def _unit_line(knots: Array, gram: Array) -> tuple[Array, float]:
+    """Return the coefficients of the centred line of norm 1, and its slope."""
+    span = knots[-1] - knots[0]
+    line = np.convolve((knots[1:-1] - knots[0]) / span, np.ones(_DEGREE) / _DEGREE, "valid")
+    weights = gram[:-1].sum(axis=1)
+    line = np.append(line - weights @ line / weights.sum(), 0.0)
+    norm = np.sqrt(line @ gram @ line)
+    return line / norm, float(1 / (span * norm))
+
+
+def _difference_prior_root(size: int) -> Array:
+    """Return a root of the inverse second-difference penalty, in its cosine eigenbasis.
+
+    Plain differences, unlike divided ones, stay well conditioned under heavy tails and ties.
+    """
+    angles = np.pi * np.arange(1, size) / size
+    cosines = np.cos(np.outer(np.arange(size) + 0.5, angles)) * np.sqrt(2 / size)
+    return np.column_stack([np.zeros(size), cosines / (2 - 2 * np.cos(angles))])

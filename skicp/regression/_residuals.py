@@ -1,0 +1,84 @@
+"""Residuals of any regressor on any subset, fit for testing."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from skicp._sample import Array, Columns, Sample
+from skicp.regression._foreign import (
+    N_FOLDS,
+    assign_folds,
+    fit_on,
+    held_out_predictions,
+    is_rigid,
+)
+from skicp.regression._forest import Forest
+from skicp.regression._spline import SharedSplines, SplineRegressor
+
+
+class Residuals(Protocol):
+    def residuals(self, columns: Columns, which: int = 0) -> Array:
+        """Return the residuals of target number `which`, given a set."""
+
+
+def resolve_regressor(regressor: Any) -> Any:
+    """Turn None or "forest" into an estimator, and refuse what cannot be one."""
+    if regressor is None:
+        return SplineRegressor()
+    if isinstance(regressor, str) and regressor == "forest":
+        return Forest()
+    if isinstance(regressor, type) or not all(hasattr(regressor, m) for m in ("fit", "predict")):
+        raise ValueError(
+            f"regressor must be None, 'forest' or an instance with fit and predict, such as "
+            f"RandomForestRegressor(); got {regressor!r}."
+        )
+    if getattr(regressor, "categorical_features", None) is not None and type(
+        regressor
+    ).__module__.startswith("skicp."):
+        raise ValueError(
+            "categorical_features cannot follow the columns through subsets. Leave it at None "
+            "and give those columns a categorical dtype."
+        )
+    return regressor
+
+
+def is_spline(regressor: Any) -> bool:
+    """Tell whether the shared design applies. A subclass may have its own `fit`."""
+    return type(regressor) is SplineRegressor
+
+
+def prepare_residuals(regressor: Any, sample: Sample, seed: int) -> Residuals:
+    regressor = resolve_regressor(regressor)
+    if is_spline(regressor):
+        return SharedSplines(regressor, sample.candidates, sample.y.T, in_test=True, additive=True)
+    return RefittedResiduals(regressor, sample, seed)
+
+
+class RefittedResiduals:
+    """Clone and fit for each set. In-sample residuals of a flexible model are too small."""
+
+    def __init__(self, regressor: Any, sample: Sample, seed: int) -> None:
+        self.regressor, self.sample, self.seed = regressor, sample, seed
+        self.folds = assign_folds(sample.strata, sample.groups, N_FOLDS, seed)
+
+    def residuals(self, columns: Columns, which: int = 0) -> Array:
+        X, y = self.sample.matrix(columns), self.sample.targets[which].values
+        if not X.shape[1] or is_rigid(self.regressor):
+            predictions = fit_on(self.regressor, X, y, self.seed).predict(X)
+        else:
+            grouped = self.sample.groups is not None
+            predictions = held_out_predictions(
+                self.regressor, X, y, self.folds, self.seed, grouped=grouped
+            )
+        return y - checked_predictions(predictions)
+
+
+def checked_predictions(predictions: Any) -> Array:
+    if not np.isfinite(predictions).all():
+        raise ValueError("The estimator predicted NaN or infinity. Check its settings.")
+    return np.asarray(predictions, dtype=float)
+
+
+def is_exact_fit(residuals: Array, spread: float) -> bool:
+    """Tell whether residuals are only rounding error, whose pattern means nothing."""
+    return bool(residuals @ residuals <= len(residuals) * (1e-7 * spread) ** 2)

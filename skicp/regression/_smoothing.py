@@ -1,0 +1,160 @@
+"""Choose each column's smoothness, and the interactions, from the Gram matrix alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skicp._sample import Array
+from skicp.regression._basis import N_PENALTIES
+from skicp.regression._design import SetDesign
+
+# Keeps duplicated columns solvable, and is too small to bias a fit.
+_JITTER = 1e-9
+_ROWS_PER_FEATURE = 4
+# AIC charges 2 a coefficient; a little more keeps out products that only fit noise.
+_PRODUCT_COST = 2.5
+_OUTLIER_SCALES = 3.5
+_NORMAL_MAD = 0.6745
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A linear smoother: one strength a term, and the Cholesky factor that they give."""
+
+    strengths: Array
+    penalty: Array
+    factor: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.penalty)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The trace of the hat matrix if terms were uncorrelated; otherwise a bound on it."""
+        return float(np.sum(1 / (1 + self.penalty)))
+
+    def solve(self, moments: Array) -> Array:
+        return lapack.dpotrs(self.factor, moments[: self.width], lower=1)[0]
+
+    def whiten(self, moments: Array) -> Array:
+        return lapack.dtrtrs(self.factor, moments[: self.width], lower=1)[0]
+
+
+class PenaltyPath:
+    """The smoothers of one set, from the lightest that the sample affords to straight lines."""
+
+    def __init__(self, design: SetDesign) -> None:
+        self.design = design
+        bases = [term.basis for term in design.terms]
+        self._features = np.arange(design.n_additive - 1)
+        self._term_of = np.repeat(np.arange(len(bases)), [basis.width for basis in bases])
+        self._starts = design.starts[:-1] - 1
+        self._penalties = np.concatenate(
+            [np.zeros((N_PENALTIES, 0)), *(basis.penalties for basis in bases)], axis=1
+        )
+        self._left_over = self._penalties / (1 + self._penalties)
+        self._cost = np.array([basis.costs for basis in bases]).T
+        budget = design.n_rows / _ROWS_PER_FEATURE / max(len(bases), 1)
+        self._lightest = np.array([basis.lightest_within(budget) for basis in bases], dtype=int)
+        self.pilot = self.smoother(self._lightest, len(design.gram))
+
+    def smoother(self, strengths: Array, width: int) -> Smoother:
+        penalty = np.zeros(width)
+        penalty[1 : self.design.n_additive] = self._penalties[
+            strengths[self._term_of], self._features
+        ]
+        matrix = self.design.gram[:width, :width].copy()
+        diagonal = matrix.ravel()[:: width + 1]
+        diagonal += penalty + _JITTER * diagonal
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
+        if failed:
+            raise np.linalg.LinAlgError(
+                "The spline basis is singular. Take logarithms of columns with extreme outliers."
+            )
+        return Smoother(strengths, penalty, factor)
+
+    def select(self, moments: Array, totals: Array, n_updates: int = 1) -> Smoother:
+        return self.smoother(*self.choose(moments, totals, n_updates))
+
+    def choose(self, moments: Array, totals: Array, n_updates: int = 1) -> tuple[Array, int]:
+        """Return the strengths and width for responses with these moments and sums of squares.
+
+        Products are nested, so one factor scores every depth. Each term's strength then
+        maximises the restricted likelihood of its partial residuals.
+        """
+        design, smoother = self.design, self.pilot
+        strengths, width = smoother.strengths, smoother.width
+        if not design.terms:
+            return strengths, width
+        explained = smoother.whiten(moments) ** 2
+        spare = max(design.n_rows - smoother.degrees_of_freedom, 1.0)
+        noise = np.maximum(totals - explained.sum(axis=0), 1e-14 * totals + 1e-300) / spare
+        precision = 1 / (noise * len(noise))
+        if design.depth:
+            gains = np.cumsum(explained @ precision - _PRODUCT_COST)
+            width = int(design.level_ends[np.argmax(gains[design.level_ends - 1])])
+            factor = smoother.factor[:width, :width]
+            smoother = Smoother(strengths, smoother.penalty[:width], factor)
+        for update in range(n_updates):
+            if update:
+                smoother = self.smoother(strengths, width)
+            partial = smoother.solve(moments) * (1 + smoother.penalty[:, None])
+            signal = partial[1 : design.n_additive] ** 2 @ precision
+            scores = np.add.reduceat(self._left_over * signal, self._starts, axis=1) + self._cost
+            strengths = np.maximum(scores.argmin(axis=0), self._lightest)
+            if update and np.array_equal(strengths, smoother.strengths):
+                break
+        return strengths, width
+
+    def lighter(self, smoother: Smoother, steps: int, degrees_of_freedom: float) -> Smoother:
+        """Return a smoother some steps lighter, with about the given freedom a term at least."""
+        floors = [term.basis.lightest_within(degrees_of_freedom) for term in self.design.terms]
+        strengths = np.minimum(smoother.strengths - steps, np.array(floors, dtype=int))
+        return self.smoother(np.maximum(strengths, self._lightest), smoother.width)
+
+
+@dataclass(frozen=True)
+class SplineFit:
+    """A fitted response. `response` is what was smoothed, after any clipping."""
+
+    smoother: Smoother
+    coefficients: Array
+    fitted: Array
+    response: Array
+
+
+def fit_response(path: PenaltyPath, which: int, *, robust: bool, n_updates: int = 1) -> SplineFit:
+    """Smooth one of the design's responses; if `robust`, by Huber's modified residuals.
+
+    That algorithm changes the response and not the weights, so the Gram matrix is shared.
+    """
+    design = path.design
+    y = response = design.responses[which]
+    moments, totals = design.moments[:, which, None], design.totals[which, None]
+    for rounds_left in range(3 if robust and design.terms else 0, -1, -1):
+        smoother = path.select(moments, totals, n_updates)
+        coefficients = smoother.solve(moments)
+        fitted = design.expand(coefficients)[0]
+        clipped = _clip_outliers(y, fitted, response) if rounds_left else None
+        if clipped is None:
+            break
+        response = clipped
+        moments = design.project(response[None], len(design.gram))
+        totals = np.array([response @ response])
+    return SplineFit(smoother, coefficients, fitted, response)
+
+
+def _clip_outliers(y: Array, fitted: Array, current: Array) -> Array | None:
+    """Pull outliers in towards the fit, or return None if that would hardly change it."""
+    residuals = y - fitted
+    sizes = np.abs(residuals)
+    sizes.partition(len(sizes) // 2)
+    scale = sizes[len(sizes) // 2] / _NORMAL_MAD
+    if scale == 0:
+        return None
+    clipped = residuals.clip(-_OUTLIER_SCALES * scale, _OUTLIER_SCALES * scale, out=residuals)
+    clipped += fitted
+    change = np.subtract(clipped, current, out=sizes)
+    return clipped if change @ change > 0.1 * len(y) * scale**2 else None

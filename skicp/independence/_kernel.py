@@ -1,0 +1,208 @@
+"""The kernel conditional independence test."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+from sklearn.utils._param_validation import Interval, StrOptions
+
+from skicp._sample import Array, Columns, Sample, encode, standardize
+from skicp.independence._base import (
+    COMMON_CONSTRAINTS,
+    NO_EVIDENCE,
+    IndependenceTest,
+    PreparedTest,
+    Verdict,
+)
+from skicp.independence._kernel_features import (
+    exact_features,
+    low_rank_features,
+    negative_log_evidence,
+    principal_features,
+)
+from skicp.regression._design import row_chunks
+
+_AUTO_EXACT_ROWS = 2500
+_LOW_RANK_TARGET_FEATURES = 25
+_LOW_RANK_PRODUCTS = 1500
+_RIDGE = 1e-3
+
+
+class KernelTest(IndependenceTest):
+    """The kernel conditional independence test, KCI (the paper's test A).
+
+    Kernel features of the target and of the environment are regressed on the set, and what is
+    left is tested for covariance. A discrete environment has the delta kernel; all else has
+    an RBF kernel on standardised columns. It does not assume additive noise.
+
+    Parameters
+    ----------
+    approximation : {"auto", "exact", "low_rank"}, default="auto"
+        ``"exact"`` forms n-by-n matrices; ``"low_rank"`` is linear in n. ``"auto"`` is exact
+        up to 2,500 rows.
+    null : {"gamma", "simulated"}, default="gamma"
+        Match a gamma distribution to the null's moments, or draw from the null.
+    bandwidth : float or "gp", default=1.0
+        The width of the conditioning kernel, in standard deviations, before it is multiplied
+        by the root of the number of columns. ``"gp"`` chooses the width and the ridge by
+        Gaussian-process likelihood, for the target and the environment separately.
+    n_components : int, default=150
+        The rank of the low-rank conditioning kernel.
+    n_draws : int, default=5000
+        Draws of the simulated null.
+    max_exact_rows : int, default=10000
+        An exact test on more rows is refused. Each kernel matrix takes 8 n² bytes.
+    environment_type : {"auto", "discrete", "continuous"}, default="auto"
+        How to read the environment; see :ref:`environment-types`.
+    random_state : int, RandomState or None, default=None
+        Seeds the low-rank pivots and the simulated null.
+
+    Attributes
+    ----------
+    pvalue_ : float
+        The p-value.
+    statistic_ : float
+        The squared norm of the partial cross-covariance, times n.
+
+    References
+    ----------
+    Zhang, Peters, Janzing and Schölkopf (2011), as in Heinze-Deml et al. (2018), Appendix B.1.
+
+    Examples
+    --------
+    >>> from skicp.datasets import make_scenario
+    >>> data = make_scenario("slope_shift", random_state=0)
+    >>> KernelTest().fit(data.data, data.target, environment=data.environment).pvalue_ < 0.05
+    True
+    """
+
+    _parameter_constraints = {
+        "approximation": [StrOptions({"auto", "exact", "low_rank"})],
+        "null": [StrOptions({"gamma", "simulated"})],
+        "bandwidth": [Interval(Real, 0, None, closed="neither"), StrOptions({"gp"})],
+        "n_components": [Interval(Integral, 2, None, closed="left")],
+        "n_draws": [Interval(Integral, 1, None, closed="left")],
+        "max_exact_rows": [Interval(Integral, 1, None, closed="left")],
+        **COMMON_CONSTRAINTS,
+    }
+
+    def __init__(
+        self,
+        approximation: str = "auto",
+        *,
+        null: str = "gamma",
+        bandwidth: Any = 1.0,
+        n_components: int = 150,
+        n_draws: int = 5000,
+        max_exact_rows: int = 10_000,
+        environment_type: str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.approximation = approximation
+        self.null = null
+        self.bandwidth = bandwidth
+        self.n_components = n_components
+        self.n_draws = n_draws
+        self.max_exact_rows = max_exact_rows
+        self.environment_type = environment_type
+        self.random_state = random_state
+
+    def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
+        n = sample.n_rows
+        if self.approximation == "exact" and n > self.max_exact_rows:
+            raise ValueError(
+                f"An exact kernel test on {n:,} rows needs {8 * n**2 / 1e9:,.1f} GB for each "
+                f"matrix, and max_exact_rows is {self.max_exact_rows:,}. Use "
+                "approximation='low_rank', another test, or raise max_exact_rows."
+            )
+        is_small = n <= min(_AUTO_EXACT_ROWS, self.max_exact_rows)
+        exact = is_small if self.approximation == "auto" else self.approximation == "exact"
+        return _Prepared(self, sample, seed, exact)
+
+
+class _Prepared(PreparedTest):
+    def __init__(self, test: KernelTest, sample: Sample, seed: int, exact: bool) -> None:
+        self.test, self.sample, self.seed, self.exact = test, sample, seed, exact
+        self.y = standardize(sample.y)
+        self.environment = principal_features(self._environment_features())
+        if test.null == "simulated":
+            self.smallest_pvalue = 1 / (test.n_draws + 1)
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        given = standardize(self.sample.matrix(columns))
+        # The set enters the target's kernel so that dependence which varies with it is seen.
+        target = self._features(np.hstack([self.y, given / 2]), 0.8, self.test.n_components // 2)
+        most = min(_LOW_RANK_TARGET_FEATURES, 1 + _LOW_RANK_PRODUCTS // self.environment.shape[1])
+        target = principal_features(target, None if self.exact else most)
+        environment = self.environment
+        if given.shape[1]:
+            target, environment = self._partial_out(given, [target, environment])
+        statistic = float(np.sum((target.T @ environment) ** 2)) / len(target)
+        covariance = _product_covariance(target, environment)
+        mean, variance = np.trace(covariance), 2 * np.vdot(covariance, covariance)
+        if mean < 1e-14:
+            return NO_EVIDENCE
+        if self.test.null == "gamma":
+            pvalue = special.gammaincc(mean**2 / variance, statistic * mean / variance)
+            return Verdict(float(pvalue), statistic)
+        weights = np.linalg.eigvalsh(covariance)[::-1]
+        weights = weights[weights > 1e-6 * weights[0]]
+        draws = weights @ np.random.default_rng(self.seed).chisquare(
+            1, (len(weights), self.test.n_draws)
+        )
+        return Verdict((1 + np.sum(draws >= statistic)) / (1 + len(draws)), statistic)
+
+    def _features(self, points: Array, width: float, rank: int) -> Array:
+        gamma = 1 / (2 * width**2 * points.shape[1])
+        if self.exact:
+            return exact_features(points, gamma)
+        return low_rank_features(points, gamma, rank, self.seed)
+
+    def _environment_features(self) -> Array:
+        """Factor the product of a delta kernel and an RBF kernel."""
+        n_rows, columns = self.sample.n_rows, self.sample.environments
+        features = np.ones((n_rows, 1))
+        if continuous := [column for column in columns if column.levels is None]:
+            features = self._features(standardize(encode(continuous, n_rows)), 1.0, 15)
+        if discrete := [column.values for column in columns if column.levels is not None]:
+            cells = np.unique(np.column_stack(discrete), axis=0, return_inverse=True)[1].ravel()
+            indicators = cells[:, None] == np.arange(cells.max() + 1)
+            features = (indicators[:, :, None] * features[:, None, :]).reshape(n_rows, -1)
+        return features
+
+    def _partial_out(self, given: Array, sides: list[Array]) -> list[Array]:
+        rank = self.test.n_components
+        if self.test.bandwidth != "gp":
+            features = self._features(given, self.test.bandwidth, rank)
+            return _ridge_residuals(features - features.mean(axis=0), _RIDGE, sides)
+        ridges = np.logspace(-4, 1, 11)
+        best: list[Any] = [(np.inf,)] * len(sides)
+        for width in (0.25, 0.5, 1.0, 2.0):
+            features = self._features(given, width, rank)
+            features -= features.mean(axis=0)
+            for k, side in enumerate(sides):
+                scores = negative_log_evidence(features, side[:, :10], ridges)
+                if scores.min() < best[k][0]:
+                    best[k] = (scores.min(), features, ridges[scores.argmin()])
+        return [
+            _ridge_residuals(f, ridge, [s])[0] for (_, f, ridge), s in zip(best, sides, strict=True)
+        ]
+
+
+def _ridge_residuals(features: Array, ridge: float, sides: list[Array]) -> list[Array]:
+    gram = features.T @ features
+    factor = linalg.cho_factor(gram + ridge * np.eye(len(gram)))
+    return [side - features @ linalg.cho_solve(factor, features.T @ side) for side in sides]
+
+
+def _product_covariance(left: Array, right: Array) -> Array:
+    """Return a matrix whose eigenvalues weigh the chi-squared variables of the null."""
+    n_rows, width = len(left), left.shape[1] * right.shape[1]
+    if width > n_rows:
+        return (left @ left.T) * (right @ right.T) / n_rows
+    covariance = np.zeros((width, width))
+    for rows in row_chunks(n_rows, width):
+        products = (left[rows, :, None] * right[rows, None, :]).reshape(-1, width)
+        covariance += products.T @ products
+    return covariance / n_rows

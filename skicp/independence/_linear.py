@@ -1,0 +1,92 @@
+"""The test of linear invariant causal prediction."""
+
+import numpy as np
+from scipy import special
+
+from skicp._sample import Array, Columns, Sample, standardize
+from skicp.independence._base import (
+    ENVIRONMENT_TYPES,
+    NO_EVIDENCE,
+    IndependenceTest,
+    PreparedTest,
+    Verdict,
+    bonferroni,
+)
+from skicp.independence._two_sample import distinct_comparisons
+from skicp.regression._residuals import is_exact_fit
+
+
+class LinearTest(IndependenceTest):
+    """Compare the mean and variance of least-squares residuals across environments.
+
+    Each environment is set against the rest by Welch's t test and an F test, and Bonferroni
+    combines them. It assumes a linear model with normal noise and independent rows. On
+    nonlinear data it rejects the true set, and can accept a wrong one. An environment of one
+    row has no variance: it counts among the rest but is not itself compared.
+
+    Parameters
+    ----------
+    environment_type : {"auto", "discrete", "continuous"}, default="auto"
+        How to read the environment; see :ref:`environment-types`.
+
+    Attributes
+    ----------
+    pvalue_ : float
+        The p-value.
+    statistic_ : float
+        The t or F statistic behind the smallest p-value.
+
+    References
+    ----------
+    Peters, Bühlmann and Meinshausen (2016), the approximate test on residuals.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> site = np.arange(400) % 2
+    >>> x = 2 * site + rng.normal(size=400)
+    >>> y = x + rng.normal(size=400)
+    >>> LinearTest().fit(x[:, None], y, environment=site).pvalue_ > 0.05
+    True
+    """
+
+    _serves_continuous = False
+    _parameter_constraints = {"environment_type": ENVIRONMENT_TYPES}
+
+    def __init__(self, *, environment_type: str = "auto") -> None:
+        self.environment_type = environment_type
+
+    def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
+        return _Prepared(sample)
+
+
+class _Prepared(PreparedTest):
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.y = sample, standardize(sample.y)
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        X = standardize(self.sample.matrix(columns))
+        residuals = self.y - X @ np.linalg.lstsq(X, self.y, rcond=1e-10)[0]
+        return bonferroni(
+            NO_EVIDENCE if is_exact_fit(column, 1.0) else _compare(column, environment.values)
+            for column in residuals.T
+            for environment in self.sample.environments
+        )
+
+
+def _compare(residuals: Array, codes: Array) -> Verdict:
+    inside = np.array([np.bincount(codes, residuals**power) for power in range(3)])
+    sides = np.array([inside, inside.sum(axis=1, keepdims=True) - inside])
+    sides = sides[:, :, : distinct_comparisons(inside.shape[1])]
+    sizes, sums, squares = sides[:, :, sides[:, 0].min(axis=0) > 1].transpose(1, 0, 2)
+    if not sizes.size:
+        return NO_EVIDENCE
+    means = sums / sizes
+    variances = np.maximum((squares - sums * means) / (sizes - 1), 1e-30)
+    errors = variances / sizes
+    t = (means[0] - means[1]) / np.sqrt(errors.sum(axis=0))
+    welch = errors.sum(axis=0) ** 2 / np.sum(errors**2 / (sizes - 1), axis=0)
+    f, freedoms = variances[0] / variances[1], sizes - 1
+    tails = np.minimum(special.fdtr(*freedoms, f), special.fdtrc(*freedoms, f))
+    pvalues = 2 * np.concatenate([special.stdtr(welch, -np.abs(t)), tails])
+    return bonferroni(map(Verdict, pvalues.tolist(), [*t, *f]))

@@ -1,0 +1,173 @@
+"""The invariant target prediction test."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils._param_validation import StrOptions
+
+from skicp._sample import Array, Columns, Sample, encode, standardize
+from skicp.independence._base import (
+    COMMON_CONSTRAINTS,
+    NO_EVIDENCE,
+    REGRESSORS,
+    IndependenceTest,
+    PreparedTest,
+    Verdict,
+    bonferroni,
+)
+from skicp.independence._split_comparison import (
+    Decoy,
+    Split,
+    nested_f_test,
+    paired_mean_test,
+    signed_rank_test,
+)
+from skicp.regression._foreign import fit_on
+from skicp.regression._residuals import (
+    checked_predictions,
+    is_exact_fit,
+    is_spline,
+    resolve_regressor,
+)
+from skicp.regression._spline import SharedSplines
+
+
+class TargetPredictionTest(IndependenceTest):
+    """Ask whether the environment helps to predict the target (the paper's test D).
+
+    Two models predict the target on two thirds of the rows: one from the set and the
+    environment, one from the set and a permuted environment. The other third compares them.
+    It sees only changes in the mean, and none in the spread.
+
+    Parameters
+    ----------
+    regressor : estimator, "forest" or None, default=None
+        None is a :class:`~skicp.regression.SplineRegressor`, whose smaller model needs no
+        permuted column. ``"forest"`` is a fast random forest of 100 trees.
+    method : {"f", "wilcoxon"}, default="f"
+        Compare squared errors by an F test, or absolute errors by Wilcoxon's signed ranks.
+    calibrated : bool, default=True
+        Pair the squared errors row by row, permute the environment only among rows that the
+        set makes alike, and allow for the randomness of training. False is the paper's form,
+        with the F test of nested models, which rejects too often.
+    environment_type : {"auto", "discrete", "continuous"}, default="auto"
+        How to read the environment; see :ref:`environment-types`.
+    random_state : int, RandomState or None, default=None
+        Seeds the split, the permutation and the regressor.
+
+    Attributes
+    ----------
+    pvalue_ : float
+        The p-value.
+    statistic_ : float
+        The standardised statistic of the paired test, or F.
+
+    References
+    ----------
+    Heinze-Deml, Peters and Meinshausen (2018), Appendix B.4.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> site = np.arange(300) % 2
+    >>> y = 2 * site + np.random.default_rng(0).normal(size=300)
+    >>> TargetPredictionTest(random_state=0).fit(None, y, environment=site).pvalue_ < 0.05
+    True
+    """
+
+    _parameter_constraints = {
+        "regressor": REGRESSORS,
+        "method": [StrOptions({"f", "wilcoxon"})],
+        "calibrated": ["boolean"],
+        **COMMON_CONSTRAINTS,
+    }
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        *,
+        method: str = "f",
+        calibrated: bool = True,
+        environment_type: str = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.regressor = regressor
+        self.method = method
+        self.calibrated = calibrated
+        self.environment_type = environment_type
+        self.random_state = random_state
+
+    def _serves_groups(self) -> bool:
+        return self.calibrated or self.method == "wilcoxon"
+
+    def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
+        return _Prepared(self, sample, seed)
+
+
+class _Prepared(PreparedTest):
+    def __init__(self, test: TargetPredictionTest, sample: Sample, seed: int) -> None:
+        self.test, self.sample, self.split = test, sample, Split(sample, seed)
+        regressor = resolve_regressor(test.regressor)
+        self.models: _SplinePair | _RefittedPair
+        if is_spline(regressor):
+            self.models = _SplinePair(regressor, sample, self.split)
+        else:
+            self.models = _RefittedPair(regressor, sample, self.split, test.calibrated, seed)
+        self.n_added = sum(
+            1 if e.levels is None else len(e.levels) - 1 for e in sample.environments
+        )
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        columns = self.sample.varying(columns)
+        verdicts = []
+        for which, target in enumerate(self.sample.targets):
+            truth = target.values[self.split.test]
+            small, full = (truth - predicted for predicted in self.models.predict(columns, which))
+            exact = is_exact_fit(small, target.values.std())
+            verdicts.append(NO_EVIDENCE if exact else self._compare(small, full, len(columns)))
+        return bonferroni(verdicts)
+
+    def _compare(self, small: Array, full: Array, n_given: int) -> Verdict:
+        if self.test.method == "wilcoxon":
+            gains = self.split.gains(np.abs(small), np.abs(full))
+            return signed_rank_test(gains, corrected=self.test.calibrated)
+        if self.test.calibrated:
+            return paired_mean_test(self.split.gains(small**2, full**2), corrected=True)
+        return nested_f_test(small**2, full**2, self.n_added, n_given + 1)
+
+
+class _SplinePair:
+    """Both models from one design, in which the environments follow the candidates."""
+
+    def __init__(self, regressor: Any, sample: Sample, split: Split) -> None:
+        columns = [*sample.candidates, *sample.environments]
+        self.added = tuple(range(len(sample.candidates), len(columns)))
+        self.test_columns = [column.take(split.test) for column in columns]
+        training = [column.take(split.train) for column in columns]
+        self.splines = SharedSplines(regressor, training, sample.y[split.train].T, in_test=True)
+
+    def predict(self, columns: Columns, which: int) -> list[Array]:
+        predictions = []
+        for members in (columns, columns + self.added):
+            path, fit = self.splines.fit(members, which)
+            function = self.splines.functions(members, path, fit.coefficients, which)
+            predictions.append(function(self.test_columns)[0])
+        return predictions
+
+
+class _RefittedPair:
+    def __init__(
+        self, regressor: Any, sample: Sample, split: Split, conditional: bool, seed: int
+    ) -> None:
+        self.regressor, self.sample, self.split, self.seed = regressor, sample, split, seed
+        self.environment = standardize(encode(sample.environments, sample.n_rows))
+        self.decoy = Decoy(self.environment, sample, conditional, seed)
+
+    def predict(self, columns: Columns, which: int) -> list[Array]:
+        X, y = self.sample.matrix(columns), self.sample.targets[which].values
+        predictions = []
+        for added in (self.decoy(columns), self.environment):
+            inputs = np.hstack([X, added])
+            model = fit_on(self.regressor, inputs[self.split.train], y[self.split.train], self.seed)
+            predictions.append(checked_predictions(model.predict(inputs[self.split.test])).ravel())
+        return predictions

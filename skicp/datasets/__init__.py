@@ -1,5 +1,6 @@
 """Bundled real data, and simulators with known causes."""
 
+from skicp.datasets._examples import make_paper_example
 from skicp.datasets._gapminder import load_fertility_example, load_gapminder
 from skicp.datasets._scenarios import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_scenario
 from skicp.datasets._study import make_paper_study
@@ -9,6 +10,7 @@ __all__ = [
     "SHIFTED_SCENARIOS",
     "load_fertility_example",
     "load_gapminder",
+    "make_paper_example",
     "make_paper_study",
     "make_scenario",
 ]

@@ -81,7 +81,7 @@ class KernelTest(IndependenceTest):
         "approximation": [StrOptions({"auto", "exact", "low_rank"})],
         "null": [StrOptions({"gamma", "simulated"})],
         "bandwidth": [Interval(Real, 0, None, closed="neither"), StrOptions({"gp"})],
-        "n_components": [Interval(Integral, 2, None, closed="left")],
+        "n_components": [Interval(Integral, 1, None, closed="left")],
         "n_draws": [Interval(Integral, 1, None, closed="left")],
         "max_exact_rows": [Interval(Integral, 1, None, closed="left")],
         **COMMON_CONSTRAINTS,
@@ -132,7 +132,7 @@ class _Prepared(PreparedTest):
     def evaluate(self, columns: Columns) -> Verdict:
         given = standardize(self.sample.matrix(columns))
         # The set enters the target's kernel so that dependence which varies with it is seen.
-        target = self._features(np.hstack([self.y, given / 2]), 0.8, self.test.n_components // 2)
+        target = self._features(np.hstack([self.y, given / 2]), 0.8, 1 + self.test.n_components // 2)
         most = min(_LOW_RANK_TARGET_FEATURES, 1 + _LOW_RANK_PRODUCTS // self.environment.shape[1])
         target = principal_features(target, None if self.exact else most)
         environment = self.environment

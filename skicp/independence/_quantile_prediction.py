@@ -30,10 +30,10 @@ class QuantilePredictionTest(IndependenceTest):
     Parameters
     ----------
     quantile_regressor : estimator or None, default=None
-        None is a quantile regression forest of 100 trees. Forests of the quantile-forest
-        package give out-of-bag quantiles. Any other is cross-fitted, and must have a
-        ``quantile`` parameter, a quantile loss with ``alpha``, or ``predict(X, quantiles=)``;
-        it may be the last step of a pipeline.
+        None is a quantile regression forest of 100 trees, on what a linear trend leaves.
+        Forests of the quantile-forest package give out-of-bag quantiles. Any other is
+        cross-fitted, and must have a ``quantile`` parameter, a quantile loss with ``alpha``, or
+        ``predict(X, quantiles=)``; it may be the last step of a pipeline.
     quantiles : sequence of float, default=(0.1, 0.5, 0.9)
         The quantiles, each strictly between 0 and 1.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
@@ -97,7 +97,7 @@ class _Prepared(PreparedTest):
             from quantile_forest import RandomForestQuantileRegressor
 
             regressor = RandomForestQuantileRegressor(
-                min_samples_leaf=5, max_samples=0.5, max_features=0.5
+                min_samples_leaf=5, max_samples=(sample.n_rows + 1) // 2, max_features=0.67
             )
         self.regressor = regressor
         self.is_forest = type(regressor).__module__.startswith("quantile_forest.")
@@ -106,7 +106,9 @@ class _Prepared(PreparedTest):
     def evaluate(self, columns: Columns) -> Verdict:
         X, Y = self.sample.matrix(columns), self.sample.y
         if self.is_default:
+            # A forest flattens a trend at its ends; removing one changes no true exceedance.
             X, Y = standardize(X), standardize(Y)
+            Y = Y - X @ np.linalg.lstsq(X, Y, rcond=1e-6)[0]
         verdicts = []
         for y in Y.T:
             predicted = checked_predictions(self._held_out_quantiles(X, y))

@@ -41,6 +41,9 @@ _SLOPE_WEIGHT = 0.17
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.
 _VARIANCE_FLOOR = 1e-3
+# With skewed scores, a small environment with a low mean also has a low variance, which
+# inflates its statistic. Each therefore gets this many extra rows of the pooled variance.
+_PRIOR_ROWS = 1.5
 _FEWEST_GROUPS, _ENOUGH_GROUPS = 6, 20
 _MOST_CODE_VALUES = 10**8
 
@@ -261,7 +264,9 @@ class _Prepared(PreparedTest):
     ) -> tuple[Array, Array, Array, Array]:
         sums, gram = product_moments(scores, codes, self.summation)
         variances = np.einsum("ij,ij->i", scores, scores) / scores.shape[1] + 1e-100
-        gram = inflation * gram + _VARIANCE_FLOOR * variances[:, None, None] * environment.gram
+        prior = _PRIOR_ROWS * (len(codes) + 1) / scores.shape[1] * (codes @ codes.T)
+        prior += _VARIANCE_FLOOR * environment.gram
+        gram = inflation * gram + variances[:, None, None] * prior
         if 2 * len(codes) < self.n_units:
             return *hotelling(sums, gram, self.n_units), sums, gram
         to_all, outcomes = environment.to_all, []

@@ -130,7 +130,10 @@ class SetDesign:
             levels = np.maximum(a, b)[usable]
             self.level_ends = self.n_additive + np.searchsorted(levels, np.arange(depth + 1))
             index = np.concatenate([index, positions[usable]])
-        self.gram = joint.gram.ravel().take(index[:, None] * len(joint.gram) + index)
+        if len(joint.gram) < 6 * len(index):
+            self.gram = joint.gram.take(index, axis=0).take(index, axis=1)
+        else:
+            self.gram = joint.gram.ravel().take(index[:, None] * len(joint.gram) + index)
         self.moments, self.totals = joint.moments[index], joint.totals
         self.responses = joint.responses
 

@@ -14,7 +14,8 @@ class Forest(RegressorMixin, BaseEstimator):
     """Bagged scikit-learn trees, each on half of the rows and a third of the columns a split.
 
     RandomForestRegressor spends most of a small fit on validating and cloning for each tree.
-    Fitted to indicator columns, this is also a classifier: their variance is Gini's impurity.
+    The trees fit what a linear trend leaves: alone, they flatten a trend at its ends, and that
+    bias differs between shifted environments. Fitted to indicator columns, this is also a classifier: their variance is Gini's impurity.
     """
 
     def __init__(
@@ -35,7 +36,9 @@ class Forest(RegressorMixin, BaseEstimator):
         self._origin, self._unit = X.mean(axis=0), np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
         self._center, self._scale = y.mean(axis=0), y.std() or 1.0
         inputs = self._inputs(X)
-        targets = ((y - self._center) / self._scale).astype(np.float32).reshape(len(y), -1)
+        scaled = ((y - self._center) / self._scale).astype(np.float32).reshape(len(y), -1)
+        self._slopes = np.linalg.lstsq(inputs.astype(float), scaled, rcond=1e-6)[0]
+        targets = scaled - inputs @ self._slopes
         rng = np.random.RandomState(self.random_state)
         totals, counts = np.zeros(targets.shape), np.zeros((len(y), 1))
         self.trees_ = []
@@ -52,15 +55,16 @@ class Forest(RegressorMixin, BaseEstimator):
                     totals[rest] += self.trees_[-1].predict(inputs[rest]).reshape(len(rest), -1)
                     counts[rest] += 1
         if self.oob_score:
-            self.oob_prediction_ = self._outputs(totals / np.maximum(counts, 1))
+            self.oob_prediction_ = self._outputs(inputs, totals / np.maximum(counts, 1))
         return self
 
     def predict(self, X: Array) -> Array:
         inputs = self._inputs(X)
-        return self._outputs(sum(tree.predict(inputs) for tree in self.trees_) / len(self.trees_))
+        return self._outputs(inputs, sum(tree.predict(inputs) for tree in self.trees_) / len(self.trees_))
 
     def _inputs(self, X: Array) -> Array:
         return np.ascontiguousarray((X - self._origin) / self._unit, dtype=np.float32)
 
-    def _outputs(self, values: Any) -> Array:
+    def _outputs(self, inputs: Array, from_trees: Any) -> Array:
+        values = inputs @ self._slopes + from_trees.reshape(len(inputs), -1)
         return self._center + self._scale * values.reshape(-1, *np.shape(self._center))

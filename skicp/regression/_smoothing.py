@@ -15,6 +15,7 @@ _ROWS_PER_FEATURE = 4
 # AIC charges 2 a coefficient; a little more keeps out products that only fit noise.
 _PRODUCT_COST = 2.5
 _OUTLIER_SCALES = 3.5
+_LIGHT_KURTOSIS = 4.5
 _NORMAL_MAD = 0.6745
 
 
@@ -149,9 +150,12 @@ def fit_response(path: PenaltyPath, which: int, *, robust: bool, n_updates: int 
 def _clip_outliers(y: Array, fitted: Array, current: Array) -> Array | None:
     """Pull outliers in towards the fit, or return None if that would hardly change it."""
     residuals = y - fitted
-    sizes = np.abs(residuals)
+    sizes = residuals * residuals
+    # Light tails have no outliers, and the kurtosis is much cheaper than the median.
+    if len(y) * (sizes @ sizes) <= _LIGHT_KURTOSIS * (residuals @ residuals) ** 2:
+        return None
     sizes.partition(len(sizes) // 2)
-    scale = sizes[len(sizes) // 2] / _NORMAL_MAD
+    scale = np.sqrt(sizes[len(sizes) // 2]) / _NORMAL_MAD
     if scale == 0:
         return None
     clipped = residuals.clip(-_OUTLIER_SCALES * scale, _OUTLIER_SCALES * scale, out=residuals)

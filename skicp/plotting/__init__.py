@@ -1,0 +1,15 @@
+"""Pictures of a fitted search. They need matplotlib: the ``plot`` extra."""
+
+from skicp.plotting._effect_curve import EffectCurveDisplay
+from skicp.plotting._effect_interval import EffectIntervalDisplay
+from skicp.plotting._residuals import ResidualDisplay
+from skicp.plotting._set_pvalues import SetPValueDisplay
+from skicp.plotting._variable_pvalues import VariablePValueDisplay
+
+__all__ = [
+    "EffectCurveDisplay",
+    "EffectIntervalDisplay",
+    "ResidualDisplay",
+    "SetPValueDisplay",
+    "VariablePValueDisplay",
+]

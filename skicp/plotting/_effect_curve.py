@@ -1,0 +1,135 @@
+"""The effect of an intervention as a curve over its value."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skicp._intervention import candidate_positions
+from skicp._validation import as_labels
+from skicp.effects import Effect
+from skicp.plotting import _style
+
+_MOST_NAMED_SETS = 6
+_SET_COLORS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#6A3D9A")
+
+
+class EffectCurveDisplay:
+    """The effect of moving candidates away from one row: each set's band, and their union.
+
+    Parameters
+    ----------
+    grid : array-like
+        The value of the intervention at each point.
+    effect : Effect
+        The effect at each point.
+    xlabel : str
+        What the grid measures.
+    baseline : float, optional
+        The row's own value, where the effect is 0.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+        The figure.
+    ax_ : matplotlib Axes
+        The axes.
+    """
+
+    def __init__(
+        self, grid: Any, effect: Effect, xlabel: str, baseline: float | None = None
+    ) -> None:
+        self.grid = grid
+        self.effect = effect
+        self.xlabel = xlabel
+        self.baseline = baseline
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        labels: Any,
+        *,
+        grid_resolution: int = 50,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Move candidates over the middle 96% of their values in the fitted data.
+
+        Parameters
+        ----------
+        estimator : NonlinearICP
+            The fitted search.
+        X : array-like or data frame of shape (1, n_features)
+            The baseline row.
+        labels : label or list of labels
+            The numeric candidates to move. Several move together, quantile by quantile.
+        grid_resolution : int, default=50
+            The number of points.
+        ax : matplotlib Axes, optional
+            The axes to draw on; by default those of a new figure.
+        **options : dict
+            Passed to :meth:`~skicp.NonlinearICP.average_causal_effect`, such as ``sets``.
+
+        Returns
+        -------
+        EffectCurveDisplay
+            The display.
+        """
+        estimator._result_when_fitted()
+        schema, labels = estimator._schema, as_labels(labels)
+        positions = candidate_positions(labels, schema, "labels")
+        row = schema.read(X, type(estimator).__name__)
+        if len(row[0].values) != 1:
+            raise ValueError(f"X has {len(row[0].values)} rows. Pass one, the curve's baseline.")
+        moved = estimator._predictor.sample.select(positions)
+        if not moved or any(column.levels is not None for column in moved):
+            raise ValueError("A curve needs numeric labels. For categories, plot intervals.")
+        quantiles = np.linspace(0.02, 0.98, grid_resolution)
+        do = {column.label: np.nanquantile(column.values, quantiles) for column in moved}
+        grid, baseline = quantiles, None
+        xlabel = f"Quantile of {' and '.join(map(str, do))}"
+        if len(do) == 1:
+            (label,), baseline = do, float(row[positions[0]].values[0])
+            # The row's own value is on the grid, so that the band closes there.
+            grid = do[label] = np.sort(np.append(do[label], baseline))
+            xlabel = str(label)
+        repeated = {column.label: np.repeat(column.decoded(), len(grid)) for column in row}
+        effect = estimator.average_causal_effect(repeated, do, **options)
+        return cls(grid, effect, xlabel, baseline).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        effect, are_named = self.effect, len(self.effect.per_set) <= _MOST_NAMED_SETS
+        self.ax_ = ax = _style.axes(ax, (7, 4.4 + 0.2 * min(len(effect.per_set), 6)))
+        self.figure_ = ax.figure
+        union = f"Union of the sets' bands ({effect.confidence_level:.0%})"
+        ax.fill_between(
+            self.grid, effect.lower, effect.upper, color=_style.HIGHLIGHT, alpha=0.15, label=union
+        )
+        ax.plot(
+            self.grid, effect.estimate, color=_style.HIGHLIGHT, lw=2, label="Estimate", zorder=3
+        )
+        for k, (labels, band) in enumerate(effect.per_set.items()):
+            color = _SET_COLORS[k] if are_named else _style.MUTED
+            lines = ax.plot(self.grid, np.transpose([band.lower, band.upper]), color=color, lw=0.8)
+            if are_named or k == 0:
+                others = f"Each of {len(effect.per_set)} sets"
+                lines[0].set_label(_style.set_name(labels) if are_named else others)
+        ax.axhline(0, color="black", lw=0.6)
+        if self.baseline is not None:
+            ax.axvline(self.baseline, color="black", lw=0.6, ls=":")
+        ax.set(xlabel=_style.plain(self.xlabel), ylabel="Effect on the target")
+        ax.legend(loc="upper left", bbox_to_anchor=(0, -0.17), frameon=False, fontsize=8)
+        return self

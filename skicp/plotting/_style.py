@@ -1,0 +1,55 @@
+"""What the displays share: colours, axes, and users' text kept as text."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from skicp._sample import Array
+
+# From Okabe and Ito's palette for colour-blind readers.
+HIGHLIGHT, MUTED, THRESHOLD = "#0072B2", "#9A9A9A", "#D55E00"
+SMALLEST_PVALUE = 1e-12
+
+
+def axes(ax: Any, size: tuple[float, float]) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(label: Any) -> str:
+    """Keep matplotlib from reading a user's label as a formula."""
+    return str(label).replace("$", r"\$")
+
+
+def set_name(labels: Iterable[Any]) -> str:
+    return "{" + ", ".join(map(plain, labels)) + "}"
+
+
+def label_rows(ax: Any, labels: Iterable[Any]) -> None:
+    """Name the rows 0, 1, ... from the top."""
+    names = [plain(label) for label in labels]
+    ax.set_yticks(range(len(names)), names, fontsize=10 if len(names) <= 20 else 8)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def rows_height(n_rows: int) -> float:
+    return 1.4 + (0.3 if n_rows <= 20 else 0.15) * n_rows
+
+
+def pvalue_limits(pvalues: Array, alpha: float) -> tuple[Array, float]:
+    """Return p-values raised to a floor that a log axis can show, and that axis's lower end."""
+    shown = np.maximum(pvalues, SMALLEST_PVALUE)
+    return shown, min(shown.min(), alpha / 3) / 3
+
+
+def pvalue_axis_name(pvalues: Array) -> str:
+    is_floored = np.min(pvalues) < SMALLEST_PVALUE
+    return f"p-value (floored at {SMALLEST_PVALUE:g})" if is_floored else "p-value"

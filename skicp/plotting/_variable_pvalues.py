@@ -1,0 +1,94 @@
+"""P-values by candidate."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from skicp.plotting import _style
+
+
+class VariablePValueDisplay:
+    """Each candidate's p-value for not being a parent, the smallest first.
+
+    Parameters
+    ----------
+    pvalues : array-like
+        One for each candidate.
+    candidates : sequence of labels
+        Their labels.
+    alpha : float
+        The level.
+    title : str, default=""
+        Text above the plot.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+        The figure.
+    ax_ : matplotlib Axes
+        The axes.
+    """
+
+    def __init__(
+        self, pvalues: Any, candidates: Sequence[Any], alpha: float, title: str = ""
+    ) -> None:
+        self.pvalues = pvalues
+        self.candidates = candidates
+        self.alpha = alpha
+        self.title = title
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot the candidates that a fitted search tested; assumed parents have no p-value.
+
+        Parameters
+        ----------
+        estimator : NonlinearICP
+            The fitted search.
+        ax : matplotlib Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        VariablePValueDisplay
+            The display.
+        """
+        result = estimator._result_when_fitted()
+        title = "" if result.accepted else "Every set was rejected: no conclusion"
+        pvalues = estimator.pvalues_[list(result.space.free)]
+        return cls(pvalues, result.named(result.space.free), result.alpha, title).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        if not len(self.pvalues):
+            raise ValueError("No candidate was tested, so there is no p-value to plot.")
+        self.ax_ = ax = _style.axes(ax, (7, 0.3 + _style.rows_height(len(self.candidates))))
+        self.figure_ = ax.figure
+        order = np.argsort(self.pvalues, kind="stable")
+        pvalues = np.asarray(self.pvalues)[order]
+        shown, lowest = _style.pvalue_limits(pvalues, self.alpha)
+        found = pvalues <= self.alpha
+        for mask, color, name in (
+            (found, _style.HIGHLIGHT, "parent"),
+            (~found, _style.MUTED, "undecided"),
+        ):
+            ax.hlines(np.flatnonzero(mask), shown[mask], 1, color=color)
+            ax.plot(shown[mask], np.flatnonzero(mask), "o", color=color, label=name)
+        ax.axvline(self.alpha, color=_style.THRESHOLD, ls="--", label=f"alpha = {self.alpha:g}")
+        ax.set(xscale="log", xlim=(lowest, 1.3), xlabel=_style.pvalue_axis_name(pvalues))
+        _style.label_rows(ax, [self.candidates[position] for position in order])
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+        ax.set_title(self.title, pad=28)
+        return self

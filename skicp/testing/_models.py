@@ -1,0 +1,156 @@
+"""Structural causal models whose parents and invariant sets are known."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skicp._sample import Array
+
+FUNCTIONS = {"linear": np.positive, "tanh": np.tanh, "sine": np.sin, "absolute": np.abs}
+_ENVIRONMENT = -1
+
+
+@dataclass(frozen=True)
+class CausalModel:
+    """An additive-noise model on the nodes 0, 1, ..., in causal order.
+
+    The candidates are the nodes other than the target, in order, labelled by position.
+
+    Attributes
+    ----------
+    n_nodes : int
+        The number of nodes.
+    target : int
+        The target's node.
+    edges : tuple of (int, int, float, str)
+        Each edge's cause, effect, weight and function: ``"linear"``, ``"tanh"``, ``"sine"``
+        or ``"absolute"``.
+    shifted : tuple of int
+        The nodes whose mean the environment moves. The target is not among them.
+    n_environments : int
+        The number of environments.
+
+    Examples
+    --------
+    >>> model = CausalModel(3, 1, ((0, 1, 1.0, "tanh"), (1, 2, 1.0, "linear")), (0, 2), 2)
+    >>> model.parents, model.is_invariant([0]), model.is_invariant([0, 1])
+    ((0,), True, False)
+    """
+
+    n_nodes: int
+    target: int
+    edges: tuple[tuple[int, int, float, str], ...]
+    shifted: tuple[int, ...]
+    n_environments: int
+
+    @property
+    def parents(self) -> tuple[int, ...]:
+        """The labels of the target's parents."""
+        return tuple(sorted(self._candidates.index(node) for node in self._causes(self.target)))
+
+    def is_invariant(self, labels: Iterable[int]) -> bool:
+        """Tell whether some candidates d-separate the target from the environment.
+
+        Parameters
+        ----------
+        labels : iterable of int
+            The set.
+
+        Returns
+        -------
+        bool
+            Whether the target is independent of the environment, given the set.
+        """
+        given = {self._candidates[label] for label in labels}
+        # Lauritzen's criterion: separation in the moral graph of the ancestors.
+        ancestors = given | {self.target}
+        for node in reversed(range(self.n_nodes)):
+            if node in ancestors:
+                ancestors |= self._causes(node)
+        families = [(self._causes(node) | {node}) - given for node in ancestors]
+        reached = {self.target}
+        for _ in families:
+            reached = reached.union(*(family for family in families if family & reached))
+        return _ENVIRONMENT not in reached
+
+    def sample(self, n_samples: int, random_state: int | None = None) -> "CausalData":
+        """Draw rows, with environments of equal size.
+
+        Parameters
+        ----------
+        n_samples : int
+            The number of rows.
+        random_state : int, optional
+            The seed.
+
+        Returns
+        -------
+        CausalData
+            The data, with this model.
+        """
+        rng = np.random.default_rng(random_state)
+        environment = rng.permutation(n_samples) % self.n_environments
+        values = rng.normal(size=(self.n_nodes, n_samples))
+        for node in self.shifted:
+            values[node] += 1.5 * rng.permutation(self.n_environments)[environment]
+        for cause, effect, weight, name in sorted(self.edges, key=lambda edge: edge[1]):
+            values[effect] += weight * FUNCTIONS[name](values[cause])
+        return CausalData(values[self._candidates].T, values[self.target], environment, self)
+
+    @property
+    def _candidates(self) -> list[int]:
+        return [node for node in range(self.n_nodes) if node != self.target]
+
+    def _causes(self, node: int) -> set[int]:
+        causes = {edge[0] for edge in self.edges if edge[1] == node}
+        return causes | {_ENVIRONMENT} if node in self.shifted else causes
+
+
+@dataclass(frozen=True, eq=False)
+class CausalData:
+    """Rows drawn from a :class:`CausalModel`.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n_samples, n_candidates)
+        The candidates.
+    y, environment : ndarray of shape (n_samples,)
+        The target and the environment.
+    model : CausalModel
+        The truth.
+    """
+
+    X: Array = field(repr=False)
+    y: Array = field(repr=False)
+    environment: Array = field(repr=False)
+    model: CausalModel
+
+    @property
+    def parents(self) -> tuple[int, ...]:
+        """The labels of the target's parents."""
+        return self.model.parents
+
+    def oracle(self) -> Any:
+        """Return a test that is never wrong on columns of `X`, because it reads the graph.
+
+        Returns
+        -------
+        estimator
+            Its ``pvalue_`` is 1 for a set that d-separates, and 0 otherwise.
+        """
+        return _Oracle(self)
+
+
+class _Oracle(BaseEstimator):
+    def __init__(self, data: CausalData) -> None:
+        self.data = data
+
+    def fit(self, X: Any, y: Any, *, environment: Any) -> Self:
+        # Continuous columns are known by their extremes, in any order of rows and columns.
+        known = self.data.X.max(axis=0).tolist()
+        labels = [known.index(column.max()) for column in np.asarray(X).T]
+        self.pvalue_ = float(self.data.model.is_invariant(labels))
+        return self

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+from sklearn.utils import Bunch
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def reference():
+    folder = os.environ.get("SKICP_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("SKICP_REFERENCE_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+def chain():
+    """cause -> y -> child, and one bystander. The site moves the cause and the child."""
+    rng = np.random.default_rng(0)
+    site = np.arange(600) % 3
+    cause = rng.normal(size=600) + site
+    y = np.sin(cause) + cause + 0.5 * rng.normal(size=600)
+    child = y + 0.5 * rng.normal(size=600) + 1.0 * (site == 1)
+    X = pd.DataFrame({"cause": cause, "child": child, "bystander": rng.normal(size=600)})
+    return Bunch(X=X, y=y, site=site)

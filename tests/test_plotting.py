@@ -1,0 +1,84 @@
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
+
+from skicp import NonlinearICP
+from skicp.plotting import (
+    EffectCurveDisplay,
+    EffectIntervalDisplay,
+    ResidualDisplay,
+    SetPValueDisplay,
+    VariablePValueDisplay,
+)
+
+matplotlib.use("agg")
+# Invalid as a formula, so drawing it as one raises.
+NAME = r"_cost $\frac$"
+
+
+@pytest.fixture
+def X(chain):
+    return chain.X.rename(columns={"cause": NAME})
+
+
+@pytest.fixture
+def icp(chain, X):
+    site = np.array([r"$\oops$", "b", "c"])[chain.site]
+    yield NonlinearICP(random_state=0).fit(X, chain.y, environment=site)
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_set_pvalues(icp):
+    display = SetPValueDisplay.from_estimator(icp)
+    accepted, _, alpha = display.ax_.lines
+    assert_allclose(
+        accepted.get_ydata(), sorted(map(icp.set_pvalues_.get, icp.accepted_sets_))[::-1]
+    )
+    assert alpha.get_ydata()[0] == 0.05
+    matrix = display.matrix_ax_.collections[0].get_array()
+    assert (matrix > 0).sum(axis=1).tolist() == [4, 4, 4]
+    assert (matrix[0] == 2).sum() == len(icp.accepted_sets_)
+
+
+def test_variable_pvalues(icp):
+    ax = pyplot.subplots()[1]
+    assert VariablePValueDisplay.from_estimator(icp, ax=ax).ax_ is ax
+    assert "_cost" in ax.get_yticklabels()[0].get_text()
+    assert [len(line.get_xdata()) for line in ax.lines[:2]] == [1, 2]
+
+
+def test_residuals(icp, chain, X):
+    display = ResidualDisplay.from_estimator(icp, [NAME])
+    assert_allclose([part.std() for part in display.residuals.values()], 0.5, atol=0.1)
+    continuous = NonlinearICP().fit(X, chain.y, environment=np.sin(np.arange(600)))
+    assert (
+        list(map(len, ResidualDisplay.from_estimator(continuous).residuals.values())) == [120] * 5
+    )
+
+
+def test_effect_curve(icp, X):
+    display = EffectCurveDisplay.from_estimator(icp, X[:1], NAME)
+    assert display.effect.upper[display.grid == X[NAME][0]] == 0
+    assert len(display.ax_.get_legend().get_texts()) == 2 + len(icp.accepted_sets_)
+    together = EffectCurveDisplay.from_estimator(icp, X[:1], [NAME, "child"])
+    assert together.effect.estimate[-1] > together.effect.estimate[0] + 2
+    with pytest.raises(ValueError, match="Pass one"):
+        EffectCurveDisplay.from_estimator(icp, X[:2], NAME)
+
+
+def test_effect_intervals(icp, X):
+    rows = X[:3].assign(**{NAME: [0.0, 2.0, 1.0]})
+    display = EffectIntervalDisplay.from_estimator(
+        icp, rows, {NAME: 1}, row_labels=["a", "b", NAME]
+    )
+    assert [label.get_text()[0] for label in display.ax_.get_yticklabels()] == ["b", "_", "a"]
+
+
+def test_an_unfitted_search_is_refused():
+    with pytest.raises(NotFittedError):
+        SetPValueDisplay.from_estimator(NonlinearICP())

@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from skicp import NonlinearICP
+from skicp.datasets import INVARIANT_SCENARIOS, make_scenario
+from skicp.exceptions import LowPowerWarning
+from skicp.independence import ResidualCovarianceTest
+from skicp.testing import binomial_bound
+
+
+def fit(data):
+    test = ResidualCovarianceTest()
+    return test.fit(data.data, data.target, environment=data.environment, groups=data.groups)
+
+
+@pytest.mark.parametrize("kind", INVARIANT_SCENARIOS)
+def test_level(kind):
+    draws = (make_scenario(kind, 500, 1 + seed % 4, seed) for seed in range(200))
+    assert sum(fit(data).pvalue_ <= 0.05 for data in draws) <= binomial_bound(200, 0.05)
+
+
+@pytest.mark.parametrize("kind", ["mean_shift", "scale_shift", "slope_shift", "shape_shift"])
+def test_power(kind):
+    draws = (make_scenario(kind, 1200, 1 + seed % 4, seed) for seed in range(200))
+    assert sum(fit(data).pvalue_ > 0.05 for data in draws) <= binomial_bound(200, 0.1)
+
+
+def test_level_and_power_with_more_environments_than_groups():
+    false_alarms = misses = 0
+    for seed in range(100):
+        data = make_scenario("few_groups", 800, random_state=seed)
+        data.environment = np.arange(800) // 20
+        false_alarms += fit(data).pvalue_ <= 0.05
+        data.target += data.environment % 2
+        misses += fit(data).pvalue_ > 0.05
+    assert max(false_alarms, misses) <= binomial_bound(100, 0.05)
+
+
+def test_level_when_a_cause_nearly_determines_the_environment():
+    rejected = 0
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        site = np.arange(600) % 3
+        x = 8.0 * site + rng.normal(size=600)
+        y = np.sqrt(np.abs(x)) + (1 + x / 8) * rng.exponential(size=600)
+        rejected += ResidualCovarianceTest().fit(x[:, None], y, environment=site).pvalue_ <= 0.05
+    assert rejected <= binomial_bound(200, 0.05)
+
+
+@pytest.mark.parametrize("aspect", ["location", "scale", "slope", "shape"])
+@pytest.mark.parametrize("odd_one", ["north", "west"])
+def test_findings_name_the_aspect_and_the_environment(aspect, odd_one):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(4000, 2)), columns=["a", "b"])
+    site = np.tile(["north", "south", "east", "west"], 1000)
+    noise = rng.normal(size=4000)
+    changed = {
+        "location": noise + 0.5,
+        "scale": 1.6 * noise,
+        "slope": 0.85 * noise + 0.5 * X.b,
+        "shape": 1.15 * (rng.gamma(2, size=4000) - 1.9) / np.sqrt(2),
+    }
+    y = X.a + np.where(site == odd_one, changed[aspect], noise)
+    finding = ResidualCovarianceTest().fit(X, y, environment=site).findings_[0]
+    assert (finding.aspect, finding.environment) == (aspect, odd_one)
+    assert finding.column == ("b" if aspect == "slope" else None)
+
+
+def test_it_says_when_groups_leave_nothing_to_test(chain):
+    test, rows = ResidualCovarianceTest(), np.arange(600)
+    with pytest.raises(ValueError, match="at least 6 independent groups"):
+        test.fit(chain.X, chain.y, environment=chain.site, groups=rows % 4)
+    with pytest.raises(ValueError, match="Each environment is a single group"):
+        test.fit(chain.X, chain.y, environment=rows % 30, groups=rows % 30)
+    with pytest.warns(LowPowerWarning, match="12 groups"):
+        test.fit(chain.X, chain.y, environment=chain.site, groups=rows % 12)
+
+
+def test_the_summary_names_an_environment_of_one_row(chain):
+    site = np.where(np.arange(600) == 0, 9, chain.site)
+    summary = NonlinearICP(alpha=0.001).fit(chain.X, chain.y, environment=site).summary()
+    assert "environment of one row: 9" in " ".join(summary.split())

@@ -77,7 +77,9 @@ def test_an_accepted_empty_set_is_no_evidence():
 def test_a_rejected_model_warns_and_explains(chain):
     site = np.array(["north", "south", "east"])[chain.site]
     with pytest.warns(ModelRejectedWarning, match="no conclusion"):
-        icp = NonlinearICP().fit(chain.X[["cause"]], chain.y + 0.4 * (site == "south"), environment=site)
+        icp = NonlinearICP().fit(
+            chain.X[["cause"]], chain.y + 0.4 * (site == "south"), environment=site
+        )
     assert icp.model_rejected_
     assert (icp.causal_parents_, icp.accepted_sets_, icp.defining_sets_) == ((), [], [])
     assert icp.pvalues_.tolist() == [1]

@@ -151,7 +151,7 @@ def test_folds_keep_groups_whole_and_share_out_strata():
 def test_the_lean_forest_predicts_like_scikit_learns(product):
     X, y, _ = product
     theirs = RandomForestRegressor(
-        min_samples_leaf=5, max_features=1, max_samples=200, random_state=0
+        min_samples_leaf=2, max_features=1, max_samples=200, random_state=0
     )
     predictions = [
         m.fit(X[:300], y[:300]).predict(X[300:]) for m in (Forest(random_state=0), theirs)

@@ -41,7 +41,9 @@ def expected_failures(estimator):
     if isinstance(estimator, IndependenceTest):
         return {"check_estimators_empty_data_messages": "No columns is the unconditional test."}
     if isinstance(estimator, NonlinearICP):
-        return {"check_regressors_no_decision_function": "The target is a candidate or the environment."}
+        return {
+            "check_regressors_no_decision_function": "The target is a candidate or the environment."
+        }
     return {}
 
 

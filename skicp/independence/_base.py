@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 from sklearn.utils import Tags
@@ -66,7 +66,7 @@ def bonferroni(verdicts: Iterable[Verdict]) -> Verdict:
     verdicts = list(verdicts)
     # NaN sorts first, so that a failure is never hidden behind another verdict.
     best = min(verdicts, key=lambda verdict: (verdict.pvalue == verdict.pvalue, verdict.pvalue))
-    return replace(best, pvalue=min(best.pvalue * len(verdicts), 1.0))
+    return Verdict(min(best.pvalue * len(verdicts), 1.0), best.statistic)
 
 
 class PreparedTest(ABC):

@@ -144,7 +144,9 @@ class _Prepared(PreparedTest):
         """Predict the test rows' environment: its value, or each level's probability."""
         train, test = self.split.train, self.split.test
         if self.test.estimator is None:
-            forest = Forest(random_state=self.seed).fit(inputs[train], environment.encoded()[train])
+            forest = Forest(min_samples_leaf=5, random_state=self.seed).fit(
+                inputs[train], environment.encoded()[train]
+            )
             return forest.predict(inputs[test])
         model = fresh(self.test.estimator, self.seed).fit(inputs[train], environment.values[train])
         if environment.levels is None:

@@ -4,7 +4,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 from sklearn.utils._param_validation import Interval, StrOptions
 
 from skicp._sample import Array, Columns, Sample, encode, standardize
@@ -132,14 +132,16 @@ class _Prepared(PreparedTest):
     def evaluate(self, columns: Columns) -> Verdict:
         given = standardize(self.sample.matrix(columns))
         # The set enters the target's kernel so that dependence which varies with it is seen.
-        target = self._features(np.hstack([self.y, given / 2]), 0.8, 1 + self.test.n_components // 2)
+        target = self._features(
+            np.hstack([self.y, given / 2]), 0.8, 1 + self.test.n_components // 2
+        )
         most = min(_LOW_RANK_TARGET_FEATURES, 1 + _LOW_RANK_PRODUCTS // self.environment.shape[1])
         target = principal_features(target, None if self.exact else most)
-        environment = self.environment
+        environment, inflation = self.environment, 1.0
         if given.shape[1]:
-            target, environment = self._partial_out(given, [target, environment])
+            (target, environment), inflation = self._partial_out(given, [target, environment])
         statistic = float(np.sum((target.T @ environment) ** 2)) / len(target)
-        covariance = _product_covariance(target, environment)
+        covariance = inflation * _product_covariance(target, environment)
         mean, variance = np.trace(covariance), 2 * np.vdot(covariance, covariance)
         if mean < 1e-14:
             return NO_EVIDENCE
@@ -171,7 +173,7 @@ class _Prepared(PreparedTest):
             features = (indicators[:, :, None] * features[:, None, :]).reshape(n_rows, -1)
         return features
 
-    def _partial_out(self, given: Array, sides: list[Array]) -> list[Array]:
+    def _partial_out(self, given: Array, sides: list[Array]) -> tuple[list[Array], float]:
         rank = self.test.n_components
         if self.test.bandwidth != "gp":
             features = self._features(given, self.test.bandwidth, rank)
@@ -185,15 +187,26 @@ class _Prepared(PreparedTest):
                 scores = negative_log_evidence(features, side[:, :10], ridges)
                 if scores.min() < best[k][0]:
                     best[k] = (scores.min(), features, ridges[scores.argmin()])
-        return [
-            _ridge_residuals(f, ridge, [s])[0] for (_, f, ridge), s in zip(best, sides, strict=True)
+        fits = [
+            _ridge_residuals(*choice[1:], [side]) for choice, side in zip(best, sides, strict=True)
         ]
+        return [residuals[0] for residuals, _ in fits], min(inflation for _, inflation in fits)
 
 
-def _ridge_residuals(features: Array, ridge: float, sides: list[Array]) -> list[Array]:
-    gram = features.T @ features
-    factor = linalg.cho_factor(gram + ridge * np.eye(len(gram)))
-    return [side - features @ linalg.cho_solve(factor, features.T @ side) for side in sides]
+def _ridge_residuals(
+    features: Array, ridge: float, sides: list[Array]
+) -> tuple[list[Array], float]:
+    """Return residuals, and the factor by which their products understate the null's variance.
+
+    Both sides lose the same directions to the fit, which correlates the products across rows.
+    """
+    variances, directions = np.linalg.eigh(features.T @ features)
+    kept = variances > 1e-3 * ridge
+    basis = features @ (directions[:, kept] / np.sqrt(variances[kept]))
+    left = ridge / (variances[kept] + ridge)
+    residuals = [side - basis @ ((1 - left)[:, None] * (basis.T @ side)) for side in sides]
+    shrinkage = 1 - np.einsum("ij,ij,j->i", basis, basis, 1 - left**2)
+    return residuals, (len(basis) - np.sum(1 - left**4)) / max(shrinkage @ shrinkage, 1e-300)
 
 
 def _product_covariance(left: Array, right: Array) -> Array:

@@ -36,8 +36,8 @@ from skicp.regression._residuals import (
 from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor
 
-_SCORE_WEIGHTS = (0.35, 0.35, 0.05, 0.08)
-_SLOPE_WEIGHT = 0.17
+_SCORE_WEIGHTS = (0.38, 0.36, 0.04, 0.11)
+_SLOPE_WEIGHT = 0.11
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.
 _VARIANCE_FLOOR = 1e-3

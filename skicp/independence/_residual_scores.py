@@ -7,7 +7,7 @@ from skicp._sample import Array
 ASPECTS = ("location", "scale", "shape", "shape")
 # The square of the location score is efficient for the scale of t noise with this many
 # degrees of freedom, and loses little on normal noise.
-_TAIL_WEIGHT = 6.0
+_TAIL_WEIGHT = 5.0
 _NORMAL_QUARTILE_OF_SIZE = 1.15
 
 

@@ -22,7 +22,7 @@ class Forest(RegressorMixin, BaseEstimator):
         self,
         n_estimators: int = 100,
         *,
-        min_samples_leaf: int = 5,
+        min_samples_leaf: int = 2,
         oob_score: bool = False,
         random_state: Any = None,
     ) -> None:
@@ -60,7 +60,9 @@ class Forest(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Array) -> Array:
         inputs = self._inputs(X)
-        return self._outputs(inputs, sum(tree.predict(inputs) for tree in self.trees_) / len(self.trees_))
+        return self._outputs(
+            inputs, sum(tree.predict(inputs) for tree in self.trees_) / len(self.trees_)
+        )
 
     def _inputs(self, X: Array) -> Array:
         return np.ascontiguousarray((X - self._origin) / self._unit, dtype=np.float32)

@@ -12,8 +12,6 @@ from skicp.regression._design import SetDesign
 # Keeps duplicated columns solvable, and is too small to bias a fit.
 _JITTER = 1e-9
 _ROWS_PER_FEATURE = 4
-# AIC charges 2 a coefficient; a little more keeps out products that only fit noise.
-_PRODUCT_COST = 2.5
 _OUTLIER_SCALES = 3.5
 _LIGHT_KURTOSIS = 4.5
 _NORMAL_MAD = 0.6745
@@ -46,8 +44,8 @@ class Smoother:
 class PenaltyPath:
     """The smoothers of one set, from the lightest that the sample affords to straight lines."""
 
-    def __init__(self, design: SetDesign) -> None:
-        self.design = design
+    def __init__(self, design: SetDesign, product_cost: float) -> None:
+        self.design, self.product_cost = design, product_cost
         bases = [term.basis for term in design.terms]
         self._features = np.arange(design.n_additive - 1)
         self._term_of = np.repeat(np.arange(len(bases)), [basis.width for basis in bases])
@@ -94,7 +92,7 @@ class PenaltyPath:
         noise = np.maximum(totals - explained.sum(axis=0), 1e-14 * totals + 1e-300) / spare
         precision = 1 / (noise * len(noise))
         if design.depth:
-            gains = np.cumsum(explained @ precision - _PRODUCT_COST)
+            gains = np.cumsum(explained @ precision - self.product_cost)
             width = int(design.level_ends[np.argmax(gains[design.level_ends - 1])])
             factor = smoother.factor[:width, :width]
             smoother = Smoother(strengths, smoother.penalty[:width], factor)

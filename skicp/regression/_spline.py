@@ -17,6 +17,9 @@ from skicp.regression._spline_model import SplineFunctions
 
 # Updates of the smoothness for a model that predicts; a test is served by the first.
 _N_UPDATES = 8
+# What an interaction coefficient must explain, in noise variances; AIC asks for 2. A test asks
+# for more, because products that fit noise also absorb differences between environments.
+_PRODUCT_COST, _PRODUCT_COST_IN_TEST = 2.5, 4.0
 
 
 class SplineRegressor(RegressorMixin, BaseEstimator):
@@ -150,6 +153,7 @@ class SharedSplines:
         self.centers = responses.mean(axis=1)
         self.robust = [bool(robust) and not has_atom(row) for row in responses[:n_targets]]
         self.n_updates = 1 if in_test else _N_UPDATES
+        self.product_cost = _PRODUCT_COST_IN_TEST if in_test else _PRODUCT_COST
         self.design = SharedDesign(
             columns,
             responses - self.centers[:, None],
@@ -158,7 +162,7 @@ class SharedSplines:
         )
 
     def path(self, columns: Columns) -> PenaltyPath:
-        return PenaltyPath(self.design.subset(columns))
+        return PenaltyPath(self.design.subset(columns), self.product_cost)
 
     def fit(
         self, columns: Columns, which: int = 0, path: PenaltyPath | None = None

@@ -20,9 +20,9 @@ class Estimator(BaseEstimator):
         # pyGAM's get_params leaves out settings such as n_splines, so a clone would lose them.
         models = {k: v for k, v in self.get_params(deep=False).items() if is_pygam(v)}
         stripped = copy.copy(self)
-        vars(stripped).update(dict.fromkeys(models))
+        stripped.__dict__.update(dict.fromkeys(models))
         twin = BaseEstimator.__sklearn_clone__(stripped)
-        vars(twin).update(copy.deepcopy(models))
+        twin.__dict__.update(copy.deepcopy(models))
         return twin
 
 

@@ -339,7 +339,7 @@ class NonlinearICP(CallbackSupportMixin, PredictionMixin, SelectionMixin, Estima
             "_schema": schema,
         }
         # In one step, so that an interrupt leaves all of it or none.
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
 
     def _read(self, X: Any, y: Any, passed: dict[str, Any], test: Any) -> tuple[Sample, Schema]:
         named = {role: as_labels(getattr(self, role)) for role in passed}
@@ -347,7 +347,7 @@ class NonlinearICP(CallbackSupportMixin, PredictionMixin, SelectionMixin, Estima
         n_free = count_columns(X) - n_fixed - len({k for role in named for k in named[role]})
         if isinstance(self.screening, Integral | None):
             # Before the data are copied, so that a hopeless search costs nothing.
-            self._most_free(min(n_free, self.screening or n_free), n_fixed)
+            self._most_free(min(n_free, int(self.screening or n_free)), n_fixed)
         environment_type = self.environment_type
         if environment_type == "auto":
             environment_type = getattr(test, "environment_type", "auto")

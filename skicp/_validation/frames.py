@@ -103,7 +103,8 @@ def frame_library(data: Any) -> str | None:
 
 def to_frame(columns: Mapping[Any, Any], library: str | None = None, n_rows: int = 0) -> Any:
     """Build a data frame, by default with the first of pandas and polars that is installed."""
-    for backend in [library] if library else ["pandas", "polars"]:
+    backends: list[Any] = [library] if library else ["pandas", "polars"]
+    for backend in backends:
         try:
             frame = nw.from_dict(dict(columns), backend=backend).to_native()
         except ImportError:
@@ -118,7 +119,7 @@ def count_columns(data: Any) -> int:
         return len(data)
     if isinstance(data, list | tuple):
         return len(data[0]) if data and hasattr(data[0], "__len__") else 0
-    shape = getattr(data, "shape", ())
+    shape: Any = getattr(data, "shape", ())
     return shape[1] if len(shape) == 2 and not sparse.issparse(data) else 0
 
 
@@ -164,7 +165,7 @@ def _as_array(data: Any, name: str) -> Array:
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 
-def _from_series(series: nw.Series[Any], label: Label) -> RawColumn:
+def _from_series(series: Any, label: Label) -> RawColumn:
     dtype = series.dtype
     if dtype.is_numeric() and dtype != nw.Decimal:
         values = series.to_numpy()

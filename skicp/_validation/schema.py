@@ -110,7 +110,11 @@ def as_labels(labels: Any) -> list[Label]:
     """Turn None, one label or several into a list."""
     if labels is None:
         return []
-    return [labels] if np.isscalar(labels) else list(labels)
+    return list(labels) if _is_collection(labels) else [labels]
+
+
+def _is_collection(value: Any) -> bool:
+    return hasattr(value, "__iter__") and not isinstance(value, str)
 
 
 def positions_of(wanted: Sequence[Label], labels: Sequence[Label], argument: str) -> list[int]:

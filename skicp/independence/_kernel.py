@@ -188,7 +188,8 @@ class _Prepared(PreparedTest):
                 if scores.min() < best[k][0]:
                     best[k] = (scores.min(), features, ridges[scores.argmin()])
         fits = [
-            _ridge_residuals(*choice[1:], [side]) for choice, side in zip(best, sides, strict=True)
+            _ridge_residuals(choice[1], choice[2], [side])
+            for choice, side in zip(best, sides, strict=True)
         ]
         return [residuals[0] for residuals, _ in fits], min(inflation for _, inflation in fits)
 

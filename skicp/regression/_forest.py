@@ -15,7 +15,8 @@ class Forest(RegressorMixin, BaseEstimator):
 
     RandomForestRegressor spends most of a small fit on validating and cloning for each tree.
     The trees fit what a linear trend leaves: alone, they flatten a trend at its ends, and that
-    bias differs between shifted environments. Fitted to indicator columns, this is also a classifier: their variance is Gini's impurity.
+    bias differs between shifted environments. Fitted to indicator columns, this is also a
+    classifier, since their variance is Gini's impurity.
     """
 
     def __init__(

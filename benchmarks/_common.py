@@ -1,0 +1,148 @@
+"""What the benchmarks share: options, timing, repetition and tables."""
+
+import argparse
+import os
+import re
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+from skicp import NonlinearICP
+from skicp.exceptions import ModelRejectedWarning
+
+HERE = Path(__file__).resolve().parent
+OUTPUT = HERE / "output"
+ALPHA = 0.05
+
+
+def main(description, parts, *extra):
+    """Run the parts named on the command line, or all of them."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
+    parser.add_argument("--quick", action="store_true", help="a few draws, to check that it runs")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes for independent draws")
+    parser.add_argument("--output", type=Path, default=OUTPUT, help="where tables and plots go")
+    for flag, settings in extra:
+        parser.add_argument(flag, **settings)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {unknown}; choose from {list(parts)}")
+    options.output.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", ModelRejectedWarning)
+    for name in options.parts or parts:
+        with threadpool_limits(1):
+            parts[name](options)
+
+
+def reference(name):
+    folder = os.environ.get("SKICP_REFERENCE_DATA")
+    if not folder:
+        sys.exit(f"This part needs {name}. Set SKICP_REFERENCE_DATA to the folder that holds it.")
+    return Path(folder) / name
+
+
+def reference_draws():
+    """Return the reference study's draws as (X, y, environment, true parents, R's result)."""
+    arrays = np.load(reference("reference/simulation.npz"))
+    settings = pd.read_csv(reference("reference/simulation.csv"), dtype=str).fillna("")
+    draws = []
+    for row in settings.itertuples():
+        table = arrays[f"draw{row.draw}"]
+        parents, found = (tuple(map(int, cell.split())) for cell in (row.parents, row.r_found))
+        draws.append((table[:, :5], table[:, 5], table[:, 6], parents, found))
+    return draws
+
+
+def fertility_table(path):
+    """Return a nine-predictor country-year table, and the names of its predictors."""
+    table = pd.read_csv(path)
+    return table, [c for c in table if c not in ("country", "iso3", "continent", "year", "tfr")]
+
+
+def judge(found, parents):
+    """The paper's two metrics for one draw."""
+    found, parents = set(found), set(parents)
+    jaccard = len(found & parents) / len(found | parents) if found | parents else 1.0
+    return {"jaccard": jaccard, "error": not found <= parents, "has_parents": bool(parents)}
+
+
+def judge_test(test, X, y, environment, parents, seed=0):
+    """Run a search, and also record the verdict on the true set, which pruning may skip."""
+    data = {"X": X, "y": y, "environment": environment}
+    icp = NonlinearICP(test=test, prune=True, random_state=seed).fit(**data)
+    pvalue = icp.set_pvalues_.get(parents)
+    if pvalue is None:
+        pvalue = icp.test_.fit(X[:, list(parents)], y, environment=environment).pvalue_
+    return {**judge(icp.causal_parents_, parents), "true_set_rejected": pvalue <= ALPHA}
+
+
+def study_row(outcomes):
+    """Summarise judged draws as one row of a table."""
+    rejected = outcomes.get("true_set_rejected", pd.Series(dtype=float)).dropna()
+    return {
+        "Draws": len(outcomes),
+        "Family-wise error": with_error(outcomes.error),
+        "Jaccard": with_error(outcomes.jaccard),
+        "Jaccard, with parents": with_error(outcomes.jaccard[outcomes.has_parents]),
+        "True set rejected": with_error(rejected) if len(rejected) else "n/a",
+    }
+
+
+def repeat(function, arguments, jobs):
+    """Call `function` on each tuple of arguments, in parallel."""
+    return Parallel(jobs)(delayed(_quietly)(function, args) for args in arguments)
+
+
+def _quietly(function, args):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelRejectedWarning)
+        return function(*args)
+
+
+def seconds(function, repeats=1):
+    """The best wall time of some calls."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        best = min(best, time.perf_counter() - start)
+    return best
+
+
+def in_fresh_process(module, call):
+    """Return the number that a call gives, and its process's peak memory in MB."""
+    code = f"import _common, {module}; _common.print_with_peak(lambda: {module}.{call})"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=HERE, text=True)
+    return tuple(map(float, output.split()[-2:]))
+
+
+def print_with_peak(function):
+    with threadpool_limits(1):
+        value = _quietly(function, ())
+    status = Path("/proc/self/status")
+    if status.exists():
+        # Unlike ru_maxrss, this is not inherited from the parent.
+        peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(value, peak / 1e6)
+
+
+def with_error(values):
+    values = np.asarray(values, dtype=float)
+    return f"{values.mean():.3f} ± {values.std() / np.sqrt(len(values)):.3f}"
+
+
+def report(options, name, rows):
+    """Print a table and save it as CSV."""
+    table = pd.DataFrame(rows)
+    table.to_csv(options.output / f"{name}.csv", index=False)
+    print(f"\n{name}\n{table.to_string(index=False)}", flush=True)

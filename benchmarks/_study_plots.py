@@ -1,0 +1,101 @@
+"""The paper's figures, with bars of one standard error."""
+
+import numpy as np
+from _common import ALPHA
+from matplotlib.figure import Figure
+
+FACTORS = (
+    "n_samples",
+    "nonlinearity",
+    "target",
+    "interventions",
+    "multiplicative",
+    "strength",
+    "meanshift",
+    "shift",
+    "df",
+)
+COLORS = dict(
+    zip("ABCDEF", ["#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#6A3D9A"], strict=True)
+)
+
+
+def style(method):
+    if method == "Default":
+        return {"color": "#0072B2", "marker": "*", "ms": 14}
+    family, _, variant = method.partition("(")
+    if family in COLORS:
+        return {
+            "color": COLORS[family],
+            "marker": "os^D"[["", "ii)", "iii)", "iv)", "i)"].index(variant) % 4],
+        }
+    markers = {"CAM": "P", "PC(i)": "<", "PC(ii)": ">", "Linear ICP": "v", "LiNGAM": "X"}
+    return {"color": "#555555", "marker": markers.get(method, "."), "ms": 8}
+
+
+def scatter(ax, outcomes, key, styles):
+    for k, (value, part) in enumerate(outcomes.groupby(key, sort=key != "method")):
+        # Methods share draws, so a draw is the independent unit.
+        draws = part.groupby("draw")[["error", "jaccard"]].mean()
+        means, errors = draws.mean(), draws.std(ddof=0) / np.sqrt(len(draws))
+        ax.errorbar(
+            *means,
+            xerr=errors.error,
+            yerr=errors.jaccard,
+            ls="",
+            elinewidth=0.6,
+            label=str(value),
+            **styles(value, k),
+        )
+    ax.axvline(ALPHA, color="black", ls=":")
+
+
+def by_method(ax, outcomes):
+    scatter(ax, outcomes, "method", lambda method, _: style(method))
+    ax.set_xscale("symlog", linthresh=ALPHA)
+    ax.set_xticks([0, 0.025, 0.05, 0.2, 0.5], ["0", "0.025", "0.05", "0.2", "0.5"])
+    ax.set_xlim(-0.003, 1)
+
+
+def numbered(outcomes):
+    return outcomes.assign(draw=outcomes.groupby("method").cumcount())
+
+
+def plot_methods(outcomes):
+    figure = Figure((11, 5.5), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(2, 1))
+    by_method(left, numbered(outcomes))
+    left.set(xlabel="Family-wise error (logarithmic past 0.05)", ylabel="Jaccard similarity")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside left center", fontsize=8)
+    rejected = outcomes.dropna(subset="true_set_rejected").astype({"true_set_rejected": float})
+    rates = rejected.groupby("method", sort=False).true_set_rejected.agg(["mean", "sem"])
+    colors = [style(method)["color"] for method in rates.index]
+    right.barh(rates.index, rates["mean"], xerr=rates["sem"], color=colors)
+    right.axvline(ALPHA, color="black", ls=":")
+    right.set(xlabel="True set rejected", ylim=(len(rates) - 0.5, -0.5))
+    return figure
+
+
+def plot_targets(outcomes):
+    figure, outcomes = Figure((11, 7), layout="constrained"), numbered(outcomes)
+    for ax, target in zip(figure.subplots(2, 2).ravel(), (2, 3, 4, 6), strict=True):
+        by_method(ax, outcomes[outcomes.target == target])
+        ax.set_title(f"Target {target}")
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside left center", fontsize=8
+    )
+    figure.supxlabel("Family-wise error (logarithmic past 0.05)")
+    figure.axes[0].set_ylabel("Jaccard similarity")
+    figure.axes[2].set_ylabel("Jaccard similarity")
+    return figure
+
+
+def plot_factors(outcomes):
+    figure, outcomes = Figure((11, 9), layout="constrained"), numbered(outcomes)
+    for ax, factor in zip(figure.subplots(3, 3).ravel(), FACTORS, strict=True):
+        scatter(ax, outcomes, factor, lambda _, k: {"color": f"C{k}", "marker": "os^Dv<>P"[k]})
+        ax.set(title=factor, xlim=(-0.003, 0.09), ylim=(-0.03, 1.03))
+        ax.legend(fontsize=8, loc="upper right")
+    figure.supxlabel("Family-wise error, mean of the 15 variants")
+    figure.supylabel("Jaccard similarity")
+    return figure

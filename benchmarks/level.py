@@ -1,0 +1,144 @@
+"""Level and power of the tests on single sets."""
+
+from functools import partial
+
+import numpy as np
+from _common import ALPHA, main, repeat, report
+from sklearn.base import clone
+
+from skicp.datasets import (
+    INVARIANT_SCENARIOS,
+    SHIFTED_SCENARIOS,
+    make_paper_example,
+    make_scenario,
+)
+from skicp.independence import (
+    KernelTest,
+    LinearTest,
+    ResidualCovarianceTest,
+    ResidualPredictionTest,
+    paper_variants,
+)
+
+# The default test was tuned on seeds below this.
+FIRST_SEED = 100_000
+
+
+def rejects(test, make, seed):
+    data = make(seed)
+    test = clone(test)
+    if "random_state" in test.get_params():
+        test.set_params(random_state=seed + 1)
+    groups = data.get("groups") if isinstance(test, ResidualCovarianceTest) else None
+    test.fit(data.data, data.target, environment=data.environment, groups=groups)
+    return test.pvalue_ <= ALPHA
+
+
+def rate(options, test, make, n_draws, cell=0):
+    first = FIRST_SEED + 10_000 * cell
+    seeds = range(first, first + (3 if options.quick else n_draws))
+    return f"{np.mean(repeat(rejects, [(test, make, seed) for seed in seeds], options.jobs)):.3f}"
+
+
+def scenario(kind, n_rows, n_columns, seed):
+    """With no number of columns given, it cycles through 1, 2 and 3."""
+    return make_scenario(kind, n_rows, n_columns or 1 + seed % 3, seed)
+
+
+def gross_shift(seed):
+    data = scenario("additive", 500, None, seed)
+    data.target += 1.5 * (data.environment == seed // 3 % 3)
+    return data
+
+
+def default_test(options):
+    """400 draws for each kind, size and number of columns."""
+    sizes = (300,) if options.quick else (300, 1200, 10_000)
+    cells = [(kind, n) for kind in INVARIANT_SCENARIOS for n in sizes]
+    cells += [("many_environments", 500), *((kind, 1200) for kind in SHIFTED_SCENARIOS)]
+    rows = {"level": [], "power": []}
+    for cell, (kind, n) in enumerate(cells):
+        makers = {p: partial(scenario, kind, n, p) for p in (1, 2, 3, 4)}
+        rates = {
+            f"p={p}": rate(options, ResidualCovarianceTest(), make, 400, 4 * cell + p)
+            for p, make in makers.items()
+        }
+        mean = f"{np.mean([float(value) for value in rates.values()]):.3f}"
+        table = rows["level" if kind in INVARIANT_SCENARIOS else "power"]
+        table.append({"Kind": kind, "n": n, **rates, "All": mean})
+    for name, table in rows.items():
+        table.sort(
+            key=lambda row: ((INVARIANT_SCENARIOS + SHIFTED_SCENARIOS).index(row["Kind"]), row["n"])
+        )
+        report(options, f"default_{name}", table)
+
+
+def all_tests(options):
+    """n = 500: 400 draws of the null and 100 of each alternative."""
+    tests = {"Default": ResidualCovarianceTest(), **paper_variants()}
+    tests["A, low rank"], tests["A, gp"] = KernelTest("low_rank"), KernelTest(bandwidth="gp")
+    for name in ("B(iii)", "B(iv)"):
+        tests[f"{name}, random degree"] = clone(tests[name]).set_params(degree="random")
+    for name in ("C", "D(i)", "D(iii)", "D(iv)"):
+        tests[f"{name}, uncalibrated"] = clone(tests[name]).set_params(calibrated=False)
+    tests["Linear"] = LinearTest()
+    makers = {"Mean, 1.5": gross_shift}
+    names = ("Mean, 0.3", "Scale", "Slope", "Shape")
+    makers |= {
+        n: partial(scenario, k, 500, None) for n, k in zip(names, SHIFTED_SCENARIOS, strict=True)
+    }
+    rows = [
+        {
+            "Test": name,
+            "Level": rate(options, test, partial(scenario, "additive", 500, None), 400),
+            **{label: rate(options, test, make, 100)[:4] for label, make in makers.items()},
+        }
+        for name, test in tests.items()
+    ]
+    report(options, "all_tests", rows)
+
+
+def residual_predictors(options):
+    """Test B's default beside its forest form, at n = 300 with 39 null draws."""
+    rows = []
+    for predictor in (None, "forest"):
+        test = ResidualPredictionTest(residual_predictor=predictor, n_draws=39)
+        kinds = ("additive",) if options.quick else ("additive", *SHIFTED_SCENARIOS[:3])
+        rates = {
+            kind: rate(options, test, partial(scenario, kind, 300, 2), 50)[:4] for kind in kinds
+        }
+        rows.append({"residual_predictor": str(predictor), **rates})
+    report(options, "residual_predictors", rows)
+
+
+def true_set(name, n_rows, seed):
+    data = make_paper_example(name, n_rows, seed)
+    data.data = data.data[:, list(data.parents)]
+    return data
+
+
+def examples(options):
+    """How often the parents' set is rejected in the paper's examples; 100 draws."""
+    variants = paper_variants()
+    tests = {name: variants[name] for name in ("D(i)", "E(i)", "E(ii)")}
+    tests |= {"Linear": LinearTest(), "Default": ResidualCovarianceTest()}
+    rows = []
+    for name, n_rows, is_invariant in (
+        ("higher_moments", 1000, False),
+        ("variance_change", 1000, False),
+        ("swapped_slopes", 1000, False),
+        ("linear_finds_ancestor", 3000, True),
+        ("linear_finds_child", 3000, True),
+    ):
+        row = {"Example": name, "n": n_rows, "Invariant": "yes" if is_invariant else "no"}
+        for label, test in tests.items():
+            serves = name != "variance_change" or label in ("D(i)", "Default")
+            make = partial(true_set, name, n_rows)
+            row[label] = rate(options, test, make, 100)[:4] if serves else "n/a"
+        rows.append(row)
+    report(options, "paper_examples", rows)
+
+
+if __name__ == "__main__":
+    parts = {"default": default_test, "all": all_tests, "examples": examples}
+    main(__doc__, {**parts, "predictors": residual_predictors})

@@ -1,0 +1,33 @@
+import skicp
+
+project = "skicp"
+author = "The skicp developers"
+copyright = "2026, the skicp developers"
+release = skicp.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates", "examples"]
+templates_path = ["_templates"]
+default_role = "code"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+
+html_theme = "pydata_sphinx_theme"
+html_title = "skicp"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
+html_theme_options = {"header_links_before_dropdown": 5}
+html_sidebars = {"benchmarks": []}

@@ -8,7 +8,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions, validate_parameter_constraints
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._intervention import intervene, read_sets, warn_if_outside
+from skicp._intervention import intervene, read_sets
 from skicp._sample import Array, Columns, Label
 from skicp._search import SearchResult
 from skicp._validation import Schema, read_new_targets
@@ -16,7 +16,9 @@ from skicp.effects import Effect
 from skicp.effects._bands import Query
 from skicp.effects._bootstrap import SCHEMES
 from skicp.effects._predictor import Predictor, Resampling
+from skicp.effects._support import warn_if_outside
 from skicp.exceptions import ModelRejectedError
+from skicp.sets import union
 
 _OPTIONS: dict[str, list[Any]] = {
     "interval": [StrOptions({"confidence", "prediction"})],
@@ -105,7 +107,7 @@ class PredictionMixin(RegressorMixin):
             The values that the candidates are set to.
         do : dict, table or None, default=None
             Overwrites columns of `X`. A dict maps a label to a scalar, to one value a row, or
-            to a function of the column. A table replaces all of `X`.
+            to a function of the column, as an array. A table replaces all of `X`.
         sets : list of sets, optional
             Use these sets, on your own assumption that one of them is the set of parents. By
             default, all sets that were not rejected; a rejected model then raises.
@@ -155,7 +157,7 @@ class PredictionMixin(RegressorMixin):
             The baseline x.
         do : dict or table
             Makes x̃ from x. A dict maps a label to a scalar, to one value a row, or to a
-            function of the column. A table is x̃ itself.
+            function of the column, as an array. A table is x̃ itself.
         sets : list of sets, optional
             As in :meth:`predict_intervention`.
         interval : {"confidence", "prediction"}, default="confidence"
@@ -199,9 +201,10 @@ class PredictionMixin(RegressorMixin):
             options["simultaneous"],
             options["average"],
         )
-        used = {k for columns in chosen for k in columns}
-        used |= {k for k, column in enumerate(table) if column is not baseline[k]}
-        warn_if_outside([table, baseline] if is_contrast else [table], used, sample)
+        changed = tuple(k for k, column in enumerate(table) if column is not baseline[k])
+        warn_if_outside(
+            [table, baseline] if is_contrast else [table], union(chosen), changed, sample
+        )
         resampling = Resampling(
             options["bootstrap"], options["n_bootstrap"], options["block_length"]
         )

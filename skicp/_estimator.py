@@ -16,6 +16,16 @@ from skicp.regression._foreign import is_pygam
 class Estimator(BaseEstimator):
     """A scikit-learn estimator whose parameters may be raw pyGAM models."""
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, nested ones too."""
+        # pyGAM's own set_params ignores settings such as lam in silence.
+        for key in list(params):
+            name, _, setting = key.partition("__")
+            model = params.get(name, getattr(self, name, None))
+            if is_pygam(model) and setting in model._plural:
+                setattr(model, setting, params.pop(key))
+        return super().set_params(**params)
+
     def __sklearn_clone__(self) -> Self:
         # pyGAM's get_params leaves out settings such as n_splines, so a clone would lose them.
         models = {k: v for k, v in self.get_params(deep=False).items() if is_pygam(v)}

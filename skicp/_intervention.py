@@ -1,14 +1,12 @@
 """Read the `do` and `sets` arguments of an effect query."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from skicp._sample import Column, Columns, Label, Sample
+from skicp._sample import Column, Columns
 from skicp._validation import Schema, as_labels, check_indexes_agree, positions_of
-from skicp.exceptions import ExtrapolationWarning
 
 
 def candidate_positions(labels: Any, schema: Schema, argument: str) -> Columns:
@@ -58,26 +56,6 @@ def intervene(X: Any, table: list[Column], do: Any, schema: Schema, owner: str) 
             changed[position] = schema.read_column(value, label, name)
             _check_length(changed[position], old, name)
     return changed
-
-
-def warn_if_outside(tables: Sequence[Sequence[Column]], used: set[int], sample: Sample) -> None:
-    """Warn of values, in the columns that matter, outside the range seen in `fit`."""
-    outside: dict[Label, str] = {}
-    for position in sorted(used):
-        seen = sample.candidates[position]
-        if seen.levels is not None or np.isnan(seen.values).all():
-            continue
-        low, high = np.nanmin(seen.values), np.nanmax(seen.values)
-        values = np.array([table[position].values for table in tables])
-        if count := int(np.any((values < low) | (values > high), axis=0).sum()):
-            outside[seen.label] = f"{seen.label!r} leaves [{low:.4g}, {high:.4g}] in {count} row(s)"
-    if outside:
-        warnings.warn(
-            f"The intervention lies outside the data: {'; '.join(outside.values())}. There the "
-            "estimate is an extrapolation, and the band has no guarantee.",
-            ExtrapolationWarning,
-            stacklevel=4,
-        )
 
 
 def _check_length(new: Column, old: Column, name: str) -> None:

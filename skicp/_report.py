@@ -185,6 +185,13 @@ def _describe(finding: Finding, sample: Sample) -> str:
 
 def _notes(result: SearchResult, facts: Facts) -> list[str]:
     notes, space = list(facts.test_notes), result.space
+    for column in sets.union(result.minimal):
+        if column not in space.fixed and facts.sample.separates_environments(column):
+            notes.append(
+                f"{result.labels[column]} determines the environment, so a set that holds it "
+                "leaves nothing to compare and can pass untested. Claims about it rest only on "
+                "the rejection of other sets, which a failed assumption would also bring about."
+            )
     if space.most_free < len(space.free):
         notes.append(
             f"max_set_size={facts.max_set_size} left larger sets untested. If the target has "

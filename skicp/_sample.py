@@ -103,6 +103,20 @@ class Sample:
             return first.values
         return np.searchsorted(np.quantile(first.values, [0.2, 0.4, 0.6, 0.8]), first.values)
 
+    def separates_environments(self, column: int) -> bool:
+        """Tell whether a candidate's levels, or its ranges, each lie in one environment."""
+        candidate = self.candidates[column]
+        order = np.argsort(candidate.values)
+        is_new_value = np.diff(candidate.values[order]) != 0
+        for environment in self.environments:
+            if environment.levels is not None:
+                switches = np.diff(environment.values[order]) != 0
+                has_repeats = 2 * is_new_value.sum() < self.n_rows
+                is_coarse = has_repeats or switches.sum() < len(environment.levels)
+                if is_coarse and is_new_value[switches].all():
+                    return True
+        return False
+
     def take(self, rows: Array) -> "Sample":
         """Keep some rows, and drop the environments and groups that are then empty."""
         environments = []

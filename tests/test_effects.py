@@ -175,6 +175,13 @@ def test_the_default_scheme_follows_fit(chain, rows):
 def test_leaving_the_data_warns(icp, rows):
     with pytest.warns(ExtrapolationWarning, match=r"'cause' leaves .* in 3 row"):
         icp.predict_intervention(rows, do={"cause": 50})
+    with pytest.warns(ExtrapolationWarning, match=r"combine \['cause', 'child'\]"):
+        icp.predict_intervention(rows, {"cause": -1, "child": 5}, sets=[("cause", "child")])
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_fitted_rows_themselves_do_not_warn(icp, chain):
+    assert len(icp.predict_intervention(chain.X, sets=[list(chain.X)]).lower) == 600
 
 
 @pytest.mark.parametrize(

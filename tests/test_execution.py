@@ -93,6 +93,25 @@ def test_workers_start_only_when_worth_it(data, tmp_path, monkeypatch, threshold
     assert threads == {1}
 
 
+def test_workers_map_the_prepared_data_and_do_not_copy_it(eager):
+    class ReportsSharing(ResidualCovarianceTest):
+        def _prepare(self, sample, seed):
+            prepared = super()._prepare(sample, seed)
+
+            def pvalue(columns):
+                prepared.evaluate(columns)
+                term = prepared.splines.design.terms[0]
+                return all(isinstance(a, np.memmap) for a in (term.local.data, term.margins))
+
+            prepared.pvalue = pvalue
+            return prepared
+
+    X = np.random.default_rng(0).normal(size=(40_000, 4))
+    icp = NonlinearICP(test=ReportsSharing(), n_jobs=2)
+    icp.fit(X[:, 1:], X[:, 0], environment=np.arange(40_000) % 2)
+    assert list(icp.set_pvalues_.values()) == [0] + [1] * 7
+
+
 @pytest.mark.parametrize("n_jobs", [1, 2])
 @pytest.mark.parametrize("fault", ["raise", np.nan, 1.5])
 @pytest.mark.parametrize("combined", [False, True])

@@ -89,6 +89,13 @@ def test_a_rejected_model_warns_and_explains(chain):
     assert "no causes" not in words(icp)
 
 
+def test_a_candidate_that_determines_the_environment_is_flagged(chain):
+    X = chain.X[["cause"]].assign(ward=[f"w{k % 12}" for k in range(600)])
+    icp = NonlinearICP().fit(X, chain.y + (chain.site == 1), environment=chain.site)
+    assert "ward determines the environment" in words(icp)
+    assert "determines" not in words(NonlinearICP().fit(chain.X, chain.y, environment=chain.site))
+
+
 def test_labels_stay_text_in_html(chain):
     name = "<script>alert('$x$')</script>"
     icp = NonlinearICP().fit(

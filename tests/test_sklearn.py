@@ -181,6 +181,8 @@ def test_clone_keeps_the_settings_of_a_raw_pygam_model(chain):
     data = {"X": chain.X[["cause"]], "y": chain.y, "environment": chain.site}
     assert clone(icp).fit(**data).set_pvalues_ == icp.fit(**data).set_pvalues_
     assert default.fit(**data).set_pvalues_ != icp.set_pvalues_
+    default.set_params(regressor__n_splines=5, regressor__lam=50)
+    assert default.fit(**data).set_pvalues_ == icp.set_pvalues_
 
 
 def test_callbacks_see_every_step_and_verbose_draws_a_bar(chain, capsys):

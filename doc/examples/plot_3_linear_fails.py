@@ -13,7 +13,7 @@ from skicp.datasets import make_paper_example
 from skicp.plotting import VariablePValueDisplay
 
 data = make_paper_example("linear_finds_child", 3000, random_state=0)
-X = {"parent": data.data[:, 0], "child": data.data[:, 1]}
+X = {"x1 (parent)": data.data[:, 0], "x2 (child)": data.data[:, 1]}
 
 figure, axes = pyplot.subplots(2, figsize=(7, 5), layout="constrained")
 for ax, test in zip(axes, ["linear", "residual_covariance"], strict=True):

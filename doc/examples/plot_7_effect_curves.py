@@ -2,7 +2,7 @@
 What would an intervention do?
 ==============================
 
-The effect on log fertility of changing Nigeria's infant mortality from its value in 1990. As
+The effect on log fertility of changing Indonesia's infant mortality from its value in 1990. As
 in the first example, this is an illustration.
 """
 
@@ -14,16 +14,17 @@ data = load_fertility_example(as_frame=True)
 icp = NonlinearICP(random_state=0)
 icp.fit(data.data, data.target, environment=data.year, groups=data.country)
 
-nigeria = data.data[(data.country == "Nigeria") & (data.year == 1990)]
-display = EffectCurveDisplay.from_estimator(icp, nigeria, "infant_mortality")
+indonesia = data.data[(data.country == "Indonesia") & (data.year == 1990)]
+display = EffectCurveDisplay.from_estimator(icp, indonesia, "infant_mortality")
 
 # %%
-# Some accepted sets lack life expectancy, so its band always holds 0.
-display = EffectCurveDisplay.from_estimator(icp, nigeria, "life_expectancy")
+# One accepted set lacks life expectancy, so the band for it always holds 0.
+display = EffectCurveDisplay.from_estimator(icp, indonesia, "life_expectancy")
 
 # %%
-# What if each country of the Americas had had an infant mortality of 10 in 2010?
-rows = (data.continent == "Americas") & (data.year == 2010)
+# What if each European country had had a fifth less infant mortality in 1990?
+rows = (data.continent == "Europe") & (data.year == 1990)
+do = {"infant_mortality": lambda rate: 0.8 * rate}
 display = EffectIntervalDisplay.from_estimator(
-    icp, data.data[rows], {"infant_mortality": 10}, row_labels=data.country[rows]
+    icp, data.data[rows], do, row_labels=data.country[rows]
 )

@@ -17,7 +17,7 @@ def residual_scores(residuals: Array, out: Array) -> None:
     np.multiply(residuals, residuals, out=scale)
     peak[:] = scale
     peak.partition(3 * len(peak) // 4)
-    variance = max(peak[3 * len(peak) // 4] / _NORMAL_QUARTILE_OF_SIZE**2, 1e-12 * scale.mean())
+    variance = max(peak[3 * len(peak) // 4] / _NORMAL_QUARTILE_OF_SIZE**2, 1e-20 * scale.mean())
     scale /= variance
     np.log(np.add(scale, 0.05, out=peak), out=peak)
     scale += _TAIL_WEIGHT

@@ -106,7 +106,7 @@ def _split(residuals: Array, environment: Column) -> dict[Any, Array]:
         return {levels[code]: residuals[environment.values == code] for code in codes}
     edges = np.unique(np.quantile(environment.values, np.linspace(0, 1, 6)))
     bins = np.searchsorted(edges[1:-1], environment.values)
-    digits = next((d for d in range(3, 17) if len({f"{e:.{d}g}" for e in edges}) == len(edges)), 17)
+    digits = next((d for d in range(4, 17) if len({f"{e:.{d}g}" for e in edges}) == len(edges)), 17)
     return {
         f"{edges[k]:.{digits}g} to {edges[k + 1]:.{digits}g}": residuals[bins == k]
         for k in np.unique(bins)

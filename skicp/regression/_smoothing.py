@@ -14,6 +14,8 @@ _JITTER = 1e-9
 _ROWS_PER_FEATURE = 4
 _OUTLIER_SCALES = 3.5
 _LIGHT_KURTOSIS = 4.5
+# Heavy tails settle in a few rounds. A miscoded value such as 99999999 takes some twenty.
+_MOST_ROUNDS = 40
 _NORMAL_MAD = 0.6745
 
 
@@ -132,7 +134,7 @@ def fit_response(path: PenaltyPath, which: int, *, robust: bool, n_updates: int 
     design = path.design
     y = response = design.responses[which]
     moments, totals = design.moments[:, which, None], design.totals[which, None]
-    for rounds_left in range(3 if robust and design.terms else 0, -1, -1):
+    for rounds_left in range(_MOST_ROUNDS if robust and design.terms else 0, -1, -1):
         smoother = path.select(moments, totals, n_updates)
         coefficients = smoother.solve(moments)
         fitted = design.expand(coefficients)[0]

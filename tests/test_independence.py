@@ -93,7 +93,7 @@ def test_rounding_error_is_no_evidence(name, chain):
 
 
 @pytest.mark.parametrize("name", ["residual_covariance", "residual_distribution"])
-@pytest.mark.parametrize("code", [-9999, 99999999])
+@pytest.mark.parametrize("code", [-9999, 99999999, 1e30])
 def test_one_miscoded_target_changes_no_decision(name, code, chain):
     y = np.where(np.arange(600) == 5, code, chain.y)
     icp = NonlinearICP(test=name, alpha=0.001).fit(chain.X, y, environment=chain.site)

@@ -32,6 +32,7 @@ from skicp.regression._residuals import (
     is_exact_fit,
     is_spline,
     resolve_regressor,
+    typical_spread,
 )
 from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor
@@ -163,7 +164,7 @@ class _Families:
 class _Prepared(PreparedTest):
     def __init__(self, regressor: Any, sample: Sample, seed: int) -> None:
         self.labels, self.targets = sample.labels, [target.label for target in sample.targets]
-        self.spreads = sample.y.std(axis=0)
+        self.spreads = [typical_spread(target.values) for target in sample.targets]
         self.is_binary = [len(np.unique(target.values)) == 2 for target in sample.targets]
         self.slopes = [slope_codes(column) for column in sample.candidates]
         self.summation, self.n_units = None, sample.n_rows

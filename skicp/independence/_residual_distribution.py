@@ -16,7 +16,7 @@ from skicp.independence._base import (
     bonferroni,
 )
 from skicp.independence._two_sample import SortedSample, distinct_comparisons
-from skicp.regression._residuals import is_exact_fit, prepare_residuals
+from skicp.regression._residuals import is_exact_fit, prepare_residuals, typical_spread
 
 
 class ResidualDistributionTest(IndependenceTest):
@@ -89,7 +89,7 @@ class _Prepared(PreparedTest):
     def __init__(self, test: ResidualDistributionTest, sample: Sample, seed: int) -> None:
         self.model = prepare_residuals(test.regressor, sample, seed)
         self.method = test.method
-        self.spreads = sample.y.std(axis=0)
+        self.spreads = [typical_spread(target.values) for target in sample.targets]
         self.environments = [(e.values, np.bincount(e.values)) for e in sample.environments]
 
     def evaluate(self, columns: Columns) -> Verdict:

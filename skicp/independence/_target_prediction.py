@@ -28,6 +28,7 @@ from skicp.regression._residuals import (
     is_exact_fit,
     is_spline,
     resolve_regressor,
+    typical_spread,
 )
 from skicp.regression._spline import SharedSplines
 
@@ -123,7 +124,7 @@ class _Prepared(PreparedTest):
         for which, target in enumerate(self.sample.targets):
             truth = target.values[self.split.test]
             small, full = (truth - predicted for predicted in self.models.predict(columns, which))
-            exact = is_exact_fit(small, target.values.std())
+            exact = is_exact_fit(small, typical_spread(target.values))
             verdicts.append(NO_EVIDENCE if exact else self._compare(small, full, len(columns)))
         return bonferroni(verdicts)
 

@@ -79,6 +79,11 @@ def checked_predictions(predictions: Any) -> Array:
     return np.asarray(predictions, dtype=float)
 
 
+def typical_spread(values: Array) -> float:
+    """Return the width of the middle 90%, which no outlier inflates, unless that is 0."""
+    return float(np.ptp(np.quantile(values, [0.05, 0.95])) or values.std())
+
+
 def is_exact_fit(residuals: Array, spread: float) -> bool:
     """Tell whether residuals are only rounding error, whose pattern means nothing."""
     return bool(residuals @ residuals <= len(residuals) * (1e-7 * spread) ** 2)

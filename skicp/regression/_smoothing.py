@@ -14,8 +14,7 @@ _JITTER = 1e-9
 _ROWS_PER_FEATURE = 4
 _OUTLIER_SCALES = 3.5
 _LIGHT_KURTOSIS = 4.5
-# Heavy tails settle in a few rounds. A miscoded value such as 99999999 takes some twenty.
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 8
 _NORMAL_MAD = 0.6745
 
 

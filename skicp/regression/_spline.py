@@ -150,13 +150,17 @@ class SharedSplines:
         regressor._validate_params()
         robust = in_test if regressor.robust == "auto" else regressor.robust
         interactions = not additive if regressor.interactions == "auto" else regressor.interactions
-        self.centers = responses.mean(axis=1)
         self.robust = [bool(robust) and not has_atom(row) for row in responses[:n_targets]]
+        responses = responses.copy()
+        for which in np.flatnonzero(self.robust):
+            responses[which] = fence(responses[which])
+        self.centers = responses.mean(axis=1)
+        responses -= self.centers[:, None]
         self.n_updates = 1 if in_test else _N_UPDATES
         self.product_cost = _PRODUCT_COST_IN_TEST if in_test else _PRODUCT_COST
         self.design = SharedDesign(
             columns,
-            responses - self.centers[:, None],
+            responses,
             n_knots=regressor.n_knots,
             interactions=bool(interactions),
         )
@@ -181,6 +185,12 @@ class SharedSplines:
         coefficients = coefficients.copy()
         coefficients[0] += self.centers[which]
         return SplineFunctions.of(path.design, self.design.varying(columns), coefficients)
+
+
+def fence(values: Array) -> Array:
+    """Pull in miscoded values, such as 99999999, from which no iteration would recover."""
+    low, high = np.quantile(values, [0.02, 0.98])
+    return values.clip(low - 300 * (high - low), high + 300 * (high - low))
 
 
 def has_atom(values: Array) -> bool:

@@ -21,7 +21,7 @@ class Estimator(BaseEstimator):
         # pyGAM's own set_params ignores settings such as lam in silence.
         for key in list(params):
             name, _, setting = key.partition("__")
-            model = params.get(name, getattr(self, name, None))
+            model: Any = params.get(name, getattr(self, name, None))
             if is_pygam(model) and setting in model._plural:
                 setattr(model, setting, params.pop(key))
         return super().set_params(**params)

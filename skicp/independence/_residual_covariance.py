@@ -249,7 +249,7 @@ class _Prepared(PreparedTest):
         spread_moments = design.project(spread, len(design.gram))
         strengths, width = path.choose(spread_moments, np.array([spread[0] @ spread[0]]))
         smoother = path.smoother(
-            np.minimum(strengths, target_smoother.strengths), max(width, target_smoother.width)
+            list(map(min, strengths, target_smoother.strengths)), max(width, target_smoother.width)
         )
         moments = np.hstack([spread_moments, design.moments[:, first:]])[: smoother.width]
         # Smoothing what the first pass left undoes most of the penalty's shrinkage.

@@ -27,7 +27,7 @@ class SortedSample:
         self.codes = keys & ((1 << code_bits) - 1)
         keys >>= code_bits
         self.values = keys
-        self.tied = np.flatnonzero(keys[1:] == keys[:-1])
+        self.tied = (keys[1:] == keys[:-1]).nonzero()[0]
 
     def wilcoxon(self) -> tuple[Array, Array]:
         """Return Mann and Whitney's U and its two-sided p-value, for each environment."""
@@ -47,11 +47,11 @@ class SortedSample:
     def levene(self) -> tuple[float, float]:
         """Return Levene's statistic about the medians, and its p-value."""
         n, sizes, k = self.n_rows, self.sizes, len(self.sizes)
-        order = np.argsort(self.codes.astype(np.min_scalar_type(k)), kind="stable")
+        order = self.codes.astype(np.min_scalar_type(k)).argsort(kind="stable")
         values = self.values.take(order).astype(float)
-        starts = np.cumsum(sizes) - sizes
+        starts = sizes.cumsum() - sizes
         medians = (values[starts + (sizes - 1) // 2] + values[starts + sizes // 2]) / 2
-        values -= np.repeat(medians, sizes)
+        values -= medians.repeat(sizes)
         deviations = np.abs(values, out=values)
         means = np.add.reduceat(deviations, starts) / sizes
         between = sizes @ (means - sizes @ means / n) ** 2

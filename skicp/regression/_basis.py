@@ -60,11 +60,15 @@ class ColumnBasis:
     def width(self) -> int:
         return int(self.transform.shape[1])
 
+    def likeliest_strength(self, signal: Array) -> int:
+        """Maximise the restricted likelihood, given squared coefficients in noise variances."""
+        left_over, log_determinants = self._likelihood_terms
+        return int((left_over @ signal + log_determinants).argmin())
+
     @cached_property
-    def costs(self) -> Array:
-        """What the restricted likelihood charges for each strength, before any signal."""
+    def _likelihood_terms(self) -> tuple[Array, Array]:
         penalised = self.penalties[:, self.penalties[0] > 0]
-        return np.log1p(1 / penalised).sum(axis=1)
+        return self.penalties / (1 + self.penalties), np.log1p(1 / penalised).sum(axis=1)
 
     def lightest_within(self, degrees_of_freedom: float) -> int:
         """Return the lightest strength that spends no more than the given freedom."""

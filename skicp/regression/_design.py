@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -79,17 +80,20 @@ class Term:
         return {key: value for key, value in vars(self).items() if key != "local_transposed"}
 
 
+def feature_spans(terms: Sequence[Term]) -> list[slice]:
+    """Return where each term's features stand, after the intercept."""
+    edges = accumulate((term.basis.width for term in terms), initial=1)
+    return [slice(start, end) for start, end in pairwise(edges)]
+
+
 class JointDesign:
     """The Gram matrix of some terms and their products, and its products with responses."""
 
     def __init__(self, terms: Sequence[Term], depth: int, responses: Array) -> None:
         self.terms, self.responses = terms, responses
-        ends = 1 + np.cumsum([term.basis.width for term in terms], dtype=np.intp)
-        self.positions = [
-            np.arange(end - term.basis.width, end) for term, end in zip(terms, ends, strict=True)
-        ]
+        self.positions = [np.arange(span.start, span.stop) for span in feature_spans(terms)]
         products = product_factors(len(terms), depth)
-        first_product = int(ends[-1]) if terms else 1
+        first_product = 1 + sum(map(len, self.positions))
         width = first_product + len(products[0])
         self.product_position = np.zeros((len(terms), len(terms), depth, depth), dtype=np.intp)
         self.product_position[products] = np.arange(first_product, width)
@@ -116,7 +120,7 @@ class SetDesign:
         self.n_rows, self.depth = joint.responses.shape[1], depth
         index = np.concatenate([[0], *(joint.positions[member] for member in members)])
         self.n_additive = len(index)
-        self.starts = np.cumsum([1] + [term.basis.width for term in self.terms])
+        self.spans = feature_spans(self.terms)
         self.products: tuple[Array, ...] = product_factors(len(members), depth)
         self.level_ends = np.array([self.n_additive])
         if depth:
@@ -141,13 +145,13 @@ class SetDesign:
         """Return fitted values, one row for each column of `coefficients`."""
         fitted = np.empty((coefficients.shape[1], self.n_rows))
         fitted[:] = coefficients[0, :, None]
-        for term, start, end in zip(self.terms, self.starts, self.starts[1:], strict=False):
-            local = term.basis.transform @ coefficients[start:end]
+        for term, span in zip(self.terms, self.spans, strict=True):
+            local = term.basis.transform @ coefficients[span]
             if len(fitted) > 4:
                 fitted += (term.local @ local).T
             else:
-                for row, weights in zip(fitted, local.T, strict=True):
-                    row += term.local @ weights
+                for k in range(len(fitted)):
+                    fitted[k] += term.local @ local[:, k]
         if len(coefficients) > self.n_additive:
             left, right, depth = self._product_rows(len(coefficients))
             forms = np.zeros((len(fitted), len(self.terms) * depth, len(self.terms) * depth))
@@ -161,9 +165,9 @@ class SetDesign:
         """Return the products of the first `width` features with each row of `responses`."""
         moments = np.zeros((width, len(responses)))
         moments[0] = responses.sum(axis=1)
-        for term, start, end in zip(self.terms, self.starts, self.starts[1:], strict=False):
+        for term, span in zip(self.terms, self.spans, strict=True):
             local = np.array([term.local_transposed @ row for row in responses])
-            moments[start:end] = (local @ term.basis.transform).T
+            moments[span] = (local @ term.basis.transform).T
         if width > self.n_additive:
             left, right, depth = self._product_rows(width)
             for rows, margins in self._margin_chunks(depth):

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skicp._sample import Array
-from skicp.regression._basis import N_PENALTIES
 from skicp.regression._design import SetDesign
+
+# For each term, a row of its table of penalties.
+Strengths = list[int]
 
 # Keeps duplicated columns solvable, and is too small to bias a fit.
 _JITTER = 1e-9
@@ -22,7 +24,7 @@ _NORMAL_MAD = 0.6745
 class Smoother:
     """A linear smoother: one strength a term, and the Cholesky factor that they give."""
 
-    strengths: Array
+    strengths: Strengths
     penalty: Array
     factor: Array
 
@@ -33,7 +35,7 @@ class Smoother:
     @property
     def degrees_of_freedom(self) -> float:
         """The trace of the hat matrix if terms were uncorrelated; otherwise a bound on it."""
-        return float(np.sum(1 / (1 + self.penalty)))
+        return float((1 / (1 + self.penalty)).sum())
 
     def solve(self, moments: Array) -> Array:
         return lapack.dpotrs(self.factor, moments[: self.width], lower=1)[0]
@@ -47,24 +49,15 @@ class PenaltyPath:
 
     def __init__(self, design: SetDesign, product_cost: float) -> None:
         self.design, self.product_cost = design, product_cost
-        bases = [term.basis for term in design.terms]
-        self._features = np.arange(design.n_additive - 1)
-        self._term_of = np.repeat(np.arange(len(bases)), [basis.width for basis in bases])
-        self._starts = design.starts[:-1] - 1
-        self._penalties = np.concatenate(
-            [np.zeros((N_PENALTIES, 0)), *(basis.penalties for basis in bases)], axis=1
-        )
-        self._left_over = self._penalties / (1 + self._penalties)
-        self._cost = np.array([basis.costs for basis in bases]).T
-        budget = design.n_rows / _ROWS_PER_FEATURE / max(len(bases), 1)
-        self._lightest = np.array([basis.lightest_within(budget) for basis in bases], dtype=int)
+        self._bases = [term.basis for term in design.terms]
+        budget = design.n_rows / _ROWS_PER_FEATURE / max(len(self._bases), 1)
+        self._lightest = [basis.lightest_within(budget) for basis in self._bases]
         self.pilot = self.smoother(self._lightest, len(design.gram))
 
-    def smoother(self, strengths: Array, width: int) -> Smoother:
+    def smoother(self, strengths: Strengths, width: int) -> Smoother:
         penalty = np.zeros(width)
-        penalty[1 : self.design.n_additive] = self._penalties[
-            strengths[self._term_of], self._features
-        ]
+        for basis, span, strength in zip(self._bases, self.design.spans, strengths, strict=True):
+            penalty[span] = basis.penalties[strength]
         matrix = self.design.gram[:width, :width].copy()
         diagonal = matrix.ravel()[:: width + 1]
         diagonal += penalty + _JITTER * diagonal
@@ -78,7 +71,7 @@ class PenaltyPath:
     def select(self, moments: Array, totals: Array, n_updates: int = 1) -> Smoother:
         return self.smoother(*self.choose(moments, totals, n_updates))
 
-    def choose(self, moments: Array, totals: Array, n_updates: int = 1) -> tuple[Array, int]:
+    def choose(self, moments: Array, totals: Array, n_updates: int = 1) -> tuple[Strengths, int]:
         """Return the strengths and width for responses with these moments and sums of squares.
 
         Products are nested, so one factor scores every depth. Each term's strength then
@@ -100,19 +93,26 @@ class PenaltyPath:
         for update in range(n_updates):
             if update:
                 smoother = self.smoother(strengths, width)
-            partial = smoother.solve(moments) * (1 + smoother.penalty[:, None])
-            signal = partial[1 : design.n_additive] ** 2 @ precision
-            scores = np.add.reduceat(self._left_over * signal, self._starts, axis=1) + self._cost
-            strengths = np.maximum(scores.argmin(axis=0), self._lightest)
-            if update and np.array_equal(strengths, smoother.strengths):
+            signal = smoother.solve(moments) ** 2 @ precision * (1 + smoother.penalty) ** 2
+            strengths = [
+                max(basis.likeliest_strength(signal[span]), lightest)
+                for basis, span, lightest in zip(
+                    self._bases, design.spans, self._lightest, strict=True
+                )
+            ]
+            if strengths == smoother.strengths:
                 break
         return strengths, width
 
     def lighter(self, smoother: Smoother, steps: int, degrees_of_freedom: float) -> Smoother:
         """Return a smoother some steps lighter, with about the given freedom a term at least."""
-        floors = [term.basis.lightest_within(degrees_of_freedom) for term in self.design.terms]
-        strengths = np.minimum(smoother.strengths - steps, np.array(floors, dtype=int))
-        return self.smoother(np.maximum(strengths, self._lightest), smoother.width)
+        strengths = [
+            max(min(strength - steps, basis.lightest_within(degrees_of_freedom)), lightest)
+            for basis, strength, lightest in zip(
+                self._bases, smoother.strengths, self._lightest, strict=True
+            )
+        ]
+        return self.smoother(strengths, smoother.width)
 
 
 @dataclass(frozen=True)

@@ -77,3 +77,9 @@ def test_kernel_features_give_back_the_kernel():
     exact, low_rank = exact_features(points, 0.5), low_rank_features(points, 0.5, 100, 0)
     assert_allclose(exact @ exact.T, rbf_kernel(points, gamma=0.5), atol=1e-6)
     assert_allclose(low_rank @ low_rank.T, rbf_kernel(points, gamma=0.5), atol=1e-3)
+
+
+def test_landmarks_from_a_pool_serve_all_rows():
+    points = np.random.default_rng(0).normal(size=(30_000, 2))
+    features = low_rank_features(points, 0.25, 150, 0)[::100]
+    assert_allclose(features @ features.T, rbf_kernel(points[::100], gamma=0.25), atol=1e-3)

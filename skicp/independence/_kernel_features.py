@@ -1,13 +1,16 @@
 """Kernels as feature matrices F with F F' equal to the kernel matrix, or close to it."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
+from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import rbf_kernel
 
 from skicp._sample import Array
+from skicp.regression._design import row_chunks
 
 # Four orders of magnitude below the ridge that the kernel test adds.
 _EXACT_TOLERANCE = 1e-7
+_LANDMARK_POOL = 10_000
 
 
 def exact_features(points: Array, gamma: float) -> Array:
@@ -20,26 +23,40 @@ def exact_features(points: Array, gamma: float) -> Array:
 
 
 def low_rank_features(points: Array, gamma: float, rank: int, seed: int) -> Array:
-    """Factor the RBF kernel by randomly pivoted Cholesky, without forming its matrix.
-
-    Pivots are drawn in proportion to what is still unexplained, which covers the tails that
-    uniform Nyström landmarks miss and does not waste the rank on outliers as greedy ones do.
-    """
+    """Factor the RBF kernel by Nyström's method, without forming its matrix."""
     rng = np.random.default_rng(seed)
-    coordinates = np.ascontiguousarray(points.T)
+    if len(points) <= _LANDMARK_POOL:
+        return _pivoted_cholesky(points, gamma, rank, rng)[0]
+    pool = rng.choice(points, _LANDMARK_POOL, replace=False)
+    factor, pivots = _pivoted_cholesky(pool, gamma, rank, rng)
+    features = np.empty((len(points), len(pivots)))
+    for rows in row_chunks(len(points), 4 * len(pivots)):
+        kernel = np.exp(-gamma * cdist(points[rows], pool[pivots], "sqeuclidean"))
+        features[rows] = solve_triangular(factor[pivots], kernel.T, lower=True).T
+    return features
+
+
+def _pivoted_cholesky(
+    points: Array, gamma: float, rank: int, rng: np.random.Generator
+) -> tuple[Array, list[int]]:
+    """Return a factor of the kernel, and the landmarks that it rests on.
+
+    They are drawn in proportion to what is still unexplained, which covers the tails that
+    uniform landmarks miss and does not waste the rank on outliers as greedy ones do.
+    """
     features = np.empty((min(rank, len(points)), len(points)))
-    unexplained = np.ones(len(points))
+    unexplained, pivots = np.ones(len(points)), []
     for step, feature in enumerate(features):
         cumulative = np.cumsum(unexplained)
         if cumulative[-1] < _EXACT_TOLERANCE * len(points) / 100:
-            return features[:step].T
+            break
         pivot = int(np.searchsorted(cumulative, rng.random() * cumulative[-1]))
-        offsets = coordinates - coordinates[:, [pivot]]
-        feature[:] = np.exp(-gamma * np.einsum("ij,ij->j", offsets, offsets))
+        feature[:] = np.exp(-gamma * cdist(points[[pivot]], points, "sqeuclidean")[0])
         feature -= features[:step, pivot] @ features[:step]
         feature /= np.sqrt(unexplained[pivot])
         unexplained = np.maximum(unexplained - feature**2, 0)
-    return features.T
+        pivots.append(pivot)
+    return features[: len(pivots)].T, pivots
 
 
 def principal_features(features: Array, most: int | None = None) -> Array:

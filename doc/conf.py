@@ -1,4 +1,9 @@
+import runpy
+from pathlib import Path
+
 import skicp
+
+runpy.run_path(str(Path(__file__).with_name("_tables.py")))["write_test_tables"]()
 
 project = "skicp"
 author = "The skicp developers"

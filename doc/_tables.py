@@ -1,0 +1,45 @@
+"""Join the benchmarks' results with what each test assumes, for "Choosing a test"."""
+
+import csv
+from pathlib import Path
+
+HERE = Path(__file__).parent
+# What each family assumes, and what it serves besides discrete environments.
+FAMILIES = {
+    "Default": ("one of two fits is good", "continuous, groups"),
+    "A": ("smooth functions", "continuous"),
+    "B": ("additive noise", "continuous"),
+    "C": ("a good classifier", "continuous, groups"),
+    "D": ("a good fit", "continuous, groups"),
+    "E": ("additive noise", ""),
+    "F": ("good quantiles", ""),
+    "Linear": ("linear, normal", ""),
+}
+
+
+def read(name):
+    with (HERE / "results" / name).open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def write(name, rows):
+    (HERE / "generated").mkdir(exist_ok=True)
+    with (HERE / "generated" / name).open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, rows[0])
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def write_test_tables():
+    costs = {row["Test"]: row["ms"] for row in read("test_costs.csv")}
+    defaults, other_forms = [], []
+    for row in read("all_tests.csv"):
+        name = row["Test"]
+        if name in costs:
+            assumes, serves = FAMILIES[name.partition("(")[0]]
+            described = {"Test": name, "Assumes": assumes, "Also serves": serves}
+            defaults.append({**described, **row, "ms": costs[name]})
+        else:
+            other_forms.append(row)
+    write("choosing.csv", defaults)
+    write("other_forms.csv", other_forms)

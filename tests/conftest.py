@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 from sklearn.utils import Bunch
+from threadpoolctl import threadpool_limits
 
 settings.register_profile(
     "seeded",
@@ -16,6 +17,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_openmp_thread():
+    # Boosting's threads spin, and crawl when tests run side by side.
+    with threadpool_limits(1, user_api="openmp"):
+        yield
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from skicp._validation import read_training_data
@@ -148,13 +149,13 @@ def test_folds_keep_groups_whole_and_share_out_strata():
     assert (pd.crosstab(folds, groups % 3) == 20).all(axis=None)
 
 
-def test_the_lean_forest_predicts_like_scikit_learns(product):
+def test_the_lean_forest_predicts_like_scikit_learns_on_what_a_trend_leaves(product):
     X, y, _ = product
-    theirs = RandomForestRegressor(
+    trend = LinearRegression().fit(X[:300], y[:300]).predict(X)
+    forest = RandomForestRegressor(
         min_samples_leaf=2, max_features=1, max_samples=200, random_state=0
     )
-    predictions = [
-        m.fit(X[:300], y[:300]).predict(X[300:]) for m in (Forest(random_state=0), theirs)
-    ]
-    assert np.corrcoef(predictions)[0, 1] > 0.95
-    assert rmse(predictions[0], y[300:]) < 1.05 * rmse(predictions[1], y[300:])
+    theirs = trend[300:] + forest.fit(X[:300], (y - trend)[:300]).predict(X[300:])
+    ours = Forest(random_state=0).fit(X[:300], y[:300]).predict(X[300:])
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.95
+    assert rmse(ours, y[300:]) < 1.05 * rmse(theirs, y[300:])

@@ -78,8 +78,8 @@ def make_scenario(
 
     Examples
     --------
-    >>> make_scenario("panel", 300, random_state=0).groups.max() + 1
-    np.int64(30)
+    >>> len(set(make_scenario("panel", 300, random_state=0).groups))
+    30
     """
     if kind not in INVARIANT_SCENARIOS + SHIFTED_SCENARIOS:
         kinds = INVARIANT_SCENARIOS + SHIFTED_SCENARIOS

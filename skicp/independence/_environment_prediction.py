@@ -38,12 +38,13 @@ class EnvironmentPredictionTest(IndependenceTest):
         A classifier for discrete environments, a regressor for continuous ones. None is a
         fast random forest of 100 trees, which serves both.
     method : {"auto", "chi2", "wilcoxon"}, default="auto"
-        ``"chi2"`` compares the two accuracies, and needs discrete environments; with `groups`
-        it becomes a paired test on each group's hits. ``"wilcoxon"`` compares absolute
-        errors, or Brier scores. ``"auto"`` is the first where it applies, else the second.
+        ``"chi2"`` compares the two accuracies, and needs discrete environments.
+        ``"wilcoxon"`` compares absolute errors, or Brier scores. ``"auto"`` is the first where
+        it applies, else the second.
     calibrated : bool, default=True
-        Permute the target only among rows that the set makes alike, and allow for the
-        randomness of training. False is the paper's form, which rejects too often.
+        Permute the target only among rows that the set makes alike, compare hits in pairs as
+        McNemar's test does, and allow for the randomness of training. False is the paper's
+        form, whose unpaired test has less power; with `groups`, hits are always paired.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -54,7 +55,7 @@ class EnvironmentPredictionTest(IndependenceTest):
     pvalue_ : float
         The p-value.
     statistic_ : float
-        Chi-squared, or the standardised statistic of the paired test.
+        The standardised statistic of the paired test, or chi-squared.
 
     References
     ----------
@@ -135,7 +136,7 @@ class _Prepared(PreparedTest):
             gains = self.split.gains(errors[0] ** power, errors[1] ** power)
             return signed_rank_test(gains, corrected=self.test.calibrated)
         hits = [predicted.argmax(axis=1) == truth.argmax(axis=1) for predicted in predictions]
-        if self.sample.has_dependent_rows:
+        if self.test.calibrated or self.sample.has_dependent_rows:
             gains = self.split.gains(1.0 - hits[0], 1.0 - hits[1])
             return paired_mean_test(gains, corrected=self.test.calibrated)
         return two_proportion_test(*hits)

@@ -101,21 +101,30 @@ def search(options):
     )
 
 
+def baseline_row(case, country, year):
+    """Return the row asked for, or else the complete one of that year that is most like it."""
+    wanted = case.table[(case.table.country == country) & (case.table.year == year)]
+    rows = case.rows[(case.rows.year == year) & case.rows.continent.isin(wanted.continent)]
+    if country in set(rows.country):
+        return rows[rows.country == country]
+    distances = (rows[case.mortality] - wanted[case.mortality].mean()).abs().sum(axis=1)
+    if rows.empty or wanted[case.mortality].isna().any(axis=None):
+        raise SystemExit(f"Nothing stands in for {country} in {year}. Change --country or --year.")
+    row = rows.loc[[distances.idxmin()]]
+    print(f"{country} is incomplete in {year}. {row.country.item()} is nearest in mortality.")
+    return row
+
+
 def curves(options):
     case = load(options.table)
-    icp, rows = fit(case, case.rows, options), case.rows[case.rows.country == options.country]
-    if rows.empty:
-        raise SystemExit(f"{options.country} has no complete row. Choose another --country.")
-    row = rows.iloc[[np.argmin(np.abs(rows.year - options.year))]]
-    if row.year.item() != options.year:
-        print(f"{options.country} is incomplete in {options.year}; using {row.year.item()}.")
+    icp, row = fit(case, case.rows, options), baseline_row(case, options.country, options.year)
     sets, basis = usable_sets(icp, case)
     figure = Figure((14, 5.5), layout="constrained")
     for ax, labels in zip(
         figure.subplots(1, 3, sharey=True), [*case.mortality, case.mortality], strict=True
     ):
         EffectCurveDisplay.from_estimator(icp, row, labels, sets=sets, ax=ax)
-    figure.suptitle(f"Effect on log fertility, {options.country} {row.year.item()}, {basis}")
+    figure.suptitle(f"Effect on log fertility, {row.country.item()} {options.year}, {basis}")
     figure.savefig(options.output / f"fertility_{case.name}_curves.png", dpi=80)
 
 

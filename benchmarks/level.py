@@ -22,6 +22,8 @@ from skicp.independence import (
 
 # The default test was tuned on seeds below this.
 FIRST_SEED = 100_000
+# These tests are cheap and run close to their level, so it takes more draws to judge them.
+NULL_DRAWS = dict.fromkeys(["Default", "B(i)", "B(ii)", "B(iii)", "B(iv)"], 2000)
 
 
 def rejects(test, make, seed):
@@ -74,7 +76,7 @@ def default_test(options):
 
 
 def all_tests(options):
-    """n = 500: 400 draws of the null and 100 of each alternative."""
+    """n = 500: 400 or more draws of the null and 100 of each alternative."""
     tests = {"Default": ResidualCovarianceTest(), **paper_variants()}
     tests["A, low rank"], tests["A, gp"] = KernelTest("low_rank"), KernelTest(bandwidth="gp")
     for name in ("B(iii)", "B(iv)"):
@@ -82,6 +84,7 @@ def all_tests(options):
     for name in ("C", "D(i)", "D(iii)", "D(iv)"):
         tests[f"{name}, uncalibrated"] = clone(tests[name]).set_params(calibrated=False)
     tests["Linear"] = LinearTest()
+    null = partial(scenario, "additive", 500, None)
     makers = {"Mean, 1.5": gross_shift}
     names = ("Mean, 0.3", "Scale", "Slope", "Shape")
     makers |= {
@@ -90,7 +93,7 @@ def all_tests(options):
     rows = [
         {
             "Test": name,
-            "Level": rate(options, test, partial(scenario, "additive", 500, None), 400),
+            "Level": rate(options, test, null, NULL_DRAWS.get(name, 400)),
             **{label: rate(options, test, make, 100)[:4] for label, make in makers.items()},
         }
         for name, test in tests.items()

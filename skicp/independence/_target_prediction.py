@@ -50,7 +50,7 @@ class TargetPredictionTest(IndependenceTest):
     calibrated : bool, default=True
         Pair the squared errors row by row, permute the environment only among rows that the
         set makes alike, and allow for the randomness of training. False is the paper's form,
-        with the F test of nested models, which rejects too often.
+        with the F test of nested models, which on forests rejects far too often.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone
+from sklearn.callback import FitCallback
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
@@ -188,7 +189,7 @@ def test_clone_keeps_the_settings_of_a_raw_pygam_model(chain):
 def test_callbacks_see_every_step_and_verbose_draws_a_bar(chain, capsys):
     ended = []
 
-    class Recorder:
+    class Recorder(FitCallback):
         def setup(self, estimator, context): ...
         def teardown(self, estimator, context): ...
         def on_fit_task_begin(self, estimator, context): ...

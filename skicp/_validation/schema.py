@@ -39,24 +39,27 @@ class Schema:
 
     def read(self, X: Any, owner: str, name: str = "X") -> list[Column]:
         """Return the features of a new table, which may leave out the other columns."""
-        table = read_table(X, name)
-        positions = self.locate(table, owner, name)
-        if table and not len(table[0].values):
-            raise ValueError(f"{name} has no rows. Pass at least one.")
-        return [
-            self._convert(table[position], label, f"Column {label!r} of {name}")
-            for label, position in zip(self.levels, positions, strict=True)
-        ]
+        return self._read(X, owner, name)[0]
 
     def read_column(self, values: Any, label: Label, name: str) -> Column:
         return self._convert(read_vector(values, label, name), label, name)
 
     def positions_in(self, X: Any, owner: str) -> dict[Label, int]:
         """Return where each feature stands in a new table, after validating it."""
-        self.read(X, owner)
-        return dict(zip(self.levels, self.locate(read_table(X, "X"), owner, "X"), strict=True))
+        return self._read(X, owner, "X")[1]
 
-    def locate(self, table: list[RawColumn], owner: str, name: str) -> list[int]:
+    def _read(self, X: Any, owner: str, name: str) -> tuple[list[Column], dict[Label, int]]:
+        table = read_table(X, name)
+        positions = dict(zip(self.levels, self._locate(table, owner, name), strict=True))
+        if table and not len(table[0].values):
+            raise ValueError(f"{name} has no rows. Pass at least one.")
+        features = [
+            self._convert(table[position], label, f"Column {label!r} of {name}")
+            for label, position in positions.items()
+        ]
+        return features, positions
+
+    def _locate(self, table: list[RawColumn], owner: str, name: str) -> list[int]:
         given = {raw.label: position for position, raw in enumerate(table)}
         if table and isinstance(table[0].label, str) and isinstance(self.labels[0], str):
             if absent := [label for label in self.levels if label not in given]:

@@ -114,6 +114,7 @@ class _Prepared(PreparedTest):
             self.models = _SplinePair(regressor, sample, self.split)
         else:
             self.models = _RefittedPair(regressor, sample, self.split, test.calibrated, seed)
+        self.spreads = [typical_spread(target.values) for target in sample.targets]
         self.n_added = sum(
             1 if e.levels is None else len(e.levels) - 1 for e in sample.environments
         )
@@ -124,7 +125,7 @@ class _Prepared(PreparedTest):
         for which, target in enumerate(self.sample.targets):
             truth = target.values[self.split.test]
             small, full = (truth - predicted for predicted in self.models.predict(columns, which))
-            exact = is_exact_fit(small, typical_spread(target.values))
+            exact = is_exact_fit(small, self.spreads[which])
             verdicts.append(NO_EVIDENCE if exact else self._compare(small, full, len(columns)))
         return bonferroni(verdicts)
 

@@ -328,7 +328,7 @@ class NonlinearICP(CallbackSupportMixin, PredictionMixin, SelectionMixin, Estima
             "pvalues_": result.candidate_pvalues(),
             "model_rejected_": not result.accepted,
             "candidates_": sample.labels,
-            "screened_candidates_": result.named(tuple(sorted(space.free + space.fixed))),
+            "screened_candidates_": result.named(space.columns),
             "environment_type_": sample.environment_type,
             "test_": test,
             **schema.attributes(),
@@ -394,7 +394,7 @@ class NonlinearICP(CallbackSupportMixin, PredictionMixin, SelectionMixin, Estima
         alpha: float,
         report: Callable[[int], None],
     ) -> tuple[SearchResult, PreparedTest]:
-        kept = tuple(sorted(space.free + space.fixed))
+        kept = space.columns
         searched = replace(sample, candidates=tuple(sample.select(kept)))
         with one_blas_thread():
             prepared = preparable(test).prepare(searched)

@@ -114,7 +114,7 @@ def _conclusion(result: SearchResult) -> str:
 
 def _candidate_table(result: SearchResult) -> Table:
     pvalues, space = result.candidate_pvalues(), result.space
-    searched = sorted(space.fixed + space.free, key=lambda column: (pvalues[column], column))
+    searched = sorted(space.columns, key=lambda column: (pvalues[column], column))
     table: Table = [("Candidate", "p-value", "Verdict")]
     for column in searched[:_MOST_CANDIDATES]:
         verdict = "parent" if pvalues[column] <= result.alpha else "undecided"
@@ -202,7 +202,7 @@ def _notes(result: SearchResult, facts: Facts) -> list[str]:
         if not facts.screening_rows:
             rows = "the tested rows, which can bias the tests (screening_fraction avoids that)"
         notes.append(
-            f"Screening kept {len(space.free + space.fixed)} of {len(result.labels):,} "
+            f"Screening kept {len(space.columns)} of {len(result.labels):,} "
             f"candidates, using {rows}. If it dropped a parent, the guarantee does not hold."
         )
     if facts.linear_first:

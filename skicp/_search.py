@@ -28,6 +28,10 @@ class SearchSpace:
                 yield tuple(sorted(members + self.fixed))
 
     @property
+    def columns(self) -> Columns:
+        return tuple(sorted(self.free + self.fixed))
+
+    @property
     def n_sets(self) -> int:
         return count_sets(len(self.free), self.most_free)
 

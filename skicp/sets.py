@@ -6,7 +6,9 @@ column order. Give the column order as `order`; without it, labels sort by value
 
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import reduce
 from itertools import islice
+from operator import and_, or_
 from typing import Any
 
 from skicp.exceptions import TruncationWarning
@@ -26,10 +28,7 @@ def intersection(sets: Sets, order: Order = None) -> tuple[Any, ...]:
     ('b',)
     """
     masks, labels = _to_masks(sets, order)
-    common = masks[0] if masks else 0
-    for mask in masks:
-        common &= mask
-    return _to_sets([common], labels)[0]
+    return _to_sets([reduce(and_, masks) if masks else 0], labels)[0]
 
 
 def union(sets: Sets, order: Order = None) -> tuple[Any, ...]:
@@ -41,10 +40,7 @@ def union(sets: Sets, order: Order = None) -> tuple[Any, ...]:
     ('a', 'b', 'c')
     """
     masks, labels = _to_masks(sets, order)
-    members = 0
-    for mask in masks:
-        members |= mask
-    return _to_sets([members], labels)[0]
+    return _to_sets([reduce(or_, masks, 0)], labels)[0]
 
 
 def minimal_sets(sets: Sets, order: Order = None) -> list[tuple[Any, ...]]:
@@ -115,9 +111,7 @@ def defining_sets(
 
 def _hitting_sets(edges: list[int]) -> Iterator[int]:
     """Run Murakami and Uno's MMCS search once for each size, so the smallest come first."""
-    everything = 0
-    for edge in edges:
-        everything |= edge
+    everything = reduce(or_, edges, 0)
     size, may_be_larger = 0, True
 
     def extend(chosen: int, free: int, unhit: list[int], own: list[list[int]]) -> Iterator[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from _common import ALPHA
 from scipy import stats
 
-from skicp._sample import Column
+from skicp._data.sample import Column
 from skicp.regression import SplineRegressor
 from skicp.regression._spline import SharedSplines
 

@@ -6,12 +6,7 @@ import numpy as np
 from _common import ALPHA, main, repeat, report
 from sklearn.base import clone
 
-from skicp.datasets import (
-    INVARIANT_SCENARIOS,
-    SHIFTED_SCENARIOS,
-    make_paper_example,
-    make_scenario,
-)
+from skicp.datasets import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_paper_example, make_scenario
 from skicp.independence import (
     KernelTest,
     LinearTest,

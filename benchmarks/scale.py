@@ -7,7 +7,7 @@ import pandas as pd
 from _common import in_fresh_process, judge, main, repeat, report, seconds, with_error
 
 from skicp import NonlinearICP
-from skicp._validation import read_sample
+from skicp._data.reading import read_sample
 from skicp.datasets import make_scenario
 from skicp.independence import KernelTest, ResidualCovarianceTest, ResidualDistributionTest
 

@@ -1,7 +1,7 @@
 """Nonlinear invariant causal prediction as scikit-learn estimators."""
 
 from skicp import datasets, effects, exceptions, independence, metrics, regression, sets
-from skicp._icp import NonlinearICP
+from skicp._estimators import NonlinearICP
 from skicp._version import __version__
 
 __all__ = [

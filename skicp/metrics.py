@@ -8,7 +8,7 @@ import numpy as np
 from sklearn import config_context
 from sklearn.metrics import make_scorer, mean_squared_error
 
-from skicp._validation import as_labels, positions_of, read_labels, read_table, take_columns
+from skicp._data import as_labels, positions_of, read_labels, read_table, take_columns
 
 __all__ = ["make_worst_environment_scorer", "worst_environment_score"]
 

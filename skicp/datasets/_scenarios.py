@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 from sklearn.utils import Bunch, check_random_state
 
-from skicp._sample import Array
+from skicp._data import Array
 
 INVARIANT_SCENARIOS = (
     "additive",

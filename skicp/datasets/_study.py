@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch, check_random_state
 
-from skicp._sample import Array
+from skicp._data import Array
 
 # Each node's parents, with the sign of the edge.
 _GRAPH: dict[int, dict[int, int]] = {

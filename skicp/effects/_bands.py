@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from skicp._sample import Array, Column, Columns, Sample
+from skicp._data import Array, Column, Columns, Sample
 from skicp.effects._models import Refits
-from skicp.regression._spline import SharedSplines, SplineRegressor
+from skicp.regression import SharedSplines, SplineRegressor
 
 Band = tuple[Array, Array, Array]
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from skicp._sample import Array, Sample
+from skicp._data import Array, Sample
 from skicp.exceptions import DependentRowsWarning
 
 SCHEMES = ("auto", "wild", "groups", "block")

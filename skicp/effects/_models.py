@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from skicp._sample import Array, Column, Columns, Sample, encode
+from skicp._data import Array, Column, Columns, Sample, encode
 from skicp.effects._bootstrap import Scheme, noise_chunks
-from skicp.regression._foreign import N_FOLDS, assign_folds, fit_on, held_out_predictions
-from skicp.regression._residuals import checked_predictions, is_spline
-from skicp.regression._spline import SharedSplines
-from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
+from skicp.regression import (
+    HeldOut,
+    SharedSplines,
+    checked_predictions,
+    fit_on,
+    is_spline,
+    leave_out_residuals,
+    refit_coefficients,
+)
 
 # Takes a table of all candidates, and returns one row of values for each of its functions.
 Functions = Callable[[Sequence[Column]], Array]
@@ -89,11 +94,9 @@ class RefittedModels:
         return self._fit(columns, self.sample.targets[which].values)
 
     def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
-        X, y = self.sample.matrix(columns), self.sample.targets[which].values
-        folds = assign_folds(self.sample.strata, self.groups, N_FOLDS, self.seed)
-        grouped = self.groups is not None
-        predictions = held_out_predictions(self.regressor, X, y, folds, self.seed, grouped=grouped)
-        return y - checked_predictions(predictions)
+        return HeldOut(self.regressor, self.sample, self.groups, self.seed).residuals(
+            columns, which
+        )
 
     def refits(
         self, columns: Columns, scheme: Scheme, n_draws: int, seed: int, budget: float

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from skicp._estimator import one_blas_thread
-from skicp._parallel import SetRunner, SetTask
-from skicp._sample import Array, Column, Columns, Sample
+from skicp._base import one_blas_thread
+from skicp._data import Array, Column, Columns, Sample
+from skicp._search import SetRunner, SetTask
 from skicp.effects._bands import Band, Query, set_band
 from skicp.effects._bootstrap import Scheme, make_scheme
 from skicp.effects._models import Functions, Refits, prepare_models

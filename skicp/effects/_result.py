@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from skicp._sample import Array, Label
-from skicp._validation import to_frame
+from skicp._data import Array, Label, to_frame
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skicp._sample import Column, Columns, Sample, is_constant
+from skicp._data import Column, Columns, Sample, is_constant
 from skicp.exceptions import ExtrapolationWarning
 
 Tables = Sequence[Sequence[Column]]
@@ -23,7 +23,7 @@ def warn_if_outside(tables: Tables, modelled: Columns, changed: Columns, sample:
             f"The intervention lies outside the data: {found}. There the estimate is an "
             "extrapolation, and the band has no guarantee.",
             ExtrapolationWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

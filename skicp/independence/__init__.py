@@ -1,12 +1,18 @@
 """Tests that the target is independent of the environment, given a set of candidates."""
 
-from skicp.independence._base import Finding, IndependenceTest
+from skicp.independence._base import (
+    COMMON_CONSTRAINTS,
+    REGRESSORS,
+    Finding,
+    IndependenceTest,
+    PreparedTest,
+)
 from skicp.independence._combined import CombinedTest
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
 from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest
-from skicp.independence._paper import paper_variants
 from skicp.independence._quantile_prediction import QuantilePredictionTest
+from skicp.independence._registry import inherit, instantiate, paper_variants, preparable
 from skicp.independence._residual_covariance import ResidualCovarianceTest
 from skicp.independence._residual_distribution import ResidualDistributionTest
 from skicp.independence._residual_prediction import ResidualPredictionTest

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from skicp._sample import Array, Columns, Sample
+from skicp._data import Array, Columns, Sample
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     REGRESSORS,

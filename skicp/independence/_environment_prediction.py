@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier, is_regressor
-from sklearn.utils._param_validation import HasMethods, StrOptions
 
-from skicp._sample import Array, Column, Columns, Sample
+from skicp._base import fresh
+from skicp._compat import HasMethods, StrOptions
+from skicp._data import Array, Column, Columns, Sample
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     IndependenceTest,
@@ -14,16 +15,14 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._split_comparison import (
+from skicp.independence._statistics import (
     Decoy,
     Split,
     paired_mean_test,
     signed_rank_test,
     two_proportion_test,
 )
-from skicp.regression._foreign import fresh
-from skicp.regression._forest import Forest
-from skicp.regression._residuals import checked_predictions
+from skicp.regression import Forest, checked_predictions
 
 
 class EnvironmentPredictionTest(IndependenceTest):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from sklearn.utils._param_validation import Interval, StrOptions
 
-from skicp._sample import Array, Columns, Sample, encode, standardize
+from skicp._compat import Interval, StrOptions
+from skicp._data import Array, Columns, Sample, encode, standardize
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     NO_EVIDENCE,
@@ -15,13 +15,13 @@ from skicp.independence._base import (
     PreparedTest,
     Verdict,
 )
-from skicp.independence._kernel_features import (
+from skicp.independence._statistics import (
     exact_features,
     low_rank_features,
     negative_log_evidence,
     principal_features,
 )
-from skicp.regression._design import row_chunks
+from skicp.regression import row_chunks
 
 _AUTO_EXACT_ROWS = 2500
 _LOW_RANK_TARGET_FEATURES = 25

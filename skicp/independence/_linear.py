@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skicp._sample import Array, Columns, Sample, standardize
+from skicp._data import Array, Columns, Sample, standardize
 from skicp.independence._base import (
     ENVIRONMENT_TYPES,
     NO_EVIDENCE,
@@ -12,8 +12,8 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._two_sample import distinct_comparisons
-from skicp.regression._residuals import is_exact_fit
+from skicp.independence._statistics import distinct_comparisons
+from skicp.regression import is_exact_fit
 
 
 class LinearTest(IndependenceTest):

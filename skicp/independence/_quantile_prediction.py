@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from sklearn.utils._param_validation import HasMethods
 
-from skicp._sample import Array, Columns, Sample, standardize
+from skicp._base import fresh
+from skicp._compat import HasMethods
+from skicp._data import N_FOLDS, Array, Columns, Sample, assign_folds, cross_fit, standardize
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     IndependenceTest,
@@ -15,9 +16,8 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._two_sample import distinct_comparisons
-from skicp.regression._foreign import N_FOLDS, assign_folds, cross_fit, fresh
-from skicp.regression._residuals import checked_predictions
+from skicp.independence._statistics import distinct_comparisons
+from skicp.regression import checked_predictions
 
 
 class QuantilePredictionTest(IndependenceTest):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._sample import Array, Column, Columns, Label, Sample
+from skicp._data import Array, Column, Columns, Label, Sample
 from skicp.exceptions import LowPowerWarning
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
@@ -18,24 +18,30 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._codes import environment_codes, orthonormal_columns, slope_codes
-from skicp.independence._product_moments import (
+from skicp.independence._statistics import (
+    ASPECTS,
     cauchy_combination,
+    environment_codes,
     group_summation,
     hotelling,
-    product_moments,
+    orthonormal_columns,
+    remove_direction,
+    residual_scores,
     sign_flip_sum,
+    slope_codes,
+    sums_and_gram,
 )
-from skicp.independence._residual_scores import ASPECTS, remove_direction, residual_scores
-from skicp.regression._residuals import (
+from skicp.regression import (
+    PenaltyPath,
     RefittedResiduals,
+    SharedSplines,
+    Smoother,
+    SplineRegressor,
     is_exact_fit,
     is_spline,
     resolve_regressor,
     typical_spread,
 )
-from skicp.regression._smoothing import PenaltyPath, Smoother
-from skicp.regression._spline import SharedSplines, SplineRegressor
 
 _SCORE_WEIGHTS = (0.38, 0.36, 0.04, 0.11)
 _SLOPE_WEIGHT = 0.11
@@ -263,7 +269,7 @@ class _Prepared(PreparedTest):
     def _mean_zero(
         self, scores: Array, codes: Array, environment: _Codes, inflation: float
     ) -> tuple[Array, Array, Array, Array]:
-        sums, gram = product_moments(scores, codes, self.summation)
+        sums, gram = sums_and_gram(scores, codes, self.summation)
         variances = np.einsum("ij,ij->i", scores, scores) / scores.shape[1] + 1e-100
         prior = _PRIOR_ROWS * (len(codes) + 1) / scores.shape[1] * (codes @ codes.T)
         prior += _VARIANCE_FLOOR * environment.gram

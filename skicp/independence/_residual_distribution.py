@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils._param_validation import StrOptions
 
-from skicp._sample import Array, Columns, Sample
+from skicp._compat import StrOptions
+from skicp._data import Array, Columns, Sample
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     NO_EVIDENCE,
@@ -15,8 +15,8 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._two_sample import SortedSample, distinct_comparisons
-from skicp.regression._residuals import is_exact_fit, prepare_residuals, typical_spread
+from skicp.independence._statistics import SortedSample, distinct_comparisons
+from skicp.regression import is_exact_fit, prepare_residuals, typical_spread
 
 
 class ResidualDistributionTest(IndependenceTest):

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.kernel_approximation import Nystroem, RBFSampler
 from sklearn.preprocessing import PolynomialFeatures
-from sklearn.utils._param_validation import HasMethods, Interval, StrOptions
 
-from skicp._sample import Array, Columns, Sample, encode, standardize
+from skicp._base import fresh
+from skicp._compat import HasMethods, Interval, StrOptions
+from skicp._data import N_FOLDS, Array, Columns, Sample, assign_folds, encode, standardize
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     NO_EVIDENCE,
@@ -19,9 +20,13 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._codes import environment_codes, orthonormal_columns, slope_codes
-from skicp.regression._foreign import N_FOLDS, assign_folds, fresh, held_out_predictions
-from skicp.regression._residuals import checked_predictions, is_exact_fit, resolve_regressor
+from skicp.independence._statistics import environment_codes, orthonormal_columns, slope_codes
+from skicp.regression import (
+    checked_predictions,
+    held_out_predictions,
+    is_exact_fit,
+    resolve_regressor,
+)
 
 _MOST_COMPONENTS = 250
 

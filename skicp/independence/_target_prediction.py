@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils._param_validation import StrOptions
 
-from skicp._sample import Array, Columns, Sample, encode, standardize
+from skicp._compat import StrOptions
+from skicp._data import Array, Columns, Sample, encode, standardize
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     NO_EVIDENCE,
@@ -15,22 +15,22 @@ from skicp.independence._base import (
     Verdict,
     bonferroni,
 )
-from skicp.independence._split_comparison import (
+from skicp.independence._statistics import (
     Decoy,
     Split,
     nested_f_test,
     paired_mean_test,
     signed_rank_test,
 )
-from skicp.regression._foreign import fit_on
-from skicp.regression._residuals import (
+from skicp.regression import (
+    SharedSplines,
     checked_predictions,
+    fit_on,
     is_exact_fit,
     is_spline,
     resolve_regressor,
     typical_spread,
 )
-from skicp.regression._spline import SharedSplines
 
 
 class TargetPredictionTest(IndependenceTest):

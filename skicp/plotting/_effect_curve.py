@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skicp._intervention import candidate_positions
-from skicp._validation import as_labels
+from skicp._data import as_labels, candidate_positions
+from skicp._search import fit_of
 from skicp.effects import Effect
 from skicp.plotting import _style
 
@@ -76,13 +76,13 @@ class EffectCurveDisplay:
         EffectCurveDisplay
             The display.
         """
-        estimator._result_when_fitted()
-        schema, labels = estimator._schema, as_labels(labels)
+        fit = fit_of(estimator)
+        schema, labels = fit.schema, as_labels(labels)
         positions = candidate_positions(labels, schema, "labels")
         row = schema.read(X, type(estimator).__name__)
         if len(row[0].values) != 1:
             raise ValueError(f"X has {len(row[0].values)} rows. Pass one, the curve's baseline.")
-        moved = estimator._predictor.sample.select(positions)
+        moved = fit.sample.select(positions)
         if not moved or any(column.levels is not None for column in moved):
             raise ValueError("A curve needs numeric labels. For categories, plot intervals.")
         quantiles = np.linspace(0.02, 0.98, grid_resolution)

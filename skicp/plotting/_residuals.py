@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from skicp._estimator import one_blas_thread
-from skicp._intervention import candidate_positions
-from skicp._sample import Array, Column
+from skicp._base import one_blas_thread
+from skicp._data import Array, Column, candidate_positions
+from skicp._search import fit_of
+from skicp.effects import predictor_of
 from skicp.plotting import _style
 
 
@@ -62,13 +63,14 @@ class ResidualDisplay:
         ResidualDisplay
             The display.
         """
-        result = estimator._result_when_fitted()
+        fit = fit_of(estimator)
+        result = fit.result
         columns = result.closest
         if labels is not None:
-            columns = candidate_positions(labels, estimator._schema, "labels")
+            columns = candidate_positions(labels, fit.schema, "labels")
         with one_blas_thread():
-            residuals = estimator._predictor.models.held_out_residuals(columns, target)
-        parts = _split(residuals, estimator._predictor.sample.environments[environment])
+            residuals = predictor_of(fit).models.held_out_residuals(columns, target)
+        parts = _split(residuals, fit.sample.environments[environment])
         return cls(parts, result.named(columns)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skicp._search import fit_of
 from skicp.plotting import _style
 
 
@@ -51,7 +52,7 @@ class SetPValueDisplay:
         SetPValueDisplay
             The display.
         """
-        alpha = estimator._result_when_fitted().alpha
+        alpha = fit_of(estimator).result.alpha
         return cls(estimator.set_pvalues_, estimator.screened_candidates_, alpha).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

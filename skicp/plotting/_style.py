@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._sample import Array
+from skicp._data import Array
 
 # From Okabe and Ito's palette for colour-blind readers.
 HIGHLIGHT, MUTED, THRESHOLD = "#0072B2", "#9A9A9A", "#D55E00"

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skicp._search import fit_of
 from skicp.plotting import _style
 
 
@@ -54,7 +55,7 @@ class VariablePValueDisplay:
         VariablePValueDisplay
             The display.
         """
-        result = estimator._result_when_fitted()
+        result = fit_of(estimator).result
         title = "" if result.accepted else "Every set was rejected: no conclusion"
         pvalues = estimator.pvalues_[list(result.space.free)]
         return cls(pvalues, result.named(result.space.free), result.alpha, title).plot(ax)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
-from skicp._sample import Array, Column
+from skicp._data import Array, Column
 
 N_PENALTIES = 24
 N_MARGINS = 4

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._sample import Array, Column, Columns
+from skicp._data import Array, Column, Columns
 from skicp.regression._basis import N_MARGINS, ColumnBasis, default_n_knots, fit_basis
 
 _MAX_JOINT_WIDTH = 3000

@@ -7,7 +7,7 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.tree import DecisionTreeRegressor
 
-from skicp._sample import Array
+from skicp._data import Array
 
 
 class Forest(RegressorMixin, BaseEstimator):
@@ -51,9 +51,10 @@ class Forest(RegressorMixin, BaseEstimator):
                     min_samples_leaf=self.min_samples_leaf,
                     random_state=rng,
                 )
-                self.trees_.append(tree.fit(inputs[bag], targets[bag], check_input=False).tree_)
+                self.trees_.append(tree.fit(inputs[bag], targets[bag], check_input=False))
                 if self.oob_score:
-                    totals[rest] += self.trees_[-1].predict(inputs[rest]).reshape(len(rest), -1)
+                    predicted = tree.predict(inputs[rest], check_input=False)
+                    totals[rest] += predicted.reshape(len(rest), -1)
                     counts[rest] += 1
         if self.oob_score:
             self.oob_prediction_ = self._outputs(inputs, totals / np.maximum(counts, 1))
@@ -61,9 +62,8 @@ class Forest(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Array) -> Array:
         inputs = self._inputs(X)
-        return self._outputs(
-            inputs, sum(tree.predict(inputs) for tree in self.trees_) / len(self.trees_)
-        )
+        total = sum(tree.predict(inputs, check_input=False) for tree in self.trees_)
+        return self._outputs(inputs, total / len(self.trees_))
 
     def _inputs(self, X: Array) -> Array:
         return np.ascontiguousarray((X - self._origin) / self._unit, dtype=np.float32)

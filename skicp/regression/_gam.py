@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils._param_validation import Interval
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._sample import Array, Column, is_constant
-from skicp._validation import read_training_data
+from skicp._compat import Constraints, Interval, check_parameters
+from skicp._data import Array, Column, is_constant, read_training_data
 
 _PENALTIES = np.logspace(-3, 3, 5)
 _FEW_VALUES = 5
@@ -50,7 +49,7 @@ class GAMRegressor(RegressorMixin, BaseEstimator):
     array([1.])
     """
 
-    _parameter_constraints: dict[str, list[Any]] = {
+    _parameter_constraints: Constraints = {
         "n_splines": [Interval(Integral, 4, None, closed="left")],
         "lam": [Interval(Real, 0, None, closed="neither"), None],
         "categorical_features": ["array-like", None],
@@ -78,7 +77,7 @@ class GAMRegressor(RegressorMixin, BaseEstimator):
         self
             The fitted regressor.
         """
-        self._validate_params()
+        check_parameters(self)
         columns, y, self._schema = read_training_data(X, y, self.categorical_features)
         self._schema.describe_to(self)
         self._center, self._scale = y.mean(), y.std()

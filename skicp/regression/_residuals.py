@@ -4,14 +4,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skicp._sample import Array, Columns, Sample
-from skicp.regression._foreign import (
-    N_FOLDS,
-    assign_folds,
-    fit_on,
-    held_out_predictions,
-    is_rigid,
-)
+from skicp._data import Array, Columns, Sample
+from skicp.regression._foreign import HeldOut, fit_on, is_rigid
 from skicp.regression._forest import Forest
 from skicp.regression._spline import SharedSplines, SplineRegressor
 
@@ -54,29 +48,16 @@ def prepare_residuals(regressor: Any, sample: Sample, seed: int) -> Residuals:
     return RefittedResiduals(regressor, sample, seed)
 
 
-class RefittedResiduals:
-    """Clone and fit for each set. In-sample residuals of a flexible model are too small."""
+class RefittedResiduals(HeldOut):
+    """Residuals for a test: held out, unless the model is too rigid to fit noise."""
 
     def __init__(self, regressor: Any, sample: Sample, seed: int) -> None:
-        self.regressor, self.sample, self.seed = regressor, sample, seed
-        self.folds = assign_folds(sample.strata, sample.groups, N_FOLDS, seed)
+        super().__init__(regressor, sample, sample.groups, seed)
 
-    def residuals(self, columns: Columns, which: int = 0) -> Array:
-        X, y = self.sample.matrix(columns), self.sample.targets[which].values
+    def _predictions(self, X: Array, y: Array) -> Array:
         if not X.shape[1] or is_rigid(self.regressor):
-            predictions = fit_on(self.regressor, X, y, self.seed).predict(X)
-        else:
-            grouped = self.sample.groups is not None
-            predictions = held_out_predictions(
-                self.regressor, X, y, self.folds, self.seed, grouped=grouped
-            )
-        return y - checked_predictions(predictions)
-
-
-def checked_predictions(predictions: Any) -> Array:
-    if not np.isfinite(predictions).all():
-        raise ValueError("The estimator predicted NaN or infinity. Check its settings.")
-    return np.asarray(predictions, dtype=float)
+            return fit_on(self.regressor, X, y, self.seed).predict(X)
+        return super()._predictions(X, y)
 
 
 def typical_spread(values: Array) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from skicp._sample import Array
+from skicp._data import Array
 from skicp.regression._design import SetDesign
 
 # For each term, a row of its table of penalties.

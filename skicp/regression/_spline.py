@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._sample import Array, Column, Columns
-from skicp._validation import read_training_data
+from skicp._compat import Constraints, Interval, StrOptions, check_parameters
+from skicp._data import Array, Column, Columns, read_training_data
 from skicp.regression._design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, SplineFit, fit_response
 from skicp.regression._spline_model import SplineFunctions
@@ -67,7 +66,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
     array([1.84])
     """
 
-    _parameter_constraints: dict[str, list[Any]] = {
+    _parameter_constraints: Constraints = {
         "n_knots": [Interval(Integral, 2, None, closed="left"), None],
         "interactions": ["boolean", StrOptions({"auto"})],
         "robust": ["boolean", StrOptions({"auto"})],
@@ -147,7 +146,7 @@ class SharedSplines:
         additive: bool = False,
         n_targets: int | None = None,
     ) -> None:
-        regressor._validate_params()
+        check_parameters(regressor)
         robust = in_test if regressor.robust == "auto" else regressor.robust
         interactions = not additive if regressor.interactions == "auto" else regressor.interactions
         self.robust = [bool(robust) and not has_atom(row) for row in responses[:n_targets]]

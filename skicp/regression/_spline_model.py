@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skicp._sample import Array, Column
+from skicp._data import Array, Column
 from skicp.regression._basis import ColumnBasis
 from skicp.regression._design import SetDesign, design_rows, row_chunks
 from skicp.regression._smoothing import Smoother

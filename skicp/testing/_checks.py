@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skicp._icp import NonlinearICP
-from skicp._sample import Array
+from skicp._base import fresh
+from skicp._data import Array
+from skicp._estimators import NonlinearICP
 from skicp.datasets import make_scenario
 from skicp.exceptions import ModelRejectedWarning
-from skicp.regression._foreign import fresh
 
 _N_ROWS = 300
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skicp._sample import Array
+from skicp._data import Array
 
 FUNCTIONS = {"linear": np.positive, "tanh": np.tanh, "sine": np.sin, "absolute": np.abs}
 _ENVIRONMENT = -1

@@ -1,0 +1,82 @@
+"""What all of skicp's estimators, tests and regressors share: copies, seeds and threads."""
+
+import copy
+from contextlib import AbstractContextManager
+from functools import cache
+from numbers import Integral
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_random_state, get_tags
+from threadpoolctl import ThreadpoolController
+
+
+class Estimator(BaseEstimator):
+    """A scikit-learn estimator whose parameters may be raw pyGAM models."""
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, nested ones too."""
+        # pyGAM's own set_params ignores settings such as lam in silence.
+        for key in list(params):
+            name, _, setting = key.partition("__")
+            model: Any = params.get(name, getattr(self, name, None))
+            if is_pygam(model) and setting:
+                model.set_params(force=True, **{setting: params.pop(key)})
+        return super().set_params(**params)
+
+    def __sklearn_clone__(self) -> Self:
+        # pyGAM's get_params leaves out settings such as n_splines, so a clone would lose them.
+        models = {k: v for k, v in self.get_params(deep=False).items() if is_pygam(v)}
+        stripped = copy.copy(self)
+        stripped.__dict__.update(dict.fromkeys(models))
+        twin = BaseEstimator.__sklearn_clone__(stripped)
+        twin.__dict__.update(copy.deepcopy(models))
+        return twin
+
+
+def draw_seed(random_state: Any) -> int:
+    """Reduce any `random_state` to one integer, from which every set draws afresh."""
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Threads slow down small matrices, and would make rounding depend on `n_jobs`."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def is_pygam(estimator: Any) -> bool:
+    return any(base.__module__.startswith("pygam.") for base in type(estimator).__mro__)
+
+
+def accepts_nan(estimator: Any) -> bool:
+    """Tell whether missing values may be handed to an estimator."""
+    if isinstance(estimator, Pipeline):
+        # A pipeline's tags do not say; its own steps will object if need be.
+        return True
+    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
+
+
+def fresh(estimator: Any, seed: int) -> Any:
+    """Return an unfitted copy in which every unset `random_state` is `seed`."""
+    if is_pygam(estimator):
+        if getattr(estimator, "coef_", None) is not None:
+            raise ValueError("The pyGAM model is already fitted. Pass a new, unfitted one.")
+        return copy.deepcopy(estimator)
+    estimator = clone(estimator, safe=False)
+    if hasattr(estimator, "get_params"):
+        unset = {
+            name: seed
+            for name, value in estimator.get_params().items()
+            if name.rpartition("__")[2] == "random_state" and value is None
+        }
+        if unset:
+            estimator.set_params(**unset)
+    return estimator

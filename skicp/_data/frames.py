@@ -1,0 +1,239 @@
+"""Split any table (pandas, polars, Arrow, NumPy, lists) into plain columns, and back."""
+
+import datetime
+import decimal
+import numbers
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy import sparse
+
+from skicp._data.sample import Array, Label
+
+Kind = Literal["number", "boolean", "date", "text", "category"]
+
+
+@dataclass(frozen=True)
+class RawColumn:
+    """A column before its role is known. Text and categories are codes into `levels`."""
+
+    label: Label
+    kind: Kind
+    values: Array
+    levels: tuple[Any, ...] | None = None
+
+
+def read_table(data: Any, name: str, *, allow_vector: bool = False) -> list[RawColumn]:
+    """Return the columns of `data`, which error messages call `name`."""
+    if sparse.issparse(data) or _has_sparse_columns(data):
+        raise TypeError(
+            f"{name} is sparse, and sparse input is not supported. Convert it with "
+            ".toarray() or .sparse.to_dense(), or set sparse_output=False on the encoder."
+        )
+    names = list(getattr(data, "column_names", None) or _frame_columns(data))
+    repeated = [label for label, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(
+            f"{name} has duplicate column names: {repeated}. Rename or drop the copies."
+        )
+    if isinstance(data, Mapping):
+        return [read_vector(values, label, name) for label, values in data.items()]
+    native = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(native, nw.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame. Call .collect() on it first.")
+    if isinstance(native, nw.DataFrame):
+        is_named = [isinstance(label, str) for label in native.columns]
+        if any(is_named) and not all(is_named):
+            raise TypeError(
+                f"{name} mixes string and other column names. Make them all strings, with "
+                f"{name}.columns = {name}.columns.astype(str)."
+            )
+        return [
+            _from_series(series, series.name if is_named[position] else position)
+            for position, series in enumerate(native.iter_columns())
+        ]
+    if isinstance(native, nw.Series) and allow_vector:
+        return [_from_series(native, native.name if isinstance(native.name, str) else 0)]
+    array = _as_array(data, name)
+    if array.dtype.names:
+        return [_from_array(array[field], field) for field in array.dtype.names]
+    if array.ndim == 1 and allow_vector:
+        array = array[:, None]
+    if array.ndim != 2:
+        raise ValueError(
+            f"{name} has {array.ndim} dimension(s); it needs one row an observation and one "
+            "column a variable. Reshape your data, with .reshape(-1, 1) for a single column."
+        )
+    return [_from_array(array[:, position], position) for position in range(array.shape[1])]
+
+
+def read_vector(data: Any, label: Label, name: str) -> RawColumn:
+    """Return the one column that `data` holds."""
+    columns = read_table(data, name, allow_vector=True)
+    if len(columns) != 1:
+        raise ValueError(f"{name} has {len(columns)} columns. Pass a single one.")
+    return RawColumn(label, columns[0].kind, columns[0].values, columns[0].levels)
+
+
+def check_indexes_agree(inputs: Mapping[str, Any]) -> None:
+    """Refuse pandas inputs whose rows would be paired differently by position and by index."""
+    indexed = [
+        (name, data.index)
+        for name, data in inputs.items()
+        if hasattr(getattr(data, "index", None), "equals")
+    ]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"The pandas indexes of {indexed[0][0]} and {name} disagree, so their rows may "
+                f"not belong together. Align them with .loc[{indexed[0][0]}.index], or pass "
+                ".to_numpy() to pair rows by position."
+            )
+
+
+def frame_library(data: Any) -> str | None:
+    """Name the library that a data frame comes from."""
+    native = nw.from_native(data, pass_through=True)
+    return native.implementation.name.lower() if isinstance(native, nw.DataFrame) else None
+
+
+def to_frame(columns: Mapping[Any, Any], library: str | None = None, n_rows: int = 0) -> Any:
+    """Build a data frame, by default with the first of pandas and polars that is installed."""
+    backends: list[Any] = [library] if library else ["pandas", "polars"]
+    for backend in backends:
+        try:
+            frame = nw.from_dict(dict(columns), backend=backend).to_native()
+        except ImportError:
+            continue
+        return frame.reindex(range(n_rows)) if backend == "pandas" and not columns else frame
+    raise ImportError("A data frame needs pandas or polars. Install one: pip install pandas")
+
+
+def count_columns(data: Any) -> int:
+    """Count a table's columns without reading them; 0 if it is no table."""
+    if isinstance(data, Mapping):
+        return len(data)
+    if isinstance(data, list | tuple):
+        return len(data[0]) if data and hasattr(data[0], "__len__") else 0
+    shape: Any = getattr(data, "shape", ())
+    return shape[1] if len(shape) == 2 and not sparse.issparse(data) else 0
+
+
+def take_columns(data: Any, positions: list[int], output: str) -> Any:
+    """Return some columns: as an array, or with their dtypes if `output` is their library."""
+    if isinstance(data, Mapping):
+        columns = [np.asarray(values) for values in data.values()]
+        is_mixed = any(columns[k].dtype.kind not in "biuf" for k in positions)
+        kept = [columns[k].astype(object) if is_mixed else columns[k] for k in positions]
+        return np.column_stack(kept) if kept else np.empty((len(columns[0]), 0))
+    frame = nw.from_native(data, pass_through=True)
+    if not isinstance(frame, nw.DataFrame):
+        return _as_array(data, "X")[:, positions]
+    if frame_library(data) == "pandas":
+        return data.iloc[:, positions] if output == "pandas" else data.iloc[:, positions].to_numpy()
+    if not positions:
+        return np.empty((len(frame), 0))
+    kept_frame = frame[:, positions]
+    return kept_frame.to_native() if output == frame_library(data) else kept_frame.to_numpy()
+
+
+def _frame_columns(data: Any) -> Any:
+    return data.columns if nw.dependencies.is_pandas_like_dataframe(data) else ()
+
+
+def _has_sparse_columns(data: Any) -> bool:
+    is_pandas = nw.dependencies.is_pandas_dataframe(data)
+    return is_pandas and any(str(dtype).startswith("Sparse") for dtype in data.dtypes)
+
+
+def _as_array(data: Any, name: str) -> Array:
+    if isinstance(data, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object))
+    if not isinstance(data, list | tuple):
+        if str(getattr(data, "dtype", "")) == "category":
+            return np.asarray(data, dtype=object)
+        return np.asarray(data)
+    try:
+        array = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} differ in length. Pad or fix them.") from error
+    # NumPy would turn the numbers of a mixed list into text.
+    return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _from_series(series: Any, label: Label) -> RawColumn:
+    dtype = series.dtype
+    if dtype.is_numeric() and dtype != nw.Decimal:
+        values = series.to_numpy()
+        if values.dtype.kind in "iu" or (values.dtype.kind == "f" and dtype.is_float()):
+            return _from_array(values, label)
+    missing = series.is_null().to_numpy()
+    objects = np.full(len(series), None, dtype=object)
+    objects[~missing] = np.fromiter(series.drop_nulls().to_list(), dtype=object)
+    is_category = dtype in (nw.Categorical, nw.Enum)
+    return _categorical(objects, label, "category") if is_category else _from_array(objects, label)
+
+
+def _from_array(values: Array, label: Label) -> RawColumn:
+    kind = values.dtype.kind
+    if kind == "c":
+        raise ValueError(f"Complex data not supported, in column {label!r}. Pass real numbers.")
+    if kind in "iu" and values.size and np.abs(values.astype(float)).max() > 2**53:
+        # Such integers are identifiers or nanoseconds, and floats would merge neighbours.
+        return _categorical(values.astype(object), label, "category")
+    if kind in "biuf":
+        return RawColumn(label, "boolean" if kind == "b" else "number", values.astype(float))
+    if kind == "m":
+        return RawColumn(label, "number", values / np.timedelta64(1, "s"))
+    if kind == "M":
+        microseconds = values.astype("datetime64[us]") - np.datetime64(0, "us")
+        return RawColumn(label, "date", microseconds / np.timedelta64(1, "s"))
+    return _from_objects(values.astype(str) if kind == "S" else values, label)
+
+
+def _from_objects(values: Array, label: Label) -> RawColumn:
+    objects = np.fromiter((None if _is_missing(v) else v for v in values.tolist()), dtype=object)
+    types = {type(value) for value in objects} - {type(None)}
+    if types <= {bool, np.bool_} and types:
+        return RawColumn(label, "boolean", objects.astype(float))
+    if all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in types):
+        return RawColumn(label, "number", objects.astype(float))
+    if all(issubclass(kind, datetime.date | np.datetime64) for kind in types):
+        naive = [_in_utc(value) for value in objects]
+        return _from_array(np.array(naive, dtype="datetime64[us]"), label)
+    if all(issubclass(kind, datetime.timedelta) for kind in types):
+        return _from_array(objects.astype("timedelta64[us]"), label)
+    if any(kind.__hash__ is None for kind in types):
+        raise TypeError(
+            f"Column {label!r} holds containers; each argument must be a string or a number. "
+            "Give each value a column of its own."
+        )
+    return _categorical(objects, label, "text")
+
+
+def _categorical(objects: Array, label: Label, kind: Kind) -> RawColumn:
+    levels = sorted({value for value in objects if not _is_missing(value)}, key=_level_order)
+    code_of = {level: code for code, level in enumerate(levels)}
+    codes = np.fromiter((code_of.get(value, np.nan) for value in objects), dtype=float)
+    return RawColumn(label, kind, codes, tuple(levels))
+
+
+def _level_order(level: Any) -> tuple[float, str]:
+    return (float(level) if isinstance(level, numbers.Real) else np.inf, str(level))
+
+
+def _in_utc(moment: Any) -> Any:
+    if getattr(moment, "tzinfo", None) is None:
+        return moment
+    return moment.astimezone(datetime.UTC).replace(tzinfo=None)
+
+
+def _is_missing(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    # pandas.NA compares as neither equal nor unequal to itself.
+    return value is None or type(value).__name__ == "NAType" or bool(np.any(value != value))

@@ -1,0 +1,140 @@
+"""Remember the columns seen in `fit`, and read later tables in the same way."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_consistent_length, column_or_1d
+
+from skicp._data.frames import RawColumn, check_indexes_agree, read_table, read_vector
+from skicp._data.sample import Array, Column, Label
+from skicp._data.variables import as_candidate, check_finite, read_targets, recode
+
+
+@dataclass(frozen=True)
+class Schema:
+    """All labels of X, and the levels (None for numbers) of those that are features."""
+
+    labels: tuple[Label, ...]
+    levels: dict[Label, tuple[Any, ...] | None]
+    allow_nan: bool
+
+    @classmethod
+    def of(cls, table: list[RawColumn], features: Sequence[Column], allow_nan: bool) -> "Schema":
+        levels = {column.label: column.levels for column in features}
+        return cls(tuple(raw.label for raw in table), levels, allow_nan)
+
+    def describe_to(self, estimator: Any) -> None:
+        """Set scikit-learn's `n_features_in_` and `feature_names_in_`."""
+        vars(estimator).pop("feature_names_in_", None)
+        vars(estimator).update(self.attributes())
+
+    def attributes(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = {"n_features_in_": len(self.labels)}
+        if self.labels and isinstance(self.labels[0], str):
+            attributes["feature_names_in_"] = np.array(self.labels, dtype=object)
+        return attributes
+
+    def read(self, X: Any, owner: str, name: str = "X") -> list[Column]:
+        """Return the features of a new table, which may leave out the other columns."""
+        return self._read(X, owner, name)[0]
+
+    def read_column(self, values: Any, label: Label, name: str) -> Column:
+        return self._convert(read_vector(values, label, name), label, name)
+
+    def positions_in(self, X: Any, owner: str) -> dict[Label, int]:
+        """Return where each feature stands in a new table, after validating it."""
+        return self._read(X, owner, "X")[1]
+
+    def _read(self, X: Any, owner: str, name: str) -> tuple[list[Column], dict[Label, int]]:
+        table = read_table(X, name)
+        positions = dict(zip(self.levels, self._locate(table, owner, name), strict=True))
+        if table and not len(table[0].values):
+            raise ValueError(f"{name} has no rows. Pass at least one.")
+        features = [
+            self._convert(table[position], label, f"Column {label!r} of {name}")
+            for label, position in positions.items()
+        ]
+        return features, positions
+
+    def _locate(self, table: list[RawColumn], owner: str, name: str) -> list[int]:
+        given = {raw.label: position for position, raw in enumerate(table)}
+        if table and isinstance(table[0].label, str) and isinstance(self.labels[0], str):
+            if absent := [label for label in self.levels if label not in given]:
+                raise ValueError(
+                    f"{name} lacks the column(s) {absent}, which {owner} was fitted on. Add them."
+                )
+            return [given[label] for label in self.levels]
+        if len(table) == len(self.labels):
+            return positions_of(list(self.levels), self.labels, name)
+        if len(table) == len(self.levels):
+            return list(range(len(table)))
+        raise ValueError(
+            f"{name} has {len(table)} features, but {owner} is expecting {len(self.labels)} "
+            "features as input. Pass the columns given to fit."
+        )
+
+    def _convert(self, raw: RawColumn, label: Label, where: str) -> Column:
+        check_finite(raw.values, where, allow_nan=self.allow_nan)
+        return Column(label, recode(raw, self.levels[label], where), self.levels[label])
+
+
+def read_training_data(X: Any, y: Any, categorical: Any) -> tuple[list[Column], Array, Schema]:
+    """Read the data of a regressor. `categorical` names numeric columns that are codes."""
+    table = read_table(X, "X")
+    require_columns(table, X)
+    if not len(table[0].values):
+        raise ValueError("X has no rows. Pass at least one.")
+    features = [as_candidate(raw, allow_nan=False) for raw in table]
+    labels = [raw.label for raw in table]
+    for position in positions_of(as_labels(categorical), labels, "categorical_features"):
+        if features[position].levels is None:
+            levels, codes = np.unique(features[position].values, return_inverse=True)
+            features[position] = Column(labels[position], codes * 1.0, tuple(levels.tolist()))
+    target = column_or_1d(np.column_stack([c.values for c in read_targets(y)]))
+    if np.asarray(y).ndim == 2:
+        column_or_1d(y, warn=True)
+    check_consistent_length(features[0].values, target)
+    check_indexes_agree({"X": X, "y": y})
+    return features, target, Schema.of(table, features, allow_nan=False)
+
+
+def require_columns(table: list[RawColumn], X: Any) -> None:
+    if not table:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required. "
+            "Pass at least one column."
+        )
+
+
+def as_labels(labels: Any) -> list[Label]:
+    """Turn None, one label or several into a list."""
+    if labels is None:
+        return []
+    return list(labels) if _is_collection(labels) else [labels]
+
+
+def _is_collection(value: Any) -> bool:
+    return hasattr(value, "__iter__") and not isinstance(value, str)
+
+
+def positions_of(wanted: Sequence[Label], labels: Sequence[Label], argument: str) -> list[int]:
+    """Return the position of each wanted label, or say which labels exist."""
+    position_of = {label: position for position, label in enumerate(labels)}
+    for label in wanted:
+        if label in position_of and not isinstance(label, bool | np.bool_):
+            continue
+        names = [name for name in labels if isinstance(name, str)]
+        close = [name for name in names if name.endswith(f"__{label}")]
+        close += difflib.get_close_matches(str(label), names, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        if isinstance(label, str) and not names:
+            hint = (
+                " X has no column names, so labels are positions; in a pipeline, "
+                "set_output(transform='pandas') keeps names."
+            )
+        shown = f"{list(labels[:20])}" + (" and more" if len(labels) > 20 else "")
+        raise ValueError(f"Unknown label {label!r} in {argument}. Use one of {shown}.{hint}")
+    return [position_of[label] for label in wanted]

@@ -1,0 +1,250 @@
+"""What the estimators of one target share: `fit`, and the attributes that it sets."""
+
+import os
+import warnings
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import fields
+from numbers import Integral, Real
+from typing import Any, Self
+
+from sklearn.utils import Tags
+
+from skicp import sets
+from skicp._base import Estimator, draw_seed
+from skicp._compat import (
+    CallbackSupportMixin,
+    Constraints,
+    HasMethods,
+    Interval,
+    StrOptions,
+    check_parameters,
+    with_callbacks,
+)
+from skicp._data import Array, Label, as_labels, candidate_positions, count_columns, read_sample
+from skicp._estimators.interventions import InterventionMixin
+from skicp._estimators.selection import SELECTIONS, SelectionMixin
+from skicp._report import Summary, rejection_warning, summarize
+from skicp._search import Fit, Plan, Progress, find_invariant_sets, fit_of
+from skicp.effects import predictive_set, predictor_of
+from skicp.exceptions import ModelRejectedWarning
+from skicp.independence import COMMON_CONSTRAINTS, inherit, instantiate, preparable
+
+_LABELS = [str, Integral, "array-like", set, None]
+
+
+_COUNT = Interval(Integral, 1, None, closed="left")
+
+
+class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator, ABC):
+    """A subclass lists the parameters, and says which kind of target and model it takes."""
+
+    environment_type: str
+    model_rejected_: bool
+    random_state: Any
+    result_: Fit
+    test: Any
+    _model_parameter: str
+
+    # `groups` is left unrequested: for a splitter it often means the environment.
+    __metadata_request__fit = {"environment": True, "time": True}
+
+    _parameter_constraints: Constraints = {
+        "test": [str, HasMethods(["fit"]), None],
+        "alpha": [Interval(Real, 0, 1, closed="neither")],
+        "environment": _LABELS,
+        "groups": _LABELS,
+        "time": _LABELS,
+        "max_set_size": [Interval(Integral, 0, None, closed="left"), None],
+        "always_include": _LABELS,
+        "screening": [_COUNT, HasMethods(["fit", "get_support"]), None],
+        "screening_fraction": [Interval(Real, 0, 1, closed="neither"), None],
+        "prune": ["boolean"],
+        "max_sets": [_COUNT, None],
+        "linear_first": ["boolean"],
+        "selection": [StrOptions(set(SELECTIONS))],
+        "n_jobs": [Integral, None],
+        "verbose": ["verbose"],
+        "memory": [str, os.PathLike, HasMethods(["cache"]), None],
+        **COMMON_CONSTRAINTS,
+    }
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, nested ones too.
+
+        ``test__...`` and ``regressor__...`` also work when `test` or `regressor` is None or a
+        name, which is then replaced by the estimator that it stands for.
+
+        Parameters
+        ----------
+        **params : dict
+            The parameters.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        for name, resolve in (("test", instantiate), (self._model_parameter, self._resolve_model)):
+            value = params.get(name, getattr(self, name))
+            if isinstance(value, str | None) and any(k.startswith(f"{name}__") for k in params):
+                params[name] = resolve(value)
+        return super().set_params(**params)
+
+    def fit(
+        self, X: Any, y: Any, *, environment: Any = None, groups: Any = None, time: Any = None
+    ) -> Self:
+        """Test the sets of candidates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidate causes. A text or categorical column is one candidate.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The target: numbers, or two classes.
+        environment : array-like of shape (n_samples,) or (n_samples, n_columns), optional
+            The environment of each row, unless the constructor names its column.
+        groups : array-like of shape (n_samples,), optional
+            Rows that share a value are dependent: one country, one patient.
+        time : array-like of shape (n_samples,), optional
+            Orders the rows inside a group, for the block bootstrap.
+
+        Returns
+        -------
+        self
+            The fitted estimator. After an error or an interrupt it is unfitted.
+        """
+        self._forget_fit()
+        check_parameters(self)
+        self._fit(X, y, {"environment": environment, "groups": groups, "time": time})
+        if self.model_rejected_:
+            warnings.warn(
+                rejection_warning(self.result_.result), ModelRejectedWarning, stacklevel=2
+            )
+        return self
+
+    @property
+    def defining_sets_(self) -> list[tuple[Label, ...]]:
+        """The minimal sets that each hold a parent, found when first asked for.
+
+        There are none when the empty set is accepted, or no set is. Past 10,000 the list is
+        cut, with a warning.
+        """
+        result = fit_of(self).result
+        return [result.named(columns) for columns in result.defining]
+
+    def min_parents(self, labels: Any) -> int:
+        """Return a lower confidence bound on how many of some candidates are parents.
+
+        It is their smallest overlap with an accepted set, and holds with probability
+        ``1 - alpha`` for all choices at once, also those made after seeing the result
+        (arXiv 2401.03834).
+
+        Parameters
+        ----------
+        labels : label or list of labels
+            The candidates.
+
+        Returns
+        -------
+        int
+            The bound; 0 if every set was rejected.
+        """
+        result = fit_of(self).result
+        return sets.min_overlap(
+            result.minimal, candidate_positions(labels, self.result_.schema, "labels")
+        )
+
+    def summary(self) -> Summary:
+        """Say in words what was found, and what does not follow from it.
+
+        Returns
+        -------
+        str
+            Text to print, which a notebook shows as tables.
+        """
+        return summarize(fit_of(self))
+
+    @property
+    def predictive_set_(self) -> tuple[Label, ...]:
+        """The accepted set with the lowest held-out error, found when first asked for."""
+        return fit_of(self).result.named(predictive_set(self.result_, self.n_jobs))
+
+    @abstractmethod
+    def _resolve_model(self, model: Any) -> Any:
+        """Return the estimator that the value of the model's parameter stands for."""
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
+
+    @with_callbacks
+    def _fit(self, X: Any, y: Any, passed: dict[str, Any]) -> None:
+        plan = self._plan()
+        named = {role: as_labels(getattr(self, role)) for role in passed}
+        plan.refuse_if_hopeless(count_columns(X) - len(set().union(*named.values())))
+        sample, schema = read_sample(X, y, passed, named=named, for_search=True, **self._reading())
+        with Progress(self) as progress:
+            self._keep(find_invariant_sets(sample, schema, plan, progress))
+            progress.finish()
+
+    def _plan(self) -> Plan:
+        model = getattr(self, self._model_parameter)
+        resolved = {
+            "model": self._resolve_model(model),
+            "test": self._test(),
+            "seed": draw_seed(self.random_state),
+        }
+        settings = vars(self) | resolved
+        return Plan(**{setting.name: settings[setting.name] for setting in fields(Plan)})
+
+    def _test(self) -> Any:
+        return inherit(self.test, regressor=getattr(self, self._model_parameter))
+
+    def _reading(self) -> dict[str, Any]:
+        """Return the settings with which input is read."""
+        environment_type = self.environment_type
+        if environment_type == "auto":
+            environment_type = getattr(self._test(), "environment_type", "auto")
+        allow_nan = self.__sklearn_tags__().input_tags.allow_nan
+        return {"environment_type": environment_type, "allow_nan": allow_nan}
+
+    def _keep(self, fit: Fit) -> None:
+        # In one step, so that an interrupt leaves all of it or none.
+        self.__dict__.update(self._attributes(fit))
+
+    def _attributes(self, fit: Fit) -> dict[str, Any]:
+        result = fit.result
+        return {
+            "causal_parents_": result.named(sets.intersection(result.minimal)),
+            "causal_ancestors_": result.named(sets.union(result.minimal)),
+            "accepted_sets_": [result.named(columns) for columns in result.accepted],
+            "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
+            "pvalues_": result.candidate_pvalues(),
+            "model_rejected_": not result.accepted,
+            "candidates_": fit.sample.labels,
+            "screened_candidates_": result.named(result.space.columns),
+            "environment_type_": fit.sample.environment_type,
+            "test_": fit.test,
+            "result_": fit,
+            **fit.schema.attributes(),
+        }
+
+    def _predict(self, X: Any) -> Array:
+        fit = fit_of(self)
+        table = fit.schema.read(X, type(self).__name__)
+        return predictor_of(fit).predict(predictive_set(fit, self.n_jobs), table)
+
+    def _forget_fit(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "result_" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        with suppress(ValueError):
+            accepted = preparable(self._test()).__sklearn_tags__().input_tags.allow_nan
+            tags.input_tags.allow_nan = accepted and not self.linear_first
+        return tags

@@ -1,0 +1,51 @@
+"""Paragraphs and tables, as text and as HTML."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Self
+
+_WIDTH = 80
+
+
+Table = list[tuple[str, ...]]
+
+
+class Summary(str):
+    """Text that a notebook shows as HTML."""
+
+    _blocks: Sequence[str | Table] = ()
+
+    @classmethod
+    def of(cls, blocks: Sequence[str | Table]) -> Self:
+        summary = cls("\n\n".join(map(_as_text, blocks)))
+        summary._blocks = blocks
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        # These classes keep MathJax from reading a pair of "$" in a label as a formula.
+        body = "\n".join(map(_as_html, self._blocks))
+        return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+
+
+def _as_text(block: str | Table) -> str:
+    if isinstance(block, str):
+        return textwrap.fill(block, _WIDTH, break_long_words=False, break_on_hyphens=False)
+    widths = [max(map(len, column)) for column in zip(*block, strict=True)]
+    rows = [block[0], tuple("-" * width for width in widths), *block[1:]]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _as_html(block: Any) -> str:
+    if isinstance(block, str):
+        return f"<p>{html.escape(block)}</p>"
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        inner = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in block[1:])
+    return f"<table><thead>{row(block[0], 'th')}</thead><tbody>{body}</tbody></table>"

@@ -1,0 +1,18 @@
+"""From a sample and a test to a fit: which sets are tested, where, and what follows."""
+
+from skicp._search.fit import Fit, find_invariant_sets, fit_of
+from skicp._search.plan import Plan
+from skicp._search.progress import Progress
+from skicp._search.result import SearchResult
+from skicp._search.workers import SetRunner, SetTask
+
+__all__ = [
+    "Fit",
+    "Plan",
+    "Progress",
+    "SearchResult",
+    "SetRunner",
+    "SetTask",
+    "find_invariant_sets",
+    "fit_of",
+]

@@ -1,0 +1,68 @@
+"""The settings of a search, and the sets and rows that they lead to."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from skicp._data import Sample, Schema, as_labels, candidate_positions
+from skicp._search.screening import screen, split_rows
+from skicp._search.space import SearchSpace, refuse_if_too_many
+from skicp.independence import LinearTest, inherit
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An estimator's parameters of the same names, with `test` and `model` resolved."""
+
+    test: Any
+    model: Any
+    seed: int
+    alpha: float
+    max_set_size: int | None
+    always_include: Any
+    screening: Any
+    screening_fraction: float | None
+    prune: bool
+    max_sets: int | None
+    linear_first: bool
+    n_jobs: int | None
+    random_state: Any
+    memory: Any
+
+    @property
+    def tests(self) -> list[Any]:
+        """The tests to run in turn, until one accepts a set."""
+        seeded = inherit(self.test, random_state=self.seed)
+        return [LinearTest(), seeded] if self.linear_first else [seeded]
+
+    def refuse_if_hopeless(self, n_candidates: int) -> None:
+        """Needs no data, so that a search that is too large costs nothing."""
+        n_fixed = len(set(as_labels(self.always_include)))
+        if isinstance(self.screening, Integral | None):
+            n_free = n_candidates - n_fixed
+            self._most_free(min(n_free, int(self.screening or n_free)), n_fixed)
+
+    def narrow(self, sample: Sample, schema: Schema) -> tuple[SearchSpace, Sample]:
+        """Return the sets to test and the rows to test them on."""
+        fixed = candidate_positions(self.always_include, schema, "always_include")
+        free = tuple(k for k in range(len(sample.candidates)) if k not in fixed)
+        screened = tested = sample
+        if self.screening_fraction is not None:
+            if self.screening is None:
+                raise ValueError("screening_fraction needs screening. Set both or neither.")
+            screened, tested = split_rows(sample, self.screening_fraction, self.seed)
+        if self.screening is not None and free:
+            free = screen(self.screening, screened, free, self.seed)
+        return SearchSpace(free, fixed, self._most_free(len(free), len(fixed))), tested
+
+    def _most_free(self, n_free: int, n_fixed: int) -> int:
+        most = n_free = max(n_free, 0)
+        if self.max_set_size is not None:
+            most = min(n_free, self.max_set_size - n_fixed)
+        if most < 0:
+            raise ValueError(
+                f"max_set_size={self.max_set_size} is below the {n_fixed} label(s) in "
+                "always_include, which count towards it. Raise it."
+            )
+        refuse_if_too_many(n_free, most, self.max_sets)
+        return most

@@ -1,0 +1,58 @@
+"""Report progress on a bar, and to scikit-learn's callbacks where it has them."""
+
+import sys
+from typing import Any, Self
+
+from tqdm.auto import tqdm
+
+from skicp._compat import callback_context, has_progress_callback
+
+_MOST_STEPS = 100
+
+
+class Progress:
+    """Counts the finished work of one fit. Without an estimator it reports to no one.
+
+    A callback's request to stop is ignored: half a search has no error guarantee.
+    """
+
+    def __init__(self, estimator: Any = None, unit: str = "set") -> None:
+        self._estimator, self._unit = estimator, unit
+        self._bar: Any = None
+        self._context: Any = None
+        self._total = self._done = self._n_steps = self._n_reported = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def begin(self, total: int) -> None:
+        estimator, self._total = self._estimator, total
+        if estimator is None:
+            return
+        if estimator.verbose > 0 and not has_progress_callback(estimator):
+            name = type(estimator).__name__
+            self._bar = tqdm(total=total, desc=name, unit=self._unit, file=sys.stdout)
+        self._n_steps = min(total, _MOST_STEPS)
+        self._context = callback_context(estimator, self._n_steps)
+        if self._context is not None:
+            self._context.call_on_fit_task_begin(estimator=estimator)
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.update(count)
+        while self._context and self._n_reported < self._done * self._n_steps // self._total:
+            step = self._context.subcontext(task_name=f"{self._unit}s")
+            step.call_on_fit_task_begin(estimator=self._estimator)
+            step.call_on_fit_task_end(estimator=self._estimator)
+            self._n_reported += 1
+
+    def finish(self, **fitted: Any) -> None:
+        """Count skipped work as done, and hand `fitted` to the callbacks."""
+        self.advance(self._total - self._done)
+        if self._context is not None:
+            self._context.call_on_fit_task_end(estimator=self._estimator, **fitted)

@@ -1,0 +1,100 @@
+"""A test that is ready to evaluate sets, and what it returns."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from skicp._data import Columns, Label
+from skicp.exceptions import LowPowerWarning
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One way in which the target, given a set, may differ between environments.
+
+    Attributes
+    ----------
+    aspect : {"location", "scale", "slope", "shape"}
+        What differs.
+    pvalue : float
+        The p-value of this aspect alone, with no correction for the others.
+    environment : object
+        The environment that stands out most; None if the environment is continuous.
+    column : label or None
+        For a slope, the candidate whose slope differs.
+    environment_column, target : label
+        Which environment column and which target, when there are several.
+    """
+
+    aspect: str
+    pvalue: float
+    environment: Any
+    column: Label | None
+    environment_column: Label
+    target: Label
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of a test on one set."""
+
+    pvalue: float
+    statistic: float
+
+
+NO_EVIDENCE = Verdict(1.0, 0.0)
+
+
+def bonferroni(verdicts: Iterable[Verdict]) -> Verdict:
+    """Return the most significant verdict, corrected for having picked it."""
+    verdicts = list(verdicts)
+    # NaN sorts first, so that a failure is never hidden behind another verdict.
+    best = min(verdicts, key=lambda verdict: (verdict.pvalue == verdict.pvalue, verdict.pvalue))
+    return Verdict(min(best.pvalue * len(verdicts), 1.0), best.statistic)
+
+
+class PreparedTest(ABC):
+    """A test with all the work done that does not depend on the set."""
+
+    smallest_pvalue = 0.0
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def evaluate(self, columns: Columns) -> Verdict:
+        """Test one set. The result may depend on nothing but that set's columns."""
+
+    def explain(self, columns: Columns) -> list[Finding]:
+        """Say what differs between environments, the strongest evidence first."""
+        return []
+
+    def pvalue(self, columns: Columns) -> float:
+        return self.evaluate(columns).pvalue
+
+    def at_positions(self, positions: Columns) -> "PreparedTest":
+        """Return this test for callers that number its candidates as in `positions`."""
+        is_same = positions == tuple(range(len(positions)))
+        return self if is_same else _Renumbered(self, positions)
+
+    def warn_if_unable_to_reject(self, alpha: float) -> None:
+        if self.smallest_pvalue > alpha:
+            warnings.warn(
+                f"The smallest p-value that these null draws can give is "
+                f"{self.smallest_pvalue:.3g}, so no set can be rejected at alpha={alpha:g}. "
+                "Raise n_draws.",
+                LowPowerWarning,
+                stacklevel=4,
+            )
+
+
+class _Renumbered(PreparedTest):
+    def __init__(self, test: PreparedTest, positions: Columns) -> None:
+        self.test, self.notes = test, test.notes
+        self.inner = {position: k for k, position in enumerate(positions)}
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        return self.test.evaluate(tuple(self.inner[column] for column in columns))
+
+    def explain(self, columns: Columns) -> list[Finding]:
+        return self.test.explain(tuple(self.inner[column] for column in columns))

@@ -1,0 +1,68 @@
+"""Run a test from elsewhere on each set."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import has_fit_parameter
+
+from skicp._base import accepts_nan, fresh
+from skicp._compat import Constraints
+from skicp._data import Array, Column, Columns, Sample, to_frame
+from skicp.independence._base import IndependenceTest, PreparedTest, Verdict
+
+
+def preparable(test: Any) -> IndependenceTest:
+    # A subclass that replaces `fit` means that code to run, not the prepared path.
+    is_ours = isinstance(test, IndependenceTest) and type(test).fit is IndependenceTest.fit
+    return test if is_ours else ForeignTest(test)
+
+
+class ForeignTest(IndependenceTest):
+    """Any object with `fit(X, y, environment=...)` and `pvalue_`, cloned for each set."""
+
+    _parameter_constraints: Constraints = {}
+
+    def __init__(self, test: Any) -> None:
+        self.test = test
+
+    def _serves_groups(self) -> bool:
+        return bool(has_fit_parameter(self.test, "groups"))
+
+    def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
+        return _Refitted(self.test, sample, self._serves_groups(), seed)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = accepts_nan(self.test)
+        return tags
+
+
+class _Refitted(PreparedTest):
+    def __init__(self, test: Any, sample: Sample, takes_groups: bool, seed: int) -> None:
+        self.test, self.sample, self.seed = test, sample, seed
+        self.y = sample.y[:, 0] if len(sample.targets) == 1 else sample.y
+        environment = _as_array(list(sample.environments), sample.n_rows)
+        self.metadata = {
+            "environment": environment[:, 0] if environment.shape[1] == 1 else environment
+        }
+        if sample.groups is not None and takes_groups:
+            self.metadata["groups"] = sample.groups
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        sample, library = self.sample, self.sample.frame_library
+        if library == "pandas" or (library and columns):
+            named = {column.label: column.decoded() for column in sample.select(columns)}
+            X = to_frame(named, library, sample.n_rows)
+        else:
+            X = _as_array(sample.select(columns), sample.n_rows)
+        test = fresh(self.test, self.seed)
+        test.fit(X, self.y.copy(), **{name: v.copy() for name, v in self.metadata.items()})
+        return Verdict(float(test.pvalue_), float(getattr(test, "statistic_", np.nan)))
+
+
+def _as_array(columns: list[Column], n_rows: int) -> Array:
+    decoded = [column.decoded() for column in columns]
+    if any(values.dtype.kind not in "biuf" for values in decoded):
+        decoded = [values.astype(object) for values in decoded]
+    return np.column_stack(decoded) if decoded else np.empty((n_rows, 0))

@@ -1,0 +1,207 @@
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pygam
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, cross_validate
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skicp import NonlinearICP
+from skicp.independence import CombinedTest, IndependenceTest, KernelTest
+from skicp.independence._registry.names import TESTS
+from skicp.metrics import make_worst_environment_scorer, worst_environment_score
+from skicp.regression import GAMRegressor, SplineRegressor
+
+pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
+CHECK_OPTIONS = inspect.signature(parametrize_with_checks).parameters
+
+
+def with_environment(cls):
+    """The checks call fit(X, y), so this subclass supplies the environment, and nothing else."""
+
+    def fit(self, X, y):
+        n_rows = 0 if y is None else len(np.asarray(y))
+        return cls.fit(self, X, y, environment=np.arange(n_rows) % 2)
+
+    name = f"{cls.__name__}OnAlternateRows"
+    globals()[name] = type(name, (cls,), {"fit": fit, "__module__": __name__})
+    return globals()[name]
+
+
+def expected_failures(estimator):
+    if isinstance(estimator, IndependenceTest):
+        return {"check_estimators_empty_data_messages": "No columns is the unconditional test."}
+    if isinstance(estimator, NonlinearICP):
+        return {
+            "check_regressors_no_decision_function": "The target is a candidate or the environment."
+        }
+    return {}
+
+
+@pytest.mark.filterwarnings("ignore:No features were selected")
+@parametrize_with_checks(
+    [
+        SplineRegressor(),
+        GAMRegressor(lam=1),
+        with_environment(NonlinearICP)(max_set_size=2, selection="predictive"),
+        *(with_environment(cls)() for cls in (*TESTS.values(), CombinedTest)),
+    ],
+    expected_failed_checks=expected_failures,
+    **({"xfail_strict": True} if "xfail_strict" in CHECK_OPTIONS else {}),
+)
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.fixture
+def panel(chain):
+    rows = np.arange(600)
+    extra = {"site": np.array(list("abc"))[chain.site], "unit": rows // 5, "year": rows % 5}
+    return chain.X.assign(**extra)
+
+
+def test_three_routes_for_environment_groups_and_time(chain, panel):
+    metadata = {"environment": panel.site, "groups": panel.unit, "time": panel.year}
+    named = NonlinearICP(environment="site", groups="unit", time="year", random_state=0)
+    named.fit(panel, chain.y)
+    stepped = Pipeline([("icp", NonlinearICP(random_state=0))])
+    stepped.fit(chain.X, chain.y, **{f"icp__{key}": value for key, value in metadata.items()})
+    with config_context(enable_metadata_routing=True):
+        routed = make_pipeline(NonlinearICP(random_state=0).set_fit_request(groups=True))
+        routed.fit(chain.X, chain.y, **metadata)
+    band = named.predict_intervention(chain.X[:3], bootstrap="block").lower
+    for other in (stepped[-1], routed[-1]):
+        assert other.set_pvalues_ == named.set_pvalues_
+        assert_array_equal(other.predict_intervention(chain.X[:3], bootstrap="block").lower, band)
+
+
+@pytest.mark.parametrize(("output", "label"), [("pandas", "remainder__site"), ("default", 3)])
+def test_after_a_column_transformer(chain, panel, output, label):
+    scale = make_column_transformer((StandardScaler(), list(chain.X)), remainder="passthrough")
+    model = make_pipeline(scale.set_output(transform=output), NonlinearICP(environment=label))
+    table = panel.drop(columns=["unit", "year"])
+    assert model.fit(table, chain.y)[-1].get_support().tolist() == [True, False, False, False]
+    assert model.score(table.assign(site="new"), chain.y) > 0.8
+
+
+def test_predict_needs_no_environment_column(chain):
+    table = pd.concat([pd.Series(chain.site, name="site"), chain.X], axis=1)
+    icp = NonlinearICP(environment="site").fit(table, chain.y)
+    for other in (chain.X, chain.X.iloc[:, ::-1], chain.X.to_numpy(), table.assign(site=None)):
+        assert_array_equal(icp.predict(other), icp.predict(table))
+        assert_array_equal(icp.transform(other), chain.X[["cause"]])
+    with pytest.raises(ValueError, match=r"lacks the column\(s\) \['child'\]"):
+        icp.predict(table.drop(columns="child"))
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.parametrize("output", ["pandas", "polars"])
+def test_as_a_selector(chain, panel, library, output):
+    table = panel.drop(columns=["unit", "year"])
+    table = table if library is pd else pl.from_pandas(table)
+    model = make_pipeline(NonlinearICP(environment="site"), LinearRegression())
+    model.set_output(transform=output).fit(table, chain.y)
+    selected = model[0].transform(table)
+    assert type(selected).__module__.startswith(output)
+    assert list(selected.columns) == list(model[0].get_feature_names_out()) == ["cause"]
+    assert model.score(table, chain.y) > 0.7
+
+
+def test_selection_and_an_empty_one(chain):
+    rng = np.random.default_rng(1)
+    X = chain.X.assign(child=chain.y + 0.1 * rng.normal(size=600)).drop(columns="bystander")
+    icp = NonlinearICP(alpha=0.001, selection="predictive").fit(X, chain.y, environment=chain.site)
+    assert tuple(icp.get_feature_names_out()) == icp.predictive_set_ == ("cause", "child")
+    icp.set_params(selection="parents").fit(X, chain.X.bystander, environment=chain.site)
+    with pytest.warns(UserWarning, match="does not mean that there are no causes"):
+        assert icp.transform(X).shape == (600, 0)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_leave_one_environment_out(chain, routing):
+    with config_context(enable_metadata_routing=routing):
+        icp, params = NonlinearICP(), {"environment": chain.site}
+        if routing:
+            icp.set_fit_request(groups=False)
+        groups = {"params": {**params, "groups": chain.site}}
+        arguments = groups if routing else {"params": params, "groups": chain.site}
+        scores = cross_validate(icp, chain.X, chain.y, cv=LeaveOneGroupOut(), **arguments)
+    assert scores["test_score"].min() > 0.3
+
+
+def test_grid_search_over_tests_and_regressors(chain):
+    grid = [
+        {"test": ["linear", KernelTest()]},
+        {"test": ["residual_distribution"], "test__method": ["ks"]},
+        {"regressor__n_knots": [4, 8]},
+        {"regressor": [LinearRegression(), pygam.LinearGAM()]},
+    ]
+    scorer = make_worst_environment_scorer(environment="site")
+    icp = NonlinearICP(environment="site", n_jobs=2, random_state=0)
+    search = GridSearchCV(icp, grid, scoring=scorer, cv=2, n_jobs=2, error_score="raise")
+    search.fit(chain.X.assign(site=chain.site), chain.y)
+    scores = search.cv_results_["mean_test_score"]
+    assert scores[3] != scores[4]
+    assert -0.4 < search.best_score_ < 0
+
+
+def test_the_worst_environment_scorer_takes_routed_metadata(chain):
+    scorer = make_worst_environment_scorer(r2_score, greater_is_better=True)
+    with config_context(enable_metadata_routing=True):
+        params = {"environment": chain.site}
+        scores = cross_validate(NonlinearICP(), chain.X, chain.y, scoring=scorer, params=params)
+    plain = cross_validate(NonlinearICP(), chain.X, chain.y, params=params)
+    assert np.all(scores["test_score"] < plain["test_score"])
+    with pytest.raises(ValueError, match="No environment reached"):
+        worst_environment_score([1], [1])
+
+
+def test_pickle_keeps_results_and_bands(chain):
+    icp = NonlinearICP().fit(chain.X, chain.y, environment=chain.site)
+    band = icp.predict_intervention(chain.X).upper
+    restored = pickle.loads(pickle.dumps(icp))
+    assert restored.summary() == icp.summary()
+    assert_array_equal(restored.predict_intervention(chain.X).upper, band)
+
+
+def test_clone_keeps_the_settings_of_a_raw_pygam_model(chain):
+    icp = NonlinearICP(
+        pygam.LinearGAM(n_splines=5, lam=50), "residual_distribution", random_state=0
+    )
+    default = clone(icp).set_params(regressor=pygam.LinearGAM())
+    data = {"X": chain.X[["cause"]], "y": chain.y, "environment": chain.site}
+    assert clone(icp).fit(**data).set_pvalues_ == icp.fit(**data).set_pvalues_
+    assert default.fit(**data).set_pvalues_ != icp.set_pvalues_
+    default.set_params(regressor__n_splines=5, regressor__lam=50)
+    assert default.fit(**data).set_pvalues_ == icp.set_pvalues_
+
+
+def test_callbacks_see_every_step(chain):
+    ended = []
+
+    class Recorder(pytest.importorskip("sklearn.callback").FitCallback):
+        def setup(self, estimator, context): ...
+        def teardown(self, estimator, context): ...
+        def on_fit_task_begin(self, estimator, context): ...
+        def on_fit_task_end(self, estimator, context):
+            ended.append(context.task_name)
+
+    NonlinearICP().set_callbacks(Recorder()).fit(chain.X, chain.y, environment=chain.site)
+    assert ended == ["sets"] * 8 + ["fit"]
+
+
+@pytest.mark.parametrize("verbose", [0, 1])
+def test_verbose_draws_a_bar(chain, capsys, verbose):
+    NonlinearICP(verbose=verbose, prune=True).fit(chain.X, chain.y, environment=chain.site)
+    assert ("100%" in capsys.readouterr().out) == verbose

@@ -1,0 +1,85 @@
+"""Hand-written statistics against the libraries that they replace."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.metrics.pairwise import rbf_kernel
+
+from skicp.independence._statistics import product_moments as moments
+from skicp.independence._statistics import split_comparison as split
+from skicp.independence._statistics.kernel_features import exact_features, low_rank_features
+from skicp.independence._statistics.two_sample import SortedSample
+
+
+@given(st.integers(0, 10**6), st.integers(2, 6), st.sampled_from([0, 1, 9]))
+def test_two_sample_statistics_equal_scipys(seed, n_environments, decimals):
+    rng = np.random.default_rng(seed)
+    codes = np.append(np.arange(2 * n_environments) // 2, rng.integers(n_environments, size=80))
+    values = np.round(rng.standard_t(3, len(codes)) + 0.2 * codes, decimals)
+    ordered = SortedSample(values, codes, np.bincount(codes))
+    pairs = [(values[codes == k], values[codes != k]) for k in range(n_environments)]
+    wilcoxon = [stats.mannwhitneyu(*pair, method="asymptotic") for pair in pairs]
+    ks = [stats.ks_2samp(*pair, method="asymp")[:2] for pair in pairs]
+    assert_allclose(ordered.wilcoxon(), np.transpose(wilcoxon), rtol=1e-9)
+    assert_allclose(ordered.kolmogorov_smirnov(), np.transpose(ks), rtol=1e-9)
+    assert_allclose(ordered.levene(), stats.levene(*(pair[0] for pair in pairs)), rtol=1e-7)
+
+
+def test_loss_comparisons_equal_scipys():
+    rng = np.random.default_rng(0)
+    gains = np.round(rng.normal(0.2, size=90), 1)
+    expected = stats.wilcoxon(gains, alternative="greater", method="approx", correction=True)
+    assert split.signed_rank_test(gains, corrected=False).pvalue == pytest.approx(expected.pvalue)
+    expected = stats.ttest_1samp(gains, 0, alternative="greater")
+    assert split.paired_mean_test(gains, corrected=False).pvalue == pytest.approx(expected.pvalue)
+    expected = stats.chi2_contingency([[40, 60], [55, 45]])
+    verdict = split.two_proportion_test(np.arange(100) < 40, np.arange(100) < 55)
+    assert (verdict.statistic, 2 * verdict.pvalue) == pytest.approx(tuple(expected[:2]))
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(200) % 25])
+@pytest.mark.parametrize("dimension", [1, 5])
+def test_self_normalised_test_equals_hotellings_t_squared(groups, dimension):
+    rng = np.random.default_rng(0)
+    scores, codes = rng.normal(size=(2, 200)), rng.normal(size=(dimension, 200))
+    units, summation = scores[1] * codes, None
+    if groups is not None:
+        units = np.array([np.bincount(groups, row) for row in units])
+        summation = moments.group_summation(groups)
+    n, mean = units.shape[1], units.mean(axis=1)
+    t_squared = n * mean @ np.linalg.solve(np.atleast_2d(np.cov(units)), mean)
+    expected = stats.f.sf(
+        t_squared * (n - dimension) / dimension / (n - 1), dimension, n - dimension
+    )
+    pvalues = moments.hotelling(*moments.sums_and_gram(scores, codes, summation), n)[1]
+    assert pvalues[1] == pytest.approx(expected)
+
+
+def test_three_cumulants_approximate_the_sign_flip_null():
+    rng = np.random.default_rng(0)
+    units = rng.normal(0.2, size=(30, 20))
+    variances = np.sum(units**2, axis=1)
+    statistic, pvalue = moments.sign_flip_sum(units, variances)
+    null = np.sum((rng.choice([-1, 1], (100_000, 20)) @ units.T) ** 2 / variances, axis=1)
+    assert pvalue == pytest.approx(np.mean(null >= statistic), rel=0.3)
+
+
+def test_cauchy_combination_keeps_equal_and_tiny_pvalues():
+    assert moments.cauchy_combination(np.full(3, 0.04), np.ones(3)) == pytest.approx(0.04)
+    assert moments.cauchy_combination(np.array([1e-40, 1]), np.ones(2)) / 2e-40 == pytest.approx(1)
+
+
+def test_kernel_features_give_back_the_kernel():
+    points = np.random.default_rng(0).normal(size=(300, 2))
+    exact, low_rank = exact_features(points, 0.5), low_rank_features(points, 0.5, 100, 0)
+    assert_allclose(exact @ exact.T, rbf_kernel(points, gamma=0.5), atol=1e-6)
+    assert_allclose(low_rank @ low_rank.T, rbf_kernel(points, gamma=0.5), atol=1e-3)
+
+
+def test_landmarks_from_a_pool_serve_all_rows():
+    points = np.random.default_rng(0).normal(size=(30_000, 2))
+    features = low_rank_features(points, 0.25, 150, 0)[::100]
+    assert_allclose(features @ features.T, rbf_kernel(points[::100], gamma=0.25), atol=1e-3)

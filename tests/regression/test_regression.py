@@ -1,0 +1,162 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.neighbors import KNeighborsRegressor
+
+from skicp._data.folds import assign_folds
+from skicp._data.schema import read_training_data
+from skicp.regression import GAMRegressor, SplineRegressor, _design
+from skicp.regression._foreign import held_out_predictions
+from skicp.regression._forest import Forest
+from skicp.regression._spline import SharedSplines
+from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
+
+both = pytest.mark.parametrize("regressor", [SplineRegressor, GAMRegressor])
+
+
+def rmse(a, b):
+    return np.sqrt(np.mean((a - b) ** 2))
+
+
+@pytest.fixture
+def product():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 4))
+    y = np.sin(2 * X[:, 0]) + X[:, 0] * X[:, 2] + 0.3 * rng.normal(size=400)
+    return X, y, read_training_data(X, y, None)[0]
+
+
+@both
+def test_awkward_columns_are_fitted(regressor):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {
+            "smooth": rng.normal(size=800),
+            "heavy": rng.standard_cauchy(800),
+            "few": rng.integers(3, size=800),
+            "mostly_zero": rng.exponential(size=800) * (rng.random(800) < 0.2),
+            "kind": rng.choice(list("abcdefg"), 800),
+            "constant": 4.0,
+        }
+    )
+    X["copy"] = X.smooth
+    truth = np.sin(2 * X.smooth) + np.tanh(X.heavy) + (X.few == 1) + X.mostly_zero + (X.kind == "c")
+    model = regressor().fit(X, truth + 0.3 * rng.normal(size=800))
+    # Some 60 parameters on 800 rows leave an error of 0.3 * sqrt(60 / 800) = 0.08.
+    assert rmse(model.predict(X), truth) < 0.12
+
+
+@both
+def test_constant_columns_alone_give_the_mean(regressor):
+    assert_allclose(regressor().fit(np.ones((20, 2)), np.arange(20)).predict([[1, 1]]), 9.5)
+
+
+@both
+def test_units_do_not_change_the_fit(regressor, product):
+    X, y, _ = product
+    other = X * [1e-8, 1e8, -3, 1] + [0, 0, 0, 1e4]
+    rescaled = regressor().fit(other, 1e-6 * y).predict(other)
+    assert_allclose(1e6 * rescaled, regressor().fit(X, y).predict(X), atol=1e-3)
+
+
+@both
+def test_declared_codes_equal_text_and_unseen_ones_are_refused(regressor):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(8, size=(200, 1))
+    y, text = np.cos(3 * codes[:, 0]) + rng.normal(size=200), np.array(list("abcdefgh"))[codes]
+    declared = regressor(categorical_features=[0]).fit(codes, y)
+    assert_allclose(declared.predict(codes), regressor().fit(text, y).predict(text))
+    with pytest.raises(ValueError, match="unseen category 9"):
+        declared.predict([[9]])
+
+
+def test_each_column_gets_its_own_smoothness():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-2, 2, (2000, 4))
+    truth = np.sin(2 * np.pi * X[:, 0]) + X[:, 1:].sum(axis=1)
+    model = SplineRegressor(interactions=False).fit(X, truth + 0.3 * rng.normal(size=2000))
+    assert rmse(model.predict(X), truth) < 0.06
+    # One smoothness for all would spend about 20 on each of the four columns.
+    assert model.degrees_of_freedom_ < 45
+
+
+def test_interactions_are_found_unless_turned_off(product):
+    X, y, _ = product
+    assert SplineRegressor().fit(X, y).score(X, y) > 0.9
+    assert SplineRegressor(interactions=False).fit(X, y).score(X, y) < 0.7
+
+
+def test_a_line_is_continued_past_the_data():
+    x = np.linspace(0, 1, 100)[:, None]
+    assert_allclose(
+        SplineRegressor().fit(x, 3 * x[:, 0]).predict([[-5], [9]]), [-15, 27], atol=1e-5
+    )
+
+
+def test_the_robust_fit_resists_outliers_but_keeps_a_rare_class():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, (1000, 1))
+    y = np.sin(2 * x[:, 0]) + 0.3 * rng.normal(size=1000) + 100 * (np.arange(1000) < 5)
+    assert rmse(SplineRegressor(robust=True).fit(x, y).predict(x), np.sin(2 * x[:, 0])) < 0.08
+    rare = 1.0 * (rng.random(1000) < 0.05)
+    assert SplineRegressor(robust=True).fit(x, rare).predict(x).mean() == pytest.approx(rare.mean())
+
+
+@pytest.mark.parametrize("joint_width", [3000, 0])
+@pytest.mark.parametrize("columns", [(0,), (0, 2), (1, 2, 3)])
+def test_a_shared_design_equals_a_fit_on_the_subset(product, columns, joint_width, monkeypatch):
+    X, y, table = product
+    alone = SplineRegressor().fit(X[:, columns], y).predict(X[:, columns])
+    monkeypatch.setattr(_design, "_MAX_JOINT_WIDTH", joint_width)
+    shared = SharedSplines(SplineRegressor(), table, y[None])
+    assert_allclose(y - shared.residuals(columns), alone, atol=1e-8)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(400) % 40])
+def test_shortcuts_equal_dense_penalised_least_squares(product, groups):
+    _, y, table = product
+    path, fit = SharedSplines(SplineRegressor(), table, y[None]).fit((0, 2))
+    design, smoother, y = path.design, fit.smoother, y - y.mean()
+    B = design.rows(slice(None), smoother.width)
+
+    def solve(rows):
+        return np.linalg.solve(B[rows].T @ B[rows] + np.diag(smoother.penalty), B[rows].T @ y[rows])
+
+    assert_allclose(design.project(y[None], smoother.width)[:, 0], B.T @ y, atol=1e-8)
+    assert_allclose(B @ refit_coefficients(design, smoother, y[None])[:, 0], fit.fitted, atol=1e-8)
+    assert_allclose(fit.fitted, B @ solve(slice(None)), atol=1e-6)
+    left_out = np.arange(400) == 7 if groups is None else groups == 7
+    held_out = leave_out_residuals(design, smoother, y - fit.fitted, groups)
+    assert_allclose(held_out[left_out], (y - B @ solve(~left_out))[left_out], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "regressor", [Forest(), RandomForestRegressor(50), KNeighborsRegressor(1)], ids=type
+)
+def test_held_out_residuals_are_no_smaller_than_the_noise(regressor):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 2)), rng.normal(size=300)
+    folds = assign_folds(np.zeros(300, dtype=int), None, 5, 0)
+    assert rmse(held_out_predictions(regressor, X, y, folds, 0, grouped=False), y) > 0.97 * y.std()
+
+
+def test_folds_keep_groups_whole_and_share_out_strata():
+    groups = np.arange(300) // 10
+    folds = assign_folds(groups % 3, groups, 5, 0)
+    assert pd.Series(folds).groupby(groups).nunique().max() == 1
+    assert (pd.crosstab(folds, groups % 3) == 20).all(axis=None)
+
+
+def test_the_lean_forest_predicts_like_scikit_learns_on_what_a_trend_leaves(product):
+    X, y, _ = product
+    trend = LinearRegression().fit(X[:300], y[:300]).predict(X)
+    forest = RandomForestRegressor(
+        min_samples_leaf=2, max_features=1, max_samples=200, random_state=0
+    )
+    theirs = trend[300:] + forest.fit(X[:300], (y - trend)[:300]).predict(X[300:])
+    ours = Forest(random_state=0).fit(X[:300], y[:300]).predict(X[300:])
+    assert np.corrcoef(ours, theirs)[0, 1] > 0.95
+    assert rmse(ours, y[300:]) < 1.05 * rmse(theirs, y[300:])

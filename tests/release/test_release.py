@@ -1,0 +1,33 @@
+"""Programs written against the last release keep working, and get the same numbers."""
+
+import json
+
+import pytest
+
+from tests.release import record
+
+INTERFACE, PVALUES, BANDS = (
+    json.loads((record.HERE / f"{name}.json").read_text())
+    for name in ("interface", "pvalues", "bands")
+)
+
+
+def test_every_public_name_argument_and_default_is_still_there():
+    now = record.interface()
+    assert not INTERFACE.keys() - now.keys()
+    for name, released in INTERFACE.items():
+        positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(parameter in now[name] for parameter in released), name
+        added = [parameter for parameter in now[name] if parameter not in released]
+        assert all(default != "_empty" for *_, default in added), name
+
+
+@pytest.mark.parametrize("name", PVALUES)
+def test_seeded_pvalues_are_those_of_the_release(name):
+    assert record.pvalues(name) == pytest.approx(PVALUES[name], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", BANDS)
+def test_seeded_bands_are_those_of_the_release(name):
+    assert record.band(name) == pytest.approx(BANDS[name], rel=1e-6)

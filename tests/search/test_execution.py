@@ -1,0 +1,272 @@
+"""Workers, clusters, faults and the cache."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+
+import joblib
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from threadpoolctl import threadpool_info
+
+from skicp import NonlinearICP
+from skicp._search import workers
+from skicp.exceptions import SetEvaluationError
+from skicp.independence import CombinedTest, LinearTest, ResidualCovarianceTest
+
+pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
+
+
+def define_spy():
+    # Defined in a function so that it is pickled by value: workers cannot import this file.
+    class Spy(BaseEstimator):
+        """A linear test that logs each call, and can fail on the sets of one size."""
+
+        def __init__(self, folder, fault=None, size=2):
+            self.folder, self.fault, self.size = folder, fault, size
+
+        def fit(self, X, y, *, environment):
+            threads = max(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas")
+            Path(self.folder, f"call-{os.getpid()}-{threads}-{uuid.uuid4().hex}").touch()
+            self.pvalue_ = LinearTest().fit(X, y, environment=environment).pvalue_
+            armed = Path(self.folder, "armed")
+            if X.shape[1] == self.size and armed.exists():
+                if self.fault == "raise":
+                    raise ZeroDivisionError("broken")
+                if self.fault == "die":
+                    armed.unlink(missing_ok=True)
+                    os._exit(1)
+                self.pvalue_ = self.fault
+            return self
+
+    return Spy
+
+
+Spy = define_spy()
+
+
+def take_calls(folder):
+    calls = list(folder.glob("call-*"))
+    for call in calls:
+        call.unlink()
+    return [tuple(map(int, call.name.split("-")[1:3])) for call in calls]
+
+
+@pytest.fixture
+def data(chain):
+    return {"X": chain.X, "y": chain.y, "environment": chain.site}
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.parametrize("options", [{}, {"prune": True}, {"regressor": "forest"}], ids=str)
+def test_results_do_not_depend_on_n_jobs(data, eager, options, backend):
+    serial = NonlinearICP(random_state=0, **options).fit(**data)
+    with joblib.parallel_config(backend):
+        parallel = NonlinearICP(random_state=0, n_jobs=2, **options).fit(**data)
+        band = parallel.predict_intervention(data["X"], n_bootstrap=20).lower
+    assert parallel.set_pvalues_ == serial.set_pvalues_
+    assert_array_equal(band, serial.predict_intervention(data["X"], n_bootstrap=20).lower)
+
+
+@pytest.mark.parametrize(("threshold", "stays_here"), [(np.inf, True), (0, False)])
+def test_workers_start_only_when_worth_it(data, tmp_path, monkeypatch, threshold, stays_here):
+    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", threshold)
+    NonlinearICP(test=Spy(tmp_path), n_jobs=2).fit(**data)
+    processes, threads = map(set, zip(*take_calls(tmp_path), strict=True))
+    assert (processes == {os.getpid()}) == stays_here
+    assert threads == {1}
+
+
+def test_workers_map_the_prepared_data_and_do_not_copy_it(eager):
+    class ReportsSharing(ResidualCovarianceTest):
+        def _prepare(self, sample, seed):
+            prepared = super()._prepare(sample, seed)
+
+            def pvalue(columns):
+                prepared.evaluate(columns)
+                term = prepared.splines.design.terms[0]
+                return all(isinstance(a, np.memmap) for a in (term.local.data, term.margins))
+
+            prepared.pvalue = pvalue
+            return prepared
+
+    X = np.random.default_rng(0).normal(size=(40_000, 4))
+    icp = NonlinearICP(test=ReportsSharing(), n_jobs=2)
+    icp.fit(X[:, 1:], X[:, 0], environment=np.arange(40_000) % 2)
+    assert list(icp.set_pvalues_.values()) == [0] + [1] * 7
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("fault", ["raise", np.nan, 1.5])
+@pytest.mark.parametrize("combined", [False, True])
+def test_a_failure_names_its_set_and_leaves_no_fit(data, tmp_path, eager, fault, n_jobs, combined):
+    test = Spy(tmp_path, fault, size=3)
+    icp = NonlinearICP(test=CombinedTest(["linear", test]) if combined else test, n_jobs=n_jobs)
+    icp.fit(**data)
+    (tmp_path / "armed").touch()
+    with pytest.raises(SetEvaluationError, match=r"\('cause', 'child', 'bystander'\)"):
+        icp.fit(**data)
+    assert not hasattr(icp, "causal_parents_")
+    with pytest.raises(NotFittedError):
+        icp.summary()
+
+
+def test_a_regressor_that_predicts_nan_is_a_failure(data):
+    class Broken(LinearRegression):
+        def predict(self, X):
+            return np.full(len(X), np.nan)
+
+    with pytest.raises(SetEvaluationError, match=r"\('cause',\).*NaN"):
+        NonlinearICP(Broken()).fit(**data)
+
+
+INTERRUPTED = """
+import os, pathlib, signal, sys, time
+import numpy as np
+from sklearn.base import BaseEstimator
+from skicp import NonlinearICP
+
+class Slow(BaseEstimator):
+    def __init__(self, folder):
+        self.folder = folder
+    def fit(self, X, y, *, environment):
+        pathlib.Path(self.folder, str(os.getpid())).touch()
+        time.sleep(0.2)
+        self.pvalue_ = 0.5
+        return self
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+X = np.random.default_rng(0).normal(size=(50, 11))
+icp = NonlinearICP(test=Slow(sys.argv[1]), n_jobs=2)
+try:
+    icp.fit(X[:, 1:], X[:, 0], environment=np.arange(50) % 2)
+except KeyboardInterrupt:
+    print([name for name in vars(icp) if name.endswith("_")], flush=True)
+    input()
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_an_interrupt_leaves_no_workers_and_no_fit(tmp_path):
+    command = [sys.executable, "-c", INTERRUPTED, str(tmp_path)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as run:
+        while len(list(tmp_path.iterdir())) < 3 and run.poll() is None:
+            time.sleep(0.1)
+        run.send_signal(signal.SIGINT)
+        assert run.stdout.readline().strip() == "[]"
+        pids = {int(path.name) for path in tmp_path.iterdir()}
+        assert [pid for pid in pids if psutil.pid_exists(pid)] == [run.pid]
+        run.communicate("\n")
+
+
+@pytest.fixture
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as local,
+        Client(local) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        yield client
+
+
+def test_dask_gives_the_same_results_and_gets_the_data_once(data, cluster, tmp_path):
+    class Arrivals:
+        def __init__(self):
+            self.folder = tmp_path
+
+        def __setstate__(self, state):
+            vars(self).update(state)
+            Path(self.folder, f"call-{os.getpid()}-0-{uuid.uuid4().hex}").touch()
+
+    class Tracked(ResidualCovarianceTest):
+        def _prepare(self, sample, seed):
+            prepared = super()._prepare(sample, seed)
+            prepared.arrivals = Arrivals()
+            return prepared
+
+    serial = NonlinearICP(prune=True, n_jobs=1, random_state=0).fit(**data)
+    remote = NonlinearICP(test=Tracked(), prune=True, random_state=0).fit(**data)
+    arrivals = [pid for pid, _ in take_calls(tmp_path) if pid != os.getpid()]
+    assert sorted(arrivals) == sorted(cluster.run(os.getpid).values())
+    assert remote.set_pvalues_ == serial.set_pvalues_
+    bands = [icp.predict_intervention(data["X"]).lower for icp in (serial, remote)]
+    assert_array_equal(*bands)
+
+
+def test_dask_survives_a_killed_worker(data, cluster, tmp_path):
+    expected = NonlinearICP(test="linear", n_jobs=1).fit(**data).set_pvalues_
+    (tmp_path / "armed").touch()
+    assert NonlinearICP(test=Spy(tmp_path, "die")).fit(**data).set_pvalues_ == expected
+    assert not (tmp_path / "armed").exists()
+
+
+def test_the_cache_resumes_and_serves_another_alpha(data, tmp_path):
+    icp = NonlinearICP(test=Spy(tmp_path, "raise", size=3), memory=tmp_path / "cache")
+    (tmp_path / "armed").touch()
+    with pytest.raises(SetEvaluationError):
+        icp.fit(**data)
+    (tmp_path / "armed").unlink()
+    take_calls(tmp_path)
+    icp.fit(**data)
+    assert 0 < len(take_calls(tmp_path)) <= 4
+    icp.set_params(alpha=0.2, prune=True, n_jobs=2).fit(**data)
+    assert take_calls(tmp_path) == []
+    assert (
+        icp.set_pvalues_
+        == NonlinearICP(test="linear", alpha=0.2, prune=True).fit(**data).set_pvalues_
+    )
+
+
+def powers(exponent):
+    return make_pipeline(FunctionTransformer(lambda X: X**exponent), LinearRegression())
+
+
+def test_the_cache_is_never_stale(data, tmp_path):
+    changes = [
+        ({}, {}),
+        ({}, {"y": data["y"] + (np.arange(600) == 5)}),
+        ({}, {"X": data["X"].iloc[:, ::-1]}),
+        ({}, {"environment": data["environment"] % 2}),
+        ({}, {"groups": np.arange(600) // 4}),
+        ({"test": "linear"}, {}),
+        ({"screening": 2}, {}),
+        ({"environment_type": "continuous"}, {}),
+        ({"linear_first": True}, {}),
+        ({"test": "residual_prediction", "random_state": 1}, {}),
+        ({"test": "residual_prediction", "random_state": 2}, {}),
+        ({"regressor": powers(1), "random_state": 0}, {}),
+        ({"regressor": powers(3), "random_state": 0}, {}),
+    ]
+    for options, changed in changes * 2:
+        cached = NonlinearICP(memory=str(tmp_path), **options).fit(**{**data, **changed})
+        assert (
+            cached.set_pvalues_ == NonlinearICP(**options).fit(**{**data, **changed}).set_pvalues_
+        )
+
+
+@pytest.mark.parametrize("damage", [lambda text: text[:-3], lambda text: text.replace("1", "2")])
+def test_a_damaged_cache_is_recomputed(data, tmp_path, damage):
+    icp = NonlinearICP(memory=joblib.Memory(tmp_path, verbose=0))
+    expected = icp.fit(**data).set_pvalues_
+    for path in tmp_path.rglob("*.json"):
+        path.write_text(damage(path.read_text()))
+    with pytest.warns(UserWarning, match="damaged"):
+        assert icp.fit(**data).set_pvalues_ == expected

@@ -16,11 +16,13 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from skicp import NonlinearICP
-from skicp.exceptions import ModelRejectedWarning
+from skicp.exceptions import AssumptionWarning, LowPowerWarning, ModelRejectedWarning
 
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE / "output"
 ALPHA = 0.05
+# Methods are tuned on seeds below this one, and reported on seeds from it.
+FIRST_SEED = 100_000
 
 
 def main(description, parts, *extra):
@@ -30,16 +32,29 @@ def main(description, parts, *extra):
     parser.add_argument("--quick", action="store_true", help="a few draws, to check that it runs")
     parser.add_argument("--jobs", type=int, default=-1, help="processes for independent draws")
     parser.add_argument("--output", type=Path, default=OUTPUT, help="where tables and plots go")
+    parser.add_argument("--tuning", type=float, help="this share of the draws, on other seeds")
     for flag, settings in extra:
         parser.add_argument(flag, **settings)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"unknown part {unknown}; choose from {list(parts)}")
     options.output.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", ModelRejectedWarning)
+    _ignore_verdicts()
     for name in options.parts or parts:
         with threadpool_limits(1):
             parts[name](options)
+
+
+def _ignore_verdicts():
+    """The tables count these."""
+    for category in (ModelRejectedWarning, AssumptionWarning, LowPowerWarning):
+        warnings.simplefilter("ignore", category)
+
+
+def seeds(options, count):
+    if options.tuning:
+        return range(round(options.tuning * count))
+    return range(FIRST_SEED, FIRST_SEED + (2 if options.quick else count))
 
 
 def reference(name):
@@ -68,10 +83,16 @@ def fertility_table(path):
 
 
 def judge(found, parents):
-    """The paper's two metrics for one draw."""
+    """The paper's two metrics for one draw, and the share of parents found."""
     found, parents = set(found), set(parents)
     jaccard = len(found & parents) / len(found | parents) if found | parents else 1.0
-    return {"jaccard": jaccard, "error": not found <= parents, "has_parents": bool(parents)}
+    recall = len(found & parents) / max(len(parents), 1)
+    return {
+        "jaccard": jaccard,
+        "recall": recall,
+        "error": not found <= parents,
+        "has_parents": bool(parents),
+    }
 
 
 def judge_test(test, X, y, environment, parents, seed=0):
@@ -103,7 +124,7 @@ def repeat(function, arguments, jobs):
 
 def _quietly(function, args):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelRejectedWarning)
+        _ignore_verdicts()
         return function(*args)
 
 

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from _common import ALPHA, main, repeat, report
+from _common import ALPHA, FIRST_SEED, main, repeat, report
 from sklearn.base import clone
 
 from skicp.datasets import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_paper_example, make_scenario
@@ -15,8 +15,6 @@ from skicp.independence import (
     paper_variants,
 )
 
-# The default test was tuned on seeds below this.
-FIRST_SEED = 100_000
 # These tests are cheap and run close to their level, so it takes more draws to judge them.
 NULL_DRAWS = dict.fromkeys(["Default", "B(i)", "B(ii)", "B(iii)", "B(iv)"], 2000)
 
@@ -49,15 +47,18 @@ def gross_shift(seed):
 
 
 def default_test(options):
-    """400 draws for each kind, size and number of columns."""
+    """400 draws for each kind, size and number of columns; 100 at the largest size."""
     sizes = (300,) if options.quick else (300, 1200, 10_000)
     cells = [(kind, n) for kind in INVARIANT_SCENARIOS for n in sizes]
     cells += [("many_environments", 500), *((kind, 1200) for kind in SHIFTED_SCENARIOS)]
+    cells += [] if options.quick else [("no_overlap", 100_000)]
     rows = {"level": [], "power": []}
     for cell, (kind, n) in enumerate(cells):
         makers = {p: partial(scenario, kind, n, p) for p in (1, 2, 3, 4)}
         rates = {
-            f"p={p}": rate(options, ResidualCovarianceTest(), make, 400, 4 * cell + p)
+            f"p={p}": rate(
+                options, ResidualCovarianceTest(), make, 100 if n > 10_000 else 400, 4 * cell + p
+            )
             for p, make in makers.items()
         }
         mean = f"{np.mean([float(value) for value in rates.values()]):.3f}"

@@ -3,8 +3,7 @@
 from itertools import combinations, pairwise
 
 import numpy as np
-import pandas as pd
-from _common import in_fresh_process, judge, main, repeat, report, seconds, with_error
+from _common import in_fresh_process, main, report, seconds
 
 from skicp import NonlinearICP
 from skicp._data.reading import read_sample
@@ -59,39 +58,6 @@ def cores(options):
         }
         rows.append({"Search": name, **times, "Peak memory, n_jobs=1 (MB)": round(peak)})
     report(options, "scale_cores", rows)
-
-
-def screened_draw(seed, fraction, n_columns):
-    """Three parents, of which one is invisible to correlation, a child, and noise columns."""
-    rng = np.random.default_rng(seed)
-    site, X = np.arange(2000) % 4, rng.normal(size=(2000, n_columns))
-    X[:, :3] += site[:, None] == [1, 2, 3]
-    y = (
-        0.6 * (X[:, 0] - 0.25) ** 2
-        + 1.2 * np.sin(3 * X[:, 1])
-        + 0.8 * X[:, 2]
-        + rng.normal(size=2000)
-    )
-    X[:, 3] += y + (site == 1)
-    order = rng.permutation(n_columns)
-    parents = np.flatnonzero(order < 3).tolist()
-    icp = NonlinearICP(screening=6, screening_fraction=fraction, prune=True, random_state=seed + 1)
-    icp.fit(X[:, order], y, environment=site)
-    return {
-        **judge(icp.causal_parents_, parents),
-        "kept": set(parents) <= set(icp.screened_candidates_),
-    }
-
-
-def screening(options):
-    n_draws, n_columns, rows = *((2, 30) if options.quick else (200, 1000)), []
-    for fraction in (None, 0.3):
-        work = [(seed, fraction, n_columns) for seed in range(n_draws)]
-        draws = pd.DataFrame(repeat(screened_draw, work, options.jobs))
-        names = {"All parents kept": "kept", "Family-wise error": "error", "Jaccard": "jaccard"}
-        rates = {name: with_error(draws[key]) for name, key in names.items()}
-        rows.append({"screening_fraction": str(fraction), **rates})
-    report(options, "scale_screening", rows)
 
 
 def refusal(options):
@@ -160,5 +126,5 @@ def floor(options):
 
 
 if __name__ == "__main__":
-    parts = {"rows": many_rows, "cores": cores, "screening": screening, "refusal": refusal}
+    parts = {"rows": many_rows, "cores": cores, "refusal": refusal}
     main(__doc__, {**parts, "floor": floor})

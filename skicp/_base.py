@@ -1,6 +1,8 @@
 """What all of skicp's estimators, tests and regressors share: copies, seeds and threads."""
 
 import copy
+import random
+import threading
 from contextlib import AbstractContextManager
 from functools import cache
 from numbers import Integral
@@ -10,6 +12,8 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state, get_tags
 from threadpoolctl import ThreadpoolController
+
+_RANDOM_MODULE = threading.Lock()
 
 
 class Estimator(BaseEstimator):
@@ -80,3 +84,22 @@ def fresh(estimator: Any, seed: int) -> Any:
         if unset:
             estimator.set_params(**unset)
     return estimator
+
+
+def fit_copy(estimator: Any, X: Any, y: Any, seed: int) -> Any:
+    """Fit a fresh copy. quantile-forest seeds the `random` module, which is the user's."""
+    model = fresh(estimator, seed)
+    if not any(type(part).__module__.startswith("quantile_forest.") for part in parts_of(model)):
+        return model.fit(X, y)
+    with _RANDOM_MODULE:
+        state = random.getstate()
+        try:
+            return model.fit(X, y)
+        finally:
+            random.setstate(state)
+
+
+def parts_of(estimator: Any) -> list[Any]:
+    """Return an estimator and all that is nested in its parameters."""
+    is_nested = isinstance(estimator, BaseEstimator)
+    return [estimator, *(estimator.get_params().values() if is_nested else ())]

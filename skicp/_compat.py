@@ -59,9 +59,3 @@ def transform_output(estimator: Any) -> str:
 def stop_workers(parallel: Any) -> None:
     """End joblib's processes, which every public route keeps for the next call."""
     parallel._backend.abort_everything(ensure_ready=False)
-
-
-def by_value(function: Any) -> Any:
-    from joblib.externals.loky import wrap_non_picklable_objects
-
-    return wrap_non_picklable_objects(function).__reduce__()[1]

@@ -1,6 +1,7 @@
 """Warnings and errors that skicp raises."""
 
 __all__ = [
+    "AssumptionWarning",
     "DependentRowsWarning",
     "ExtrapolationWarning",
     "LowPowerWarning",
@@ -13,6 +14,10 @@ __all__ = [
 
 class ModelRejectedWarning(UserWarning):
     """Every set was rejected, so the data support no claim about the causes."""
+
+
+class AssumptionWarning(UserWarning):
+    """There are signs that an assumption fails, or a result rests on an untested one."""
 
 
 class DependentRowsWarning(UserWarning):

@@ -1,48 +1,119 @@
 """From user input to one validated sample. Only this package knows about data frames."""
 
+from skicp._data.building import as_given, take_columns, to_frame, to_records, with_columns
 from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
-from skicp._data.frames import count_columns, read_table, take_columns, to_frame
+from skicp._data.frames import (
+    RawColumn,
+    check_indexes_agree,
+    complete_rows,
+    count_columns,
+    level_order,
+    read_table,
+    read_vector,
+)
 from skicp._data.intervention import candidate_positions, intervene, read_sets
 from skicp._data.ranks import centered_ranks
-from skicp._data.reading import read_sample
+from skicp._data.reading import RawInput, Reading, assemble, check_lengths, read_sample
 from skicp._data.sample import (
+    MANY_GROUPS,
+    MIN_ROWS,
     Array,
     Column,
     Columns,
     Label,
     Sample,
+    UntestableError,
     encode,
     is_constant,
     standardize,
 )
-from skicp._data.schema import Schema, as_labels, positions_of, read_training_data
-from skicp._data.variables import read_labels, read_new_targets
+from skicp._data.schema import (
+    Schema,
+    as_labels,
+    check_target_fits,
+    positions_of,
+    read_features,
+    read_training_data,
+    require_columns,
+    warn_of_misleading_names,
+)
+from skicp._data.series import Series
+from skicp._data.targets import (
+    Expected,
+    as_targets,
+    read_new_targets,
+    read_target_columns,
+    read_targets,
+    sorted_classes,
+    target_array,
+)
+from skicp._data.variables import (
+    as_candidate,
+    as_column,
+    as_groups,
+    as_time,
+    check_finite,
+    level_of,
+    read_labels,
+)
 
 __all__ = [
+    "MANY_GROUPS",
+    "MIN_ROWS",
     "N_FOLDS",
     "Array",
     "Column",
     "Columns",
+    "Expected",
     "Label",
+    "RawColumn",
+    "RawInput",
+    "Reading",
     "Sample",
     "Schema",
+    "Series",
+    "UntestableError",
+    "as_candidate",
+    "as_column",
+    "as_given",
+    "as_groups",
     "as_labels",
+    "as_targets",
+    "as_time",
+    "assemble",
     "assign_folds",
     "candidate_positions",
     "centered_ranks",
+    "check_finite",
+    "check_indexes_agree",
+    "check_lengths",
+    "check_target_fits",
+    "complete_rows",
     "count_columns",
     "cross_fit",
     "encode",
     "intervene",
     "is_constant",
+    "level_of",
+    "level_order",
     "positions_of",
+    "read_features",
     "read_labels",
     "read_new_targets",
     "read_sample",
     "read_sets",
     "read_table",
+    "read_target_columns",
+    "read_targets",
     "read_training_data",
+    "read_vector",
+    "require_columns",
+    "sorted_classes",
     "standardize",
     "take_columns",
+    "target_array",
     "to_frame",
+    "to_records",
+    "warn_of_misleading_names",
+    "with_columns",
 ]

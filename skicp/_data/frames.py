@@ -1,30 +1,62 @@
-"""Split any table (pandas, polars, Arrow, NumPy, lists) into plain columns, and back."""
+"""Split any table (pandas, polars, Arrow, NumPy, lists) into plain columns."""
 
 import datetime
 import decimal
 import numbers
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
-from skicp._data.sample import Array, Label
-
-Kind = Literal["number", "boolean", "date", "text", "category"]
+from skicp._data.sample import Array, Kind, Label
 
 
 @dataclass(frozen=True)
 class RawColumn:
-    """A column before its role is known. Text and categories are codes into `levels`."""
+    """A column before its role is known. Text and categories are codes into `levels`.
+
+    `order` lists the categories if their order was declared. `name` is a frame's own name
+    for a column that is labelled by position.
+    """
 
     label: Label
     kind: Kind
     values: Array
     levels: tuple[Any, ...] | None = None
+    order: tuple[Any, ...] | None = None
+    name: Any = None
+
+    def take(self, rows: Array) -> "RawColumn":
+        """Keep some rows, and the levels that they use."""
+        kept = replace(self, values=self.values[rows])
+        if self.levels is None:
+            return kept
+        used = np.unique(kept.values[~np.isnan(kept.values)]).astype(int)
+        return kept._with_levels([self.levels[code] for code in used])
+
+    def in_declared_order(self) -> "RawColumn":
+        if self.order is None or self.levels is None:
+            return self
+        return self._with_levels(sorted(self.levels, key=self.order.index))
+
+    def as_numbers(self) -> "RawColumn":
+        """Read integers that are too long for a float as quantities, such as nanoseconds."""
+        if self.kind != "long integer":
+            return self
+        values = self._lookup([float(level) for level in self.levels or ()])
+        return RawColumn(self.label, "number", values)
+
+    def _with_levels(self, levels: list[Any]) -> "RawColumn":
+        code_of = {level: code for code, level in enumerate(levels)}
+        codes = self._lookup([code_of.get(level, np.nan) for level in self.levels or ()])
+        return replace(self, values=codes, levels=tuple(levels))
+
+    def _lookup(self, table: list[float]) -> Array:
+        return np.array([*table, np.nan])[np.nan_to_num(self.values, nan=-1).astype(int)]
 
 
 def read_table(data: Any, name: str, *, allow_vector: bool = False) -> list[RawColumn]:
@@ -41,7 +73,11 @@ def read_table(data: Any, name: str, *, allow_vector: bool = False) -> list[RawC
             f"{name} has duplicate column names: {repeated}. Rename or drop the copies."
         )
     if isinstance(data, Mapping):
+        check_indexes_agree({name: data})
         return [read_vector(values, label, name) for label, values in data.items()]
+    if allow_vector and hasattr(data, "categories") and hasattr(data, "ordered"):
+        column = _categorical(np.asarray(data, dtype=object), 0, "category")
+        return [replace(column, order=tuple(data.categories) if data.ordered else None)]
     native = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(native, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Call .collect() on it first.")
@@ -53,12 +89,14 @@ def read_table(data: Any, name: str, *, allow_vector: bool = False) -> list[RawC
                 f"{name}.columns = {name}.columns.astype(str)."
             )
         return [
-            _from_series(series, series.name if is_named[position] else position)
+            _from_series(series, series.name)
+            if is_named[position]
+            else replace(_from_series(series, position), name=series.name)
             for position, series in enumerate(native.iter_columns())
         ]
     if isinstance(native, nw.Series) and allow_vector:
         return [_from_series(native, native.name if isinstance(native.name, str) else 0)]
-    array = _as_array(data, name)
+    array = as_array(data, name)
     if array.dtype.names:
         return [_from_array(array[field], field) for field in array.dtype.names]
     if array.ndim == 1 and allow_vector:
@@ -76,41 +114,27 @@ def read_vector(data: Any, label: Label, name: str) -> RawColumn:
     columns = read_table(data, name, allow_vector=True)
     if len(columns) != 1:
         raise ValueError(f"{name} has {len(columns)} columns. Pass a single one.")
-    return RawColumn(label, columns[0].kind, columns[0].values, columns[0].levels)
+    return replace(columns[0], label=label, name=None)
 
 
 def check_indexes_agree(inputs: Mapping[str, Any]) -> None:
     """Refuse pandas inputs whose rows would be paired differently by position and by index."""
-    indexed = [
-        (name, data.index)
-        for name, data in inputs.items()
-        if hasattr(getattr(data, "index", None), "equals")
-    ]
+    indexed = list(_indexes(inputs))
     for name, index in indexed[1:]:
         if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
             raise ValueError(
                 f"The pandas indexes of {indexed[0][0]} and {name} disagree, so their rows may "
                 f"not belong together. Align them with .loc[{indexed[0][0]}.index], or pass "
-                ".to_numpy() to pair rows by position."
+                ".to_numpy() to pair rows by position, as permutation_test_score needs for y."
             )
 
 
-def frame_library(data: Any) -> str | None:
-    """Name the library that a data frame comes from."""
-    native = nw.from_native(data, pass_through=True)
-    return native.implementation.name.lower() if isinstance(native, nw.DataFrame) else None
-
-
-def to_frame(columns: Mapping[Any, Any], library: str | None = None, n_rows: int = 0) -> Any:
-    """Build a data frame, by default with the first of pandas and polars that is installed."""
-    backends: list[Any] = [library] if library else ["pandas", "polars"]
-    for backend in backends:
-        try:
-            frame = nw.from_dict(dict(columns), backend=backend).to_native()
-        except ImportError:
-            continue
-        return frame.reindex(range(n_rows)) if backend == "pandas" and not columns else frame
-    raise ImportError("A data frame needs pandas or polars. Install one: pip install pandas")
+def _indexes(inputs: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, data in inputs.items():
+        if isinstance(data, Mapping):
+            yield from _indexes({f"{name}[{label!r}]": column for label, column in data.items()})
+        elif hasattr(getattr(data, "index", None), "equals"):
+            yield name, data.index
 
 
 def count_columns(data: Any) -> int:
@@ -123,24 +147,6 @@ def count_columns(data: Any) -> int:
     return shape[1] if len(shape) == 2 and not sparse.issparse(data) else 0
 
 
-def take_columns(data: Any, positions: list[int], output: str) -> Any:
-    """Return some columns: as an array, or with their dtypes if `output` is their library."""
-    if isinstance(data, Mapping):
-        columns = [np.asarray(values) for values in data.values()]
-        is_mixed = any(columns[k].dtype.kind not in "biuf" for k in positions)
-        kept = [columns[k].astype(object) if is_mixed else columns[k] for k in positions]
-        return np.column_stack(kept) if kept else np.empty((len(columns[0]), 0))
-    frame = nw.from_native(data, pass_through=True)
-    if not isinstance(frame, nw.DataFrame):
-        return _as_array(data, "X")[:, positions]
-    if frame_library(data) == "pandas":
-        return data.iloc[:, positions] if output == "pandas" else data.iloc[:, positions].to_numpy()
-    if not positions:
-        return np.empty((len(frame), 0))
-    kept_frame = frame[:, positions]
-    return kept_frame.to_native() if output == frame_library(data) else kept_frame.to_numpy()
-
-
 def _frame_columns(data: Any) -> Any:
     return data.columns if nw.dependencies.is_pandas_like_dataframe(data) else ()
 
@@ -150,7 +156,7 @@ def _has_sparse_columns(data: Any) -> bool:
     return is_pandas and any(str(dtype).startswith("Sparse") for dtype in data.dtypes)
 
 
-def _as_array(data: Any, name: str) -> Array:
+def as_array(data: Any, name: str) -> Array:
     if isinstance(data, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object))
     if not isinstance(data, list | tuple):
@@ -174,8 +180,13 @@ def _from_series(series: Any, label: Label) -> RawColumn:
     missing = series.is_null().to_numpy()
     objects = np.full(len(series), None, dtype=object)
     objects[~missing] = np.fromiter(series.drop_nulls().to_list(), dtype=object)
-    is_category = dtype in (nw.Categorical, nw.Enum)
-    return _categorical(objects, label, "category") if is_category else _from_array(objects, label)
+    if dtype not in (nw.Categorical, nw.Enum):
+        return _from_array(objects, label)
+    # An old polars calls the order of appearance an order.
+    is_declared = dtype == nw.Enum or not series.implementation.is_polars()
+    is_ordered = is_declared and nw.is_ordered_categorical(series)
+    order = tuple(series.cat.get_categories().to_list()) if is_ordered else None
+    return replace(_categorical(objects, label, "category"), order=order)
 
 
 def _from_array(values: Array, label: Label) -> RawColumn:
@@ -184,11 +195,11 @@ def _from_array(values: Array, label: Label) -> RawColumn:
         raise ValueError(f"Complex data not supported, in column {label!r}. Pass real numbers.")
     if kind in "iu" and values.size and np.abs(values.astype(float)).max() > 2**53:
         # Such integers are identifiers or nanoseconds, and floats would merge neighbours.
-        return _categorical(values.astype(object), label, "category")
+        return _categorical(values.astype(object), label, "long integer")
     if kind in "biuf":
         return RawColumn(label, "boolean" if kind == "b" else "number", values.astype(float))
     if kind == "m":
-        return RawColumn(label, "number", values / np.timedelta64(1, "s"))
+        return RawColumn(label, "duration", values / np.timedelta64(1, "s"))
     if kind == "M":
         microseconds = values.astype("datetime64[us]") - np.datetime64(0, "us")
         return RawColumn(label, "date", microseconds / np.timedelta64(1, "s"))
@@ -216,14 +227,16 @@ def _from_objects(values: Array, label: Label) -> RawColumn:
 
 
 def _categorical(objects: Array, label: Label, kind: Kind) -> RawColumn:
-    levels = sorted({value for value in objects if not _is_missing(value)}, key=_level_order)
+    levels = sorted((value for value in set(objects) if not _is_missing(value)), key=level_order)
     code_of = {level: code for code, level in enumerate(levels)}
     codes = np.fromiter((code_of.get(value, np.nan) for value in objects), dtype=float)
     return RawColumn(label, kind, codes, tuple(levels))
 
 
-def _level_order(level: Any) -> tuple[float, str]:
-    return (float(level) if isinstance(level, numbers.Real) else np.inf, str(level))
+def level_order(level: Any) -> tuple[float, str]:
+    """Numbers, dates, periods and intervals sort by value, and all else by its text."""
+    value = getattr(level, "ordinal", getattr(level, "left", level))
+    return (float(value) if isinstance(value, numbers.Real) else np.inf, str(level))
 
 
 def _in_utc(moment: Any) -> Any:
@@ -237,3 +250,7 @@ def _is_missing(value: Any) -> bool:
         return not value.strip()
     # pandas.NA compares as neither equal nor unequal to itself.
     return value is None or type(value).__name__ == "NAType" or bool(np.any(value != value))
+
+
+def complete_rows(columns: Sequence[RawColumn]) -> Array:
+    return ~np.isnan(sum(np.abs(raw.values) for raw in columns))

@@ -1,63 +1,145 @@
 """Assemble the arguments of `fit` into a sample, and check them against each other."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import column_or_1d
 
-from skicp._data.frames import RawColumn, check_indexes_agree, frame_library, read_table
-from skicp._data.sample import Array, Column, Sample, is_constant
-from skicp._data.schema import Schema, as_labels, positions_of, require_columns
-from skicp._data.variables import as_candidate, as_environment, as_groups, as_time, read_targets
+from skicp._data.building import frame_library
+from skicp._data.frames import RawColumn, check_indexes_agree, complete_rows, read_table
+from skicp._data.sample import MIN_ROWS, Array, Column, Sample, UntestableError, is_constant
+from skicp._data.schema import (
+    Schema,
+    as_labels,
+    positions_of,
+    require_columns,
+    warn_of_misleading_names,
+)
+from skicp._data.targets import Expected, as_targets, read_target_columns
+from skicp._data.variables import (
+    as_candidate,
+    as_environment,
+    as_groups,
+    as_time,
+    time_as_environment,
+)
 
-MIN_ROWS = 10
+
+@dataclass(frozen=True)
+class Reading:
+    """How input is read. `allow_nan` says that the models take missing values as they are."""
+
+    environment_type: str = "auto"
+    allow_nan: bool = False
+    missing: str = "raise"
+    target: Expected = "any"
+
+
+@dataclass(frozen=True)
+class RawInput:
+    """The arguments of `fit` as columns of one length. `table` is all of X."""
+
+    table: list[RawColumn]
+    reserved: set[int]
+    roles: dict[str, list[RawColumn]]
+    library: str | None
+
+    @classmethod
+    def of(
+        cls, X: Any, passed: Mapping[str, Any], named: Mapping[str, Any] | None = None
+    ) -> "RawInput":
+        """`passed` holds the values given for "environment", "groups" and "time", and `named`
+        the labels of the columns of X that hold them instead."""
+        table = [] if X is None else read_table(X, "X")
+        roles, reserved = _read_roles(table, passed, named or {})
+        check_indexes_agree({"X": X, **passed})
+        # An array cannot say that a column of numbers holds categories.
+        needs_frame = any(isinstance(raw.label, str) or raw.kind == "category" for raw in table)
+        return cls(table, reserved, roles, frame_library(X) if needs_frame else None)
+
+    def take(self, rows: Array) -> "RawInput":
+        roles = {role: [raw.take(rows) for raw in raws] for role, raws in self.roles.items()}
+        # Candidates keep their levels, so that a row which was left out can be predicted.
+        table = [replace(raw, values=raw.values[rows]) for raw in self.table]
+        return replace(self, table=table, roles=roles)
 
 
 def read_sample(
     X: Any,
     y: Any,
     passed: Mapping[str, Any],
+    reading: Reading | None = None,
     *,
     named: Mapping[str, Any] | None = None,
-    environment_type: str = "auto",
-    allow_nan: bool = False,
     for_search: bool = False,
 ) -> tuple[Sample, Schema]:
-    """Validate the data of one fit.
-
-    `passed` holds the values given for "environment", "groups" and "time", and `named` the
-    labels of the columns of X that hold them instead. A search needs candidates, and none
-    that repeats the target or the environment; a single test takes any columns.
-    """
-    table = [] if X is None else read_table(X, "X")
+    """Validate the data of one fit. A search needs candidates; a single test takes any columns."""
+    reading = reading or Reading()
+    given = RawInput.of(X, passed, named)
     if for_search:
-        require_columns(table, X)
-    targets = read_targets(y)
-    roles, reserved = _read_roles(table, passed, named or {})
-    _check_lengths(targets[0], {"X": table, **roles})
+        require_columns(given.table, X)
+        warn_of_misleading_names(given.table)
+    targets, is_survival = read_target_columns(y, reading.target)
     check_indexes_agree({"X": X, "y": y, **passed})
-    for target in targets:
-        if is_constant(target.values):
-            raise ValueError(
-                "The target y is constant, so nothing can cause it to vary. Check that it is "
-                "the right column."
-            )
+    if reading.target == "classes" and isinstance(y, np.ndarray) and y.shape[1:] == (1,):
+        # scikit-learn asks its classifiers to warn of a column.
+        column_or_1d(y, warn=True)
+    return assemble(given, targets, is_survival, reading, for_search=for_search)
+
+
+def assemble(
+    given: RawInput,
+    y: list[RawColumn],
+    is_survival: bool,
+    reading: Reading,
+    *,
+    for_search: bool,
+) -> tuple[Sample, Schema]:
+    """Give each column its role. In a search none may repeat the target or the environment."""
+    n_given, drops = len(y[0].values), reading.missing == "drop"
+    check_lengths(n_given, {"X": given.table, "y": y, **given.roles})
+    if drops:
+        present = complete_rows([*y, *given.roles["environment"]])
+        if not present.all():
+            given, y = given.take(present), [raw.take(present) for raw in y]
+    if len(y[0].values) < MIN_ROWS:
+        raise UntestableError(
+            f"Too few rows: found {len(y[0].values)} sample(s), and a test needs at least "
+            f"{MIN_ROWS}. Collect more; useful power takes hundreds."
+        )
+    targets, durations = as_targets(y, is_survival, reading.target)
+    if any(map(is_constant, [t.values for t in targets] if durations is None else [durations])):
+        raise UntestableError(
+            "The target y is constant, so nothing can cause it to vary. Check that it is "
+            "the right column."
+        )
     candidates = tuple(
-        as_candidate(raw, allow_nan=allow_nan)
-        for position, raw in enumerate(table)
-        if position not in reserved
+        as_candidate(raw, allow_nan=reading.allow_nan or drops)
+        for position, raw in enumerate(given.table)
+        if position not in given.reserved
+    )
+    roles = given.roles
+    time = as_time(roles["time"][0]) if roles["time"] else None
+    environments = tuple(
+        as_environment(raw, reading.environment_type) for raw in roles["environment"]
     )
     sample = Sample(
         candidates,
         targets,
-        tuple(as_environment(raw, environment_type) for raw in roles["environment"]),
+        environments or (time_as_environment(time, reading.environment_type),),
         as_groups(roles["groups"][0]) if roles["groups"] else None,
-        as_time(roles["time"][0]) if roles["time"] else None,
-        frame_library(X) if table and isinstance(table[0].label, str) else None,
+        time,
+        given.library,
+        durations,
+        over_time=not environments,
+        drops_missing=drops,
     )
     if for_search:
-        _check_candidates(sample, len(table))
-    return sample, Schema.of(table, candidates, allow_nan)
+        _check_candidates(sample, len(given.table))
+    n_unused = n_given - sample.n_rows
+    return sample, Schema.of(given.table, candidates, reading.allow_nan or drops, n_unused)
 
 
 def _read_roles(
@@ -83,28 +165,23 @@ def _read_roles(
             roles[role] = read_table(values, role, allow_vector=True)
         if role != "environment" and len(roles[role]) > 1:
             raise ValueError(f"{role} has {len(roles[role])} columns. Combine them into one.")
-    if not roles["environment"]:
+    if not roles["environment"] and not roles["time"]:
         raise ValueError(
             "No environment was given. Pass fit(X, y, environment=...), one value a row, or "
-            "name a column of X with NonlinearICP(environment=...)."
+            "name a column of X with NonlinearICP(environment=...). For a series, time=... alone "
+            "will do."
         )
     return roles, reserved
 
 
-def _check_lengths(target: Column, inputs: Mapping[str, list[RawColumn]]) -> None:
-    n_rows = len(target.values)
+def check_lengths(n_rows: int, inputs: Mapping[str, list[RawColumn]], of: str = "y") -> None:
     for name, columns in inputs.items():
         for column in columns:
             if len(column.values) != n_rows:
                 raise ValueError(
-                    f"Lengths differ: {name} has {len(column.values)} rows and y has {n_rows}. "
-                    "Pass one value a row for each."
+                    f"Lengths differ: {name} has {len(column.values)} rows and {of} has {n_rows}. "
+                    "Pass one value per row for each."
                 )
-    if n_rows < MIN_ROWS:
-        raise ValueError(
-            f"Too few rows: found {n_rows} sample(s), and a test needs at least {MIN_ROWS}. "
-            "Collect more; useful power takes hundreds."
-        )
 
 
 def _check_candidates(sample: Sample, n_features: int) -> None:
@@ -114,13 +191,21 @@ def _check_candidates(sample: Sample, n_features: int) -> None:
             "environment, groups and time are taken out. Add the candidate causes."
         )
     originals = [("target", column) for column in sample.targets]
+    if sample.durations is not None:
+        originals.append(("target", Column("time", sample.durations)))
     originals += [("environment", column) for column in sample.environments]
     for role, original in originals:
         order = np.argsort(original.values, kind="stable")
         rises = np.diff(original.values[order]) > 0
         for candidate in sample.candidates:
-            if _is_recoding(candidate.values[order], rises, original.levels is None):
-                raise ValueError(
+            # Nearly every column fails on its first rows, which saves a pass over the others.
+            if all(
+                _is_recoding(
+                    candidate.values[rows], rises[: len(rows) - 1], original.levels is None
+                )
+                for rows in (order[:64], order)
+            ):
+                raise UntestableError(
                     f"Column {candidate.label!r} of X repeats the {role}: each determines the "
                     "other, so every set that holds it would be accepted. Drop it from X."
                 )

@@ -2,31 +2,50 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skicp._data.series import Series
+
 Array = NDArray[Any]
 Label = str | int
 Columns = tuple[int, ...]
+Kind = Literal["number", "boolean", "date", "duration", "text", "category", "long integer"]
+TargetKind = Literal["number", "classes", "survival"]
+
+MIN_ROWS = 10
+# From here on, whole groups are enough independent units, and the order in time is not needed.
+MANY_GROUPS = 20
+_FEWEST_STEPS = 20
 
 
 @dataclass(frozen=True)
 class Column:
-    """One variable: numbers, or codes into `levels`. NaN marks a missing value."""
+    """One variable: numbers, or codes into `levels`. NaN marks a missing value.
+
+    Dates and durations are in seconds. `ordered` says that the levels are grades, lowest first.
+    """
 
     label: Label
     values: Array
     levels: tuple[Any, ...] | None = None
+    kind: Kind = "number"
+    ordered: bool = False
 
-    def take(self, rows: Array) -> "Column":
+    def take(self, rows: Array | slice) -> "Column":
         return replace(self, values=self.values[rows])
 
     def decoded(self) -> Array:
         """Return the values as the user wrote them."""
+        if self.kind in ("date", "duration") and self.levels is None:
+            elapsed = np.round(self.values * 1e6) * np.timedelta64(1, "us")
+            return elapsed + np.datetime64(0, "us") if self.kind == "date" else elapsed
         if self.levels is None:
-            return self.values
+            is_boolean = self.kind == "boolean" and not np.isnan(self.values).any()
+            return self.values.astype(bool) if is_boolean else self.values
         codes = np.nan_to_num(self.values, nan=len(self.levels)).astype(np.intp)
         if codes.max() == len(self.levels):
             return np.array([*self.levels, None], dtype=object)[codes]
@@ -46,15 +65,20 @@ class Sample:
     """Candidates, targets and environments, row by row.
 
     A discrete environment has `levels`, and integer codes in order of first appearance, so
-    that no random draw depends on how it is labelled. `groups` is coded likewise.
+    that no random draw depends on how it is labelled. `groups` is coded likewise. A survival
+    target is its event indicator, and `durations` has its times. With `over_time`, time itself
+    is the environment. With `drops_missing`, a set uses only the rows that are complete for it.
     """
 
     candidates: tuple[Column, ...]
     targets: tuple[Column, ...]
     environments: tuple[Column, ...]
     groups: Array | None = None
-    time: Array | None = None
+    time: Column | None = None
     frame_library: str | None = None
+    durations: Array | None = None
+    over_time: bool = False
+    drops_missing: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -79,10 +103,65 @@ class Sample:
         return self.groups is not None and self.groups.max() + 1 < self.n_rows
 
     @property
+    def n_groups(self) -> int:
+        return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    @cached_property
+    def series(self) -> Series | None:
+        """The rows in order of time, if it is that order by which they are dependent."""
+        if self.time is None or self.n_groups >= MANY_GROUPS:
+            return None
+        series = Series.of(self.time.values, self.groups)
+        # With an environment per time, what rows of one time share is the change itself.
+        is_cross_section = any(
+            len(e.levels or ()) == series.n_steps
+            and len(np.unique(series.steps * series.n_steps + e.values)) == series.n_steps
+            for e in self.environments
+        )
+        return None if series.n_steps < _FEWEST_STEPS or is_cross_section else series
+
+    @property
+    def fold_groups(self) -> Array | None:
+        """What a fold keeps whole: groups, or stretches of a series."""
+        return self.groups if self.series is None else self.series.blocks(2 * MANY_GROUPS)
+
+    @property
     def clusters(self) -> Array | None:
-        """The groups, if rows share them and one can be held out."""
-        several = self.groups is not None and self.groups.max() > 0
-        return self.groups if several and self.has_dependent_rows else None
+        """The fold groups, if rows share them and one can be held out."""
+        groups = self.fold_groups
+        return groups if groups is not None and 0 < groups.max() < self.n_rows - 1 else None
+
+    def target_kind(self, which: int = 0) -> TargetKind:
+        """Two values are two classes, also if they are numbers."""
+        if self.durations is not None:
+            return "survival"
+        target = self.targets[which]
+        extremes = (target.values == target.values.min()) | (target.values == target.values.max())
+        return "classes" if target.levels is not None or extremes.all() else "number"
+
+    @property
+    def target_varies(self) -> bool:
+        if self.durations is not None:
+            return bool(self.targets[0].values.any()) and not is_constant(self.durations)
+        return not any(is_constant(target.values) for target in self.targets)
+
+    @property
+    def has_numeric_targets(self) -> bool:
+        """Whether the targets can be read as numbers, as two classes can."""
+        return self.durations is None and all(len(t.levels or ()) <= 2 for t in self.targets)
+
+    def usable_rows(self, columns: Sequence[int], without: Sequence[Any] = ()) -> Array:
+        """Mark the rows that a set uses when some of the environments are left out."""
+        rows = np.ones(self.n_rows, dtype=bool)
+        for level in without:
+            rows &= self.environments[0].values != (self.environments[0].levels or ()).index(level)
+        for column in self.select(columns) if self.drops_missing else ():
+            rows &= ~np.isnan(column.values)
+        return rows
+
+    def only(self, columns: Sequence[int]) -> "Sample":
+        """Keep some of the candidates, which are numbered anew."""
+        return replace(self, candidates=tuple(self.select(columns)))
 
     def select(self, columns: Sequence[int]) -> list[Column]:
         return [self.candidates[position] for position in columns]
@@ -106,7 +185,7 @@ class Sample:
     def separates_environments(self, column: int) -> bool:
         """Tell whether a candidate's levels, or its ranges, each lie in one environment."""
         candidate = self.candidates[column]
-        order = np.argsort(candidate.values)
+        order = np.argsort(candidate.values)[: np.count_nonzero(~np.isnan(candidate.values))]
         is_new_value = np.diff(candidate.values[order]) != 0
         for environment in self.environments:
             if environment.levels is not None:
@@ -119,12 +198,14 @@ class Sample:
 
     def take(self, rows: Array) -> "Sample":
         """Keep some rows, and drop the environments and groups that are then empty."""
+        if rows.dtype == bool and rows.all():
+            return self
         environments = []
         for column in self.environments:
             column = column.take(rows)
             if column.levels is not None:
                 codes, used = codes_by_appearance(column.values)
-                column = Column(column.label, codes, tuple(column.levels[k] for k in used))
+                column = replace(column, values=codes, levels=tuple(column.levels[k] for k in used))
             environments.append(column)
         return replace(
             self,
@@ -132,7 +213,8 @@ class Sample:
             targets=tuple(column.take(rows) for column in self.targets),
             environments=tuple(environments),
             groups=None if self.groups is None else codes_by_appearance(self.groups[rows])[0],
-            time=None if self.time is None else self.time[rows],
+            time=None if self.time is None else self.time.take(rows),
+            durations=None if self.durations is None else self.durations[rows],
         )
 
 
@@ -159,3 +241,7 @@ def standardize(matrix: Array) -> Array:
     centered = matrix - np.nanmean(matrix, axis=0)
     spread = np.nanstd(centered, axis=0)
     return centered / np.where(spread > 0, spread, 1.0)
+
+
+class UntestableError(ValueError):
+    """The rows at hand could never reject a set. Where other rows can, the search goes on."""

@@ -1,6 +1,7 @@
 """Remember the columns seen in `fit`, and read later tables in the same way."""
 
 import difflib
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,21 +11,31 @@ from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from skicp._data.frames import RawColumn, check_indexes_agree, read_table, read_vector
 from skicp._data.sample import Array, Column, Label
-from skicp._data.variables import as_candidate, check_finite, read_targets, recode
+from skicp._data.targets import read_targets
+from skicp._data.variables import as_candidate, check_finite, recode
 
 
 @dataclass(frozen=True)
 class Schema:
-    """All labels of X, and the levels (None for numbers) of those that are features."""
+    """All labels of X, and the levels (None for numbers) of those that are features.
+
+    `names` has a frame's own names if they are not strings. `n_unused` counts the rows that
+    lacked the target or the environment.
+    """
 
     labels: tuple[Label, ...]
     levels: dict[Label, tuple[Any, ...] | None]
     allow_nan: bool
+    names: tuple[Any, ...]
+    n_unused: int
 
     @classmethod
-    def of(cls, table: list[RawColumn], features: Sequence[Column], allow_nan: bool) -> "Schema":
+    def of(
+        cls, table: list[RawColumn], features: Sequence[Column], allow_nan: bool, n_unused: int = 0
+    ) -> "Schema":
         levels = {column.label: column.levels for column in features}
-        return cls(tuple(raw.label for raw in table), levels, allow_nan)
+        names = tuple(raw.name for raw in table if raw.name is not None)
+        return cls(tuple(raw.label for raw in table), levels, allow_nan, names, n_unused)
 
     def describe_to(self, estimator: Any) -> None:
         """Set scikit-learn's `n_features_in_` and `feature_names_in_`."""
@@ -67,6 +78,18 @@ class Schema:
                     f"{name} lacks the column(s) {absent}, which {owner} was fitted on. Add them."
                 )
             return [given[label] for label in self.levels]
+        if self.names and table and table[0].name is not None:
+            by_name = {raw.name: position for position, raw in enumerate(table)}
+            wanted = [self.names[k] for k in positions_of(list(self.levels), self.labels, name)]
+            if all(column in by_name for column in wanted):
+                return [by_name[column] for column in wanted]
+            if self.names != self.labels:
+                raise ValueError(
+                    f"{name} has the columns {list(by_name)[:20]}, and {owner} was fitted on "
+                    f"{wanted[:20]}. Rename them, or pass .to_numpy() to match by position."
+                )
+        if list(given) != list(range(len(table))) and given.keys() >= self.levels.keys():
+            return [given[label] for label in self.levels]
         if len(table) == len(self.labels):
             return positions_of(list(self.levels), self.labels, name)
         if len(table) == len(self.levels):
@@ -78,11 +101,25 @@ class Schema:
 
     def _convert(self, raw: RawColumn, label: Label, where: str) -> Column:
         check_finite(raw.values, where, allow_nan=self.allow_nan)
-        return Column(label, recode(raw, self.levels[label], where), self.levels[label])
+        return Column(label, recode(raw, self.levels[label], where), self.levels[label], raw.kind)
 
 
 def read_training_data(X: Any, y: Any, categorical: Any) -> tuple[list[Column], Array, Schema]:
     """Read the data of a regressor. `categorical` names numeric columns that are codes."""
+    features, schema = read_features(X, categorical)
+    target = column_or_1d(np.column_stack([c.values for c in read_targets(y)[0]]))
+    check_target_fits(X, y, features, target)
+    return features, target, schema
+
+
+def check_target_fits(X: Any, y: Any, features: list[Column], values: Array) -> None:
+    if np.asarray(y).shape[1:] == (1,):
+        column_or_1d(y, warn=True)
+    check_consistent_length(features[0].values, values)
+    check_indexes_agree({"X": X, "y": y})
+
+
+def read_features(X: Any, categorical: Any = None) -> tuple[list[Column], Schema]:
     table = read_table(X, "X")
     require_columns(table, X)
     if not len(table[0].values):
@@ -93,12 +130,18 @@ def read_training_data(X: Any, y: Any, categorical: Any) -> tuple[list[Column], 
         if features[position].levels is None:
             levels, codes = np.unique(features[position].values, return_inverse=True)
             features[position] = Column(labels[position], codes * 1.0, tuple(levels.tolist()))
-    target = column_or_1d(np.column_stack([c.values for c in read_targets(y)]))
-    if np.asarray(y).ndim == 2:
-        column_or_1d(y, warn=True)
-    check_consistent_length(features[0].values, target)
-    check_indexes_agree({"X": X, "y": y})
-    return features, target, Schema.of(table, features, allow_nan=False)
+    return features, Schema.of(table, features, allow_nan=False)
+
+
+def warn_of_misleading_names(table: list[RawColumn]) -> None:
+    if misnamed := [raw for raw in table if raw.name is not None and raw.name != raw.label]:
+        warnings.warn(
+            "The column names of X are not strings, so labels are positions, from 0, in results "
+            f"and in arguments such as do: the column named {misnamed[0].name!r} has the label "
+            f"{misnamed[0].label}. To use the names, set X.columns = X.columns.astype(str).",
+            UserWarning,
+            stacklevel=6,
+        )
 
 
 def require_columns(table: list[RawColumn], X: Any) -> None:

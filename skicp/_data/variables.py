@@ -2,13 +2,12 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from skicp._data.frames import RawColumn, check_indexes_agree, read_table
-from skicp._data.sample import Array, Column, codes_by_appearance, is_constant
+from skicp._data.frames import RawColumn, read_table
+from skicp._data.sample import Array, Column, UntestableError, codes_by_appearance, is_constant
 
 _NUMBER_AS_TEXT = re.compile(r"[-+\u2212]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£]?")
 _FEW_VALUES = 10
@@ -18,56 +17,38 @@ _ROWS_PER_ENVIRONMENT = 5
 def as_candidate(raw: RawColumn, *, allow_nan: bool) -> Column:
     where = f"Column {raw.label!r} of X"
     check_finite(raw.values, where, allow_nan=allow_nan)
+    if _is_nearly_unique(raw):
+        raw = raw.as_numbers()
+    check_labels(raw, where)
+    if _is_nearly_unique(raw):
+        raise ValueError(
+            f"{where} looks like an ID: {len(raw.levels or ())} distinct labels in "
+            f"{len(raw.values)} rows. Drop it, or pass it as groups if rows share it."
+        )
+    return as_column(raw)
+
+
+def as_column(raw: RawColumn) -> Column:
+    raw = raw.in_declared_order()
+    return Column(raw.label, raw.values, raw.levels, raw.kind, raw.order is not None)
+
+
+def check_labels(raw: RawColumn, where: str) -> None:
+    """Refuse labels that are really numbers, or the same label spelled in two ways."""
     if raw.levels is not None:
         _check_not_numbers(raw, where)
-        if len(raw.levels) > max(_FEW_VALUES, len(raw.values) / 2):
-            raise ValueError(
-                f"{where} looks like an ID: {len(raw.levels)} distinct labels in "
-                f"{len(raw.values)} rows. Drop it, or pass it as groups if rows share it."
-            )
-        _check_spelling(raw, where)
-    return Column(raw.label, raw.values, raw.levels)
+        check_spelling(raw, where)
 
 
-def read_targets(y: Any) -> tuple[Column, ...]:
-    """Read one or more targets. Two classes become 0 and 1, in sorted order."""
-    if y is None:
-        raise ValueError("fit requires y to be passed, but the target y is None.")
-    targets = []
-    columns = read_table(y, "y", allow_vector=True)
-    if not columns:
-        raise ValueError("y has no columns. Pass the target.")
-    for raw in columns:
-        where = "y" if len(columns) == 1 else f"Column {raw.label!r} of y"
-        check_finite(raw.values, where)
-        if raw.levels is not None and len(raw.levels) > 2:
-            _check_not_numbers(raw, where)
-            _check_spelling(raw, where)
-            raise ValueError(
-                f"{where} has {len(raw.levels)} classes, and a target must be numeric or have "
-                "two. Convert it to numbers, or pass one indicator column a class."
-            )
-        if raw.levels is not None:
-            _check_spelling(raw, where)
-        targets.append(Column(raw.label, raw.values, raw.levels))
-    return tuple(targets)
-
-
-def read_new_targets(X: Any, y: Any, fitted: Sequence[Column]) -> Array:
-    """Read the targets of new rows, coding classes as they were coded in `fit`."""
-    check_indexes_agree({"X": X, "y": y})
-    columns = read_table(y, "y", allow_vector=True)
-    if len(columns) != len(fitted):
-        raise ValueError(f"y has {len(columns)} column(s), and had {len(fitted)} in fit.")
-    pairs = zip(columns, fitted, strict=True)
-    return np.column_stack([recode(raw, target.levels, "y") for raw, target in pairs])
+def _is_nearly_unique(raw: RawColumn) -> bool:
+    return len(raw.levels or ()) > max(_FEW_VALUES, len(raw.values) / 2)
 
 
 def as_environment(raw: RawColumn, environment_type: str) -> Column:
     where = "environment" if raw.label == 0 else f"The environment {raw.label!r}"
-    _check_labelled(raw, where)
+    _check_labelled(raw, where, ", or set missing='drop'")
     if is_constant(raw.values):
-        raise ValueError(
+        raise UntestableError(
             f"{where} has only one value, and invariance needs at least two environments to "
             "compare. Add rows from another site, period or experiment."
         )
@@ -78,7 +59,8 @@ def as_environment(raw: RawColumn, environment_type: str) -> Column:
                 f"{where} has a different value in every row. Pass coarser labels, or numbers "
                 "with environment_type='continuous'."
             )
-        return Column(raw.label, codes, tuple(_level(raw, value) for value in distinct))
+        return Column(raw.label, codes, tuple(level_of(raw, value) for value in distinct))
+    raw = raw.as_numbers()
     if raw.levels is not None:
         raise ValueError(
             f"{where} holds labels, so it cannot be continuous. Convert it to numbers, or use "
@@ -98,18 +80,18 @@ def read_labels(data: Any, name: str) -> Array:
     return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
 
 
-def as_time(raw: RawColumn) -> Array:
+def as_time(raw: RawColumn) -> Column:
     _check_labelled(raw, "time")
-    if raw.levels is None:
-        return raw.values
-    if any(isinstance(level, str) for level in raw.levels):
+    raw = raw.as_numbers().in_declared_order()
+    if raw.order is None and any(isinstance(level, str) for level in raw.levels or ()):
         raise ValueError("time holds text, which has no order. Convert it to numbers or dates.")
-    return raw.values
+    return as_column(raw)
 
 
 def recode(raw: RawColumn, levels: tuple[Any, ...] | None, where: str) -> Array:
     """Express new values in the coding of a fitted column."""
     if levels is None:
+        raw = raw.as_numbers()
         if raw.levels is not None:
             raise ValueError(
                 f"{where} was numeric in fit and now holds labels such as {raw.levels[0]!r}. "
@@ -118,7 +100,7 @@ def recode(raw: RawColumn, levels: tuple[Any, ...] | None, where: str) -> Array:
         return raw.values
     present = ~np.isnan(raw.values)
     distinct, positions = np.unique(raw.values[present], return_inverse=True)
-    seen = [_level(raw, value) for value in distinct]
+    seen = [level_of(raw, value) for value in distinct]
     code_of = {level: code for code, level in enumerate(levels)}
     unseen = [level for level in seen if level not in code_of]
     if unseen:
@@ -140,15 +122,15 @@ def check_finite(values: Array, where: str, *, allow_nan: bool = False) -> None:
             "values; the logarithm of 0 is a common source."
         )
     if not allow_nan:
-        advice = ", or use a regressor that accepts NaN" if " of X" in where else ""
         raise ValueError(
-            f"{where} has {int(np.isnan(values).sum())} missing value(s) (NaN). Drop or impute "
-            f"those rows{advice}."
+            f"{where} has {int(np.isnan(values).sum())} missing value(s) (NaN). Drop those rows, "
+            "or fit the search or the test with missing='drop', so that each set uses the rows "
+            "that are complete for it. Imputing can make a non-cause look like a cause."
         )
 
 
 def _looks_discrete(raw: RawColumn) -> bool:
-    if raw.kind not in ("number", "date"):
+    if raw.kind not in ("number", "date", "duration", "long integer"):
         return True
     distinct = np.unique(raw.values)
     rows_per_value = len(raw.values) / len(distinct)
@@ -158,7 +140,7 @@ def _looks_discrete(raw: RawColumn) -> bool:
     return is_code and rows_per_value >= _ROWS_PER_ENVIRONMENT
 
 
-def _level(raw: RawColumn, value: float) -> Any:
+def level_of(raw: RawColumn, value: float) -> Any:
     if raw.levels is not None:
         return raw.levels[int(value)]
     if raw.kind == "boolean":
@@ -169,14 +151,14 @@ def _level(raw: RawColumn, value: float) -> Any:
     return int(value) if value == np.round(value) and abs(value) < 2**53 else float(value)
 
 
-def _check_labelled(raw: RawColumn, where: str) -> None:
+def _check_labelled(raw: RawColumn, where: str, advice: str = "") -> None:
     if n_missing := int((~np.isfinite(raw.values)).sum()):
         raise ValueError(
             f"{where} has {n_missing} missing or infinite label(s) (NaN, inf or blank). Label "
-            "those rows or drop them."
+            f"those rows or drop them{advice}."
         )
     if raw.levels is not None:
-        _check_spelling(raw, where)
+        check_spelling(raw, where)
 
 
 def _check_not_numbers(raw: RawColumn, where: str) -> None:
@@ -192,7 +174,7 @@ def _check_not_numbers(raw: RawColumn, where: str) -> None:
         )
 
 
-def _check_spelling(raw: RawColumn, where: str) -> None:
+def check_spelling(raw: RawColumn, where: str) -> None:
     first_spelling: dict[str, Any] = {}
     for level in raw.levels or ():
         other = first_spelling.setdefault(" ".join(str(level).casefold().split()), level)
@@ -206,3 +188,11 @@ def _check_spelling(raw: RawColumn, where: str) -> None:
             raise ValueError(f"{message}; if they do differ, use a categorical dtype.")
         warnings.warn(f"{message}. They are kept apart.", UserWarning, stacklevel=2)
         return
+
+
+def time_as_environment(time: Column | None, environment_type: str) -> Column:
+    assert time is not None
+    raw = RawColumn("time", time.kind, time.values, time.levels)
+    if environment_type == "discrete":
+        return as_environment(raw, "discrete")
+    return as_environment(RawColumn("time", "number", time.values), "continuous")

@@ -1,5 +1,8 @@
 """The estimators: parameters in, attributes out."""
 
+from skicp._estimators.classifier import NonlinearICPClassifier
+from skicp._estimators.graph import InvariantGraph
 from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.survival import NonlinearICPSurvival
 
-__all__ = ["NonlinearICP"]
+__all__ = ["InvariantGraph", "NonlinearICP", "NonlinearICPClassifier", "NonlinearICPSurvival"]

@@ -3,15 +3,17 @@
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any, Self
 
+import numpy as np
 from sklearn.utils import Tags
 
 from skicp import sets
-from skicp._base import Estimator, draw_seed
+from skicp._base import Estimator, accepts_nan, draw_seed
 from skicp._compat import (
     CallbackSupportMixin,
     Constraints,
@@ -21,14 +23,39 @@ from skicp._compat import (
     check_parameters,
     with_callbacks,
 )
-from skicp._data import Array, Label, as_labels, candidate_positions, count_columns, read_sample
+from skicp._data import (
+    Array,
+    Expected,
+    Label,
+    Reading,
+    as_labels,
+    candidate_positions,
+    check_finite,
+    count_columns,
+    read_sample,
+)
 from skicp._estimators.interventions import InterventionMixin
 from skicp._estimators.selection import SELECTIONS, SelectionMixin
-from skicp._report import Summary, rejection_warning, summarize
+from skicp._report import (
+    Summary,
+    assumption_warning,
+    diagnose,
+    likely_set,
+    rejection_warning,
+    summarize,
+)
 from skicp._search import Fit, Plan, Progress, find_invariant_sets, fit_of
-from skicp.effects import predictive_set, predictor_of
-from skicp.exceptions import ModelRejectedWarning
-from skicp.independence import COMMON_CONSTRAINTS, inherit, instantiate, preparable
+from skicp.effects import predict_rows, predictive_set
+from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
+from skicp.independence import (
+    COMMON_CONSTRAINTS,
+    TOLERANCES,
+    IndependenceTest,
+    inherit,
+    instantiate,
+    preparable,
+    with_tolerance,
+)
 
 _LABELS = [str, Integral, "array-like", set, None]
 
@@ -40,11 +67,14 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     """A subclass lists the parameters, and says which kind of target and model it takes."""
 
     environment_type: str
+    missing: str
     model_rejected_: bool
     random_state: Any
     result_: Fit
     test: Any
+    tolerance: float
     _model_parameter: str
+    _target: Expected
 
     # `groups` is left unrequested: for a splitter it often means the environment.
     __metadata_request__fit = {"environment": True, "time": True}
@@ -52,6 +82,8 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     _parameter_constraints: Constraints = {
         "test": [str, HasMethods(["fit"]), None],
         "alpha": [Interval(Real, 0, 1, closed="neither")],
+        "tolerance": TOLERANCES,
+        "max_invalid_environments": [Interval(Integral, 0, None, closed="left")],
         "environment": _LABELS,
         "groups": _LABELS,
         "time": _LABELS,
@@ -72,7 +104,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def set_params(self, **params: Any) -> Self:
         """Set parameters, nested ones too.
 
-        ``test__...`` and ``regressor__...`` also work when `test` or `regressor` is None or a
+        A nested parameter of the test or the model can also be set when that is None or a
         name, which is then replaced by the estimator that it stands for.
 
         Parameters
@@ -101,26 +133,29 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         X : array-like or data frame of shape (n_samples, n_features)
             The candidate causes. A text or categorical column is one candidate.
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
-            The target: numbers, or two classes.
+            The target, of the kind that the estimator takes.
         environment : array-like of shape (n_samples,) or (n_samples, n_columns), optional
-            The environment of each row, unless the constructor names its column.
+            The environment of each row, unless the constructor names its column. Without
+            any, `time` is the environment.
         groups : array-like of shape (n_samples,), optional
             Rows that share a value are dependent: one country, one patient.
         time : array-like of shape (n_samples,), optional
-            Orders the rows inside a group, for the block bootstrap.
+            Rows that are close in time are dependent; see :doc:`/time_series`.
 
         Returns
         -------
         self
             The fitted estimator. After an error or an interrupt it is unfitted.
         """
-        self._forget_fit()
+        forget_fit(self)
         check_parameters(self)
         self._fit(X, y, {"environment": environment, "groups": groups, "time": time})
         if self.model_rejected_:
             warnings.warn(
                 rejection_warning(self.result_.result), ModelRejectedWarning, stacklevel=2
             )
+        if diagnostics := diagnose(self.result_):
+            warnings.warn(assumption_warning(diagnostics), AssumptionWarning, stacklevel=2)
         return self
 
     @property
@@ -132,6 +167,15 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """
         result = fit_of(self).result
         return [result.named(columns) for columns in result.defining]
+
+    @property
+    def likely_parents_(self) -> tuple[Label, ...]:
+        """A best guess at the parents, with **no guarantee**, found when first asked for.
+
+        Of the smallest sets that about pass, it is the one that predicts best. It is ``()`` when
+        nothing is near to invariant.
+        """
+        return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
 
     def min_parents(self, labels: Any) -> int:
         """Return a lower confidence bound on how many of some candidates are parents.
@@ -174,6 +218,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def _resolve_model(self, model: Any) -> Any:
         """Return the estimator that the value of the model's parameter stands for."""
 
+    def _effect_model(self, model: Any) -> Any:
+        return model
+
     def _store(self, arguments: dict[str, Any]) -> None:
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
@@ -182,15 +229,17 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         plan = self._plan()
         named = {role: as_labels(getattr(self, role)) for role in passed}
         plan.refuse_if_hopeless(count_columns(X) - len(set().union(*named.values())))
-        sample, schema = read_sample(X, y, passed, named=named, for_search=True, **self._reading())
+        sample, schema = read_sample(X, y, passed, self._reading(), named=named, for_search=True)
         with Progress(self) as progress:
-            self._keep(find_invariant_sets(sample, schema, plan, progress))
-            progress.finish()
+            attributes = self._attributes(find_invariant_sets(sample, schema, plan, progress))
+            progress.finish(X=X, y=y, reconstruction_attributes=attributes)
+        # In one step, so that an interrupt leaves all of it or none.
+        self.__dict__.update(attributes)
 
     def _plan(self) -> Plan:
         model = getattr(self, self._model_parameter)
         resolved = {
-            "model": self._resolve_model(model),
+            "model": self._effect_model(self._resolve_model(model)),
             "test": self._test(),
             "seed": draw_seed(self.random_state),
         }
@@ -198,19 +247,19 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         return Plan(**{setting.name: settings[setting.name] for setting in fields(Plan)})
 
     def _test(self) -> Any:
-        return inherit(self.test, regressor=getattr(self, self._model_parameter))
+        test = inherit(self.test, regressor=getattr(self, self._model_parameter))
+        return with_tolerance(test, self.tolerance)
 
-    def _reading(self) -> dict[str, Any]:
-        """Return the settings with which input is read."""
-        environment_type = self.environment_type
+    def _reading(self) -> Reading:
+        """Return how input is read. What is left at its default here, the test may settle."""
+        test, environment_type = self._test(), self.environment_type
         if environment_type == "auto":
-            environment_type = getattr(self._test(), "environment_type", "auto")
-        allow_nan = self.__sklearn_tags__().input_tags.allow_nan
-        return {"environment_type": environment_type, "allow_nan": allow_nan}
-
-    def _keep(self, fit: Fit) -> None:
-        # In one step, so that an interrupt leaves all of it or none.
-        self.__dict__.update(self._attributes(fit))
+            environment_type = getattr(test, "environment_type", "auto")
+        drops = self.missing == "drop" or (
+            isinstance(test, IndependenceTest) and getattr(test, "missing", "") == "drop"
+        )
+        allow_nan = accepts_nan(preparable(test)) and not self.linear_first
+        return Reading(environment_type, allow_nan, "drop" if drops else "raise", self._target)
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         result = fit.result
@@ -221,6 +270,10 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
             "pvalues_": result.candidate_pvalues(),
             "model_rejected_": not result.accepted,
+            "robustness_": result.robustness(),
+            "min_tolerance_": result.min_tolerance,
+            "invalid_environments_": result.invalid_environments,
+            "diagnostics_": list(diagnose(fit)),
             "candidates_": fit.sample.labels,
             "screened_candidates_": result.named(result.space.columns),
             "environment_type_": fit.sample.environment_type,
@@ -230,13 +283,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         }
 
     def _predict(self, X: Any) -> Array:
-        fit = fit_of(self)
-        table = fit.schema.read(X, type(self).__name__)
-        return predictor_of(fit).predict(predictive_set(fit, self.n_jobs), table)
-
-    def _forget_fit(self) -> None:
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
+        return predict_rows(fit_of(self), X, type(self).__name__, self.n_jobs)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "result_" in vars(self)
@@ -244,7 +291,25 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.target_tags.required = True
         with suppress(ValueError):
-            accepted = preparable(self._test()).__sklearn_tags__().input_tags.allow_nan
-            tags.input_tags.allow_nan = accepted and not self.linear_first
+            reading = self._reading()
+            tags.input_tags.allow_nan = reading.allow_nan or reading.missing == "drop"
         return tags
+
+
+def score_known(
+    metric: Callable[..., Any], fit: Fit, truth: Array, predictions: Array, weights: Any
+) -> float:
+    """Apply a metric; with missing="drop", to the rows that have a target."""
+    if len(truth) != len(predictions):
+        raise ValueError(f"X has {len(predictions)} rows and y has {len(truth)}. Pass one per row.")
+    check_finite(truth, "y", allow_nan=fit.sample.drops_missing)
+    known = ~np.isnan(truth).any(axis=1)
+    weights = None if weights is None else np.asarray(weights)[known]
+    return float(metric(truth[known], predictions[known], sample_weight=weights))
+
+
+def forget_fit(estimator: Any) -> None:
+    for name in [name for name in vars(estimator) if name.endswith("_")]:
+        delattr(estimator, name)

@@ -34,7 +34,8 @@ class InterventionMixin:
             The values that the candidates are set to.
         do : dict, table or None, default=None
             Overwrites columns of `X`. A dict maps a label to a scalar, to one value a row, or
-            to a function of the column, as an array. A table replaces all of `X`.
+            to a function of the column, as an array in which dates, durations and booleans
+            keep their types. A table replaces all of `X`.
         sets : list of sets, optional
             Use these sets, on your own assumption that one of them is the set of parents. By
             default, all sets that were not rejected; a rejected model then raises.
@@ -44,10 +45,9 @@ class InterventionMixin:
             Cover all rows at once, not each on its own.
         average : bool, default=False
             Return one row: the mean over the given rows, with its own interval.
-        bootstrap : {"auto", "wild", "groups", "block"}, default="auto"
-            Redraw noise by row, by whole group, or in blocks of time. ``"auto"`` is
-            ``"block"`` if `fit` had `time`, else ``"groups"`` if it had `groups`, else
-            ``"wild"``.
+        bootstrap : {"auto", "wild", "groups", "block", "series"}, default="auto"
+            Redraw noise by row, by whole group, in blocks of time, or in windows that suit a
+            series. ``"auto"`` follows what `fit` was given; see :doc:`/interventions`.
         n_bootstrap : int, default=200
             The number of bootstrap draws.
         block_length : int, default=3
@@ -84,7 +84,7 @@ class InterventionMixin:
             The baseline x.
         do : dict or table
             Makes x̃ from x. A dict maps a label to a scalar, to one value a row, or to a
-            function of the column, as an array. A table is x̃ itself.
+            function of the column. A table is x̃ itself.
         sets : list of sets, optional
             As in :meth:`predict_intervention`.
         interval : {"confidence", "prediction"}, default="confidence"
@@ -98,11 +98,11 @@ class InterventionMixin:
         Effect
             The estimate and its band, at level ``1 - 2 * alpha``.
         """
-        if do is None:
-            raise ValueError("An effect needs an intervention. Pass do={label: value}.")
         return self._effect(X, do, locals(), is_contrast=True)
 
     def _effect(self, X: Any, do: Any, options: dict[str, Any], is_contrast: bool) -> Effect:
+        if is_contrast and do is None:
+            raise ValueError("An effect needs an intervention. Pass do={label: value}.")
         owner = type(self).__name__
         return estimate_effect(
             fit_of(self), X, do, options, is_contrast=is_contrast, owner=owner, n_jobs=self.n_jobs

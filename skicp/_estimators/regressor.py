@@ -7,13 +7,15 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from skicp._data import Array, Label, read_new_targets
-from skicp._estimators.base import BaseICP
+from skicp._estimators.base import BaseICP, score_known
+from skicp._estimators.docs import with_shared_docs
 from skicp.independence import REGRESSORS
-from skicp.regression import resolve_regressor
+from skicp.regression import is_additive_model, resolve_regressor
 
 
+@with_shared_docs
 class NonlinearICP(RegressorMixin, BaseICP):
-    """Find the causes of a target from data of several environments.
+    """Find the causes of a number, or of one of two classes, from data of several environments.
 
     Each set of candidates is tested for invariance: that the target, given the set, is
     distributed alike in every environment. The candidates that are in every accepted set are
@@ -26,74 +28,14 @@ class NonlinearICP(RegressorMixin, BaseICP):
     ----------
     regressor : estimator, "forest" or None, default=None
         Models the target given a set: for predictions, for bands, and inside a test whose own
-        ``regressor`` is None. Any scikit-learn regressor or pipeline, or a raw pyGAM model.
-        None is :class:`~skicp.regression.SplineRegressor`.
-    test : test, str or None, default=None
-        A test of :mod:`skicp.independence`, its short name, or any estimator with
-        ``fit(X, y, environment=...)`` and ``pvalue_``. None is ``"residual_covariance"``; the
-        paper's choice is ``"residual_distribution"``.
-    alpha : float, default=0.05
-        A set is accepted when its p-value exceeds it.
-    environment : label or list of labels, optional
-        The columns of `X` that hold the environment, if it is not passed to `fit`.
-    groups, time : label, optional
-        The columns of `X` that hold these, if they are not passed to `fit`.
-    environment_type : {"auto", "discrete", "continuous"}, default="auto"
-        How to read the environment; see :ref:`environment-types`.
-    max_set_size : int, optional
-        Test no larger set. The guarantee then needs the target to have no more parents.
-    always_include : label or list of labels, optional
-        Known parents, which are in every set.
-    screening : int or feature selector, optional
-        Search only this many candidates, those most related to the target, or those that the
-        selector keeps. The guarantee then needs every parent to be kept.
-    screening_fraction : float, optional
-        Screen on this share of the rows and test on the rest. By default both use all rows.
-    prune : bool, default=False
-        Skip supersets of accepted sets. Parents, ancestors and defining sets stay the same.
-    max_sets : int or None, default=2**20
-        A larger search is refused.
-    linear_first : bool, default=False
-        Run linear ICP, and `test` only if that rejects every set; each at ``alpha / 2``.
-    selection : {"parents", "ancestors", "predictive"}, default="parents"
-        What :meth:`transform` keeps.
-    n_jobs : int, optional
-        Workers, through joblib. They start only if the search would take some seconds.
-    random_state : int, RandomState or None, default=None
-        Seeds the bootstrap, the screening, and a test or regressor that has no seed itself.
-    verbose : int, default=0
-        Show a progress bar if positive.
-    memory : str, path or joblib.Memory, optional
-        Where to keep finished p-values, to resume a search or repeat it at another `alpha`.
+        ``regressor`` is None. Any scikit-learn regressor or pipeline, or a raw pyGAM model;
+        for two classes also a classifier, whose probabilities are used. None is
+        :class:`~skicp.regression.SplineRegressor`.
+    {parameters}
 
     Attributes
     ----------
-    causal_parents_ : tuple
-        The intersection of the accepted sets; ``()`` if none is accepted.
-    accepted_sets_ : list of tuple
-        The sets that were tested and accepted.
-    set_pvalues_ : dict
-        From each tested set to its p-value.
-    candidates_ : tuple
-        The labels of the candidates: all columns but the environment, groups and time.
-    pvalues_ : ndarray of shape (n_candidates,)
-        For each candidate, the largest p-value of a tested set without it. It is 0 for those
-        in `always_include`, and 1 for all when no set is accepted. Pruning can lower those
-        that exceed `alpha`, but not past it.
-    model_rejected_ : bool
-        Whether every set was rejected. `fit` then warns.
-    causal_ancestors_ : tuple
-        The union of the minimal accepted sets. Its guarantee is only asymptotic.
-    screened_candidates_ : tuple
-        The candidates that were searched.
-    test_ : estimator
-        The test that gave the result, unfitted.
-    environment_type_ : str or tuple of str
-        ``"discrete"`` or ``"continuous"``; a tuple for several environment columns.
-    n_features_in_ : int
-        The number of columns seen in `fit`.
-    feature_names_in_ : ndarray of str
-        Their names, if they had any.
+    {attributes}
 
     References
     ----------
@@ -102,15 +44,15 @@ class NonlinearICP(RegressorMixin, BaseICP):
 
     Examples
     --------
-    >>> from skicp.datasets import load_fertility_example
-    >>> data = load_fertility_example()
-    >>> icp = NonlinearICP().fit(data.data, data.target, environment=data.year, groups=data.country)
-    >>> icp.causal_parents_
-    ('infant_mortality',)
+    >>> from skicp.datasets import make_causal_system
+    >>> data = make_causal_system(random_state=0)
+    >>> icp = NonlinearICP().fit(data.data, data.target, environment=data.environment)
+    >>> set(icp.causal_parents_) <= set(data.parents)
+    True
     """
 
     _parameter_constraints = {"regressor": REGRESSORS, **BaseICP._parameter_constraints}
-    _model_parameter = "regressor"
+    _model_parameter, _target = "regressor", "number"
 
     def __init__(
         self,
@@ -118,6 +60,9 @@ class NonlinearICP(RegressorMixin, BaseICP):
         test: Any = None,
         alpha: float = 0.05,
         *,
+        tolerance: float = 0.0,
+        max_invalid_environments: int = 0,
+        missing: str = "raise",
         environment: Any = None,
         groups: Label | None = None,
         time: Label | None = None,
@@ -152,7 +97,8 @@ class NonlinearICP(RegressorMixin, BaseICP):
         ndarray
             The expected target; for two classes, the expected share of the second.
         """
-        return self._predict(X)
+        values = self._predict(X)
+        return values[0] if len(values) == 1 else values.T
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of :meth:`predict`.
@@ -173,9 +119,14 @@ class NonlinearICP(RegressorMixin, BaseICP):
         """
         predictions = self.predict(X)
         truth = read_new_targets(X, y, self.result_.sample.targets)
-        return float(r2_score(truth, predictions, sample_weight=sample_weight))
+        return score_known(r2_score, self.result_, truth, predictions, sample_weight)
 
     def _resolve_model(self, model: Any) -> Any:
+        if is_additive_model(model):
+            raise ValueError(
+                f"{type(model).__name__} is no model of a number. Use NonlinearICPClassifier or "
+                "NonlinearICPSurvival with it."
+            )
         return resolve_regressor(model)
 
     def __sklearn_tags__(self) -> Tags:

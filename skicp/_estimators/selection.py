@@ -15,6 +15,7 @@ SELECTIONS = {
     "parents": "causal_parents_",
     "ancestors": "causal_ancestors_",
     "predictive": "predictive_set_",
+    "likely": "likely_parents_",
 }
 
 

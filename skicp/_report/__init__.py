@@ -1,6 +1,20 @@
 """What a fit has to say: diagnostics, and the summary as text and as HTML."""
 
-from skicp._report.render import Summary
-from skicp._report.summary import rejection_warning, summarize
+from skicp._report.diagnostics import assumption_warning, diagnose
+from skicp._report.graph import graph_diagnostics, summarize_graph
+from skicp._report.guess import likely_set
+from skicp._report.rejection import rejection_warning
+from skicp._report.render import Summary, listed
+from skicp._report.summary import summarize
 
-__all__ = ["Summary", "rejection_warning", "summarize"]
+__all__ = [
+    "Summary",
+    "assumption_warning",
+    "diagnose",
+    "graph_diagnostics",
+    "likely_set",
+    "listed",
+    "rejection_warning",
+    "summarize",
+    "summarize_graph",
+]

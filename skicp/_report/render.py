@@ -2,8 +2,12 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
+
+import numpy as np
+
+from skicp._data import Array, Column
 
 _WIDTH = 80
 
@@ -49,3 +53,20 @@ def _as_html(block: Any) -> str:
 
     body = "".join(row(cells, "td") for cells in block[1:])
     return f"<table><thead>{row(block[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def braces(labels: Iterable[Any]) -> str:
+    return "{" + ", ".join(map(str, labels)) + "}"
+
+
+def listed(labels: Sequence[Any], most: int = 10) -> str:
+    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    return ", ".join(map(str, labels[:most])) + more
+
+
+def show_times(time: Column, rows: Array) -> list[str]:
+    values = time.take(rows).decoded()
+    if time.kind == "date":
+        is_long = np.ptp(time.values) > 30 * 86400
+        return np.datetime_as_string(values, unit="D" if is_long else "s").tolist()
+    return [f"{value:.10g}" if time.kind == "number" else str(value) for value in values]

@@ -3,51 +3,59 @@
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+
 from skicp import sets
-from skicp._data import Columns, Sample
-from skicp._report.render import Summary, Table
+from skicp._data import Columns
+from skicp._report.diagnostics import diagnose
+from skicp._report.guess import likely_set
+from skicp._report.notes import notes_on
+from skicp._report.rejection import explain_rejection
+from skicp._report.render import Summary, Table, braces, listed, show_times
+from skicp._report.rows import find_breaks
 from skicp._search import Fit, SearchResult
+from skicp.effects import set_residuals
 from skicp.exceptions import TruncationWarning
-from skicp.independence import Finding
+from skicp.independence import tolerance_of
 
 _MOST_SETS = 8
 _MOST_CANDIDATES = 30
-_ASPECTS = {"location": "mean", "scale": "spread", "shape": "shape of distribution"}
-
-
-def rejection_warning(result: SearchResult) -> str:
-    return (
-        f"Every set was rejected at alpha={result.alpha:g}, so these data support no conclusion "
-        f"about the causes. The closest set was {_braces(result, result.closest)}. See summary()."
-    )
 
 
 def summarize(fit: Fit) -> Summary:
     result = fit.result
     blocks: list[str | Table] = [_heading(result, fit)]
+    blocks += [f"Warning: {found.message}" for found in diagnose(fit)]
     if result.accepted:
-        blocks += [_conclusion(result), _candidate_table(result), *_defining_sets(result)]
-        blocks += [_set_table(result, "Smallest accepted sets", result.minimal)]
+        blocks += [_conclusion(result), *_invalid_environments(result), _candidate_table(result)]
+        title = "Accepted sets" if _rows_differ(fit) else "Smallest accepted sets"
+        shown = result.accepted if _rows_differ(fit) else result.minimal
+        blocks += [*_defining_sets(result), _set_table(fit, title, shown)]
     else:
-        ranked = sorted(result.pvalues, key=lambda columns: -result.pvalues[columns])
-        blocks += [*_rejection(result, fit), _set_table(result, "Closest sets", ranked)]
-    return Summary.of(blocks + [f"Note: {note}" for note in _notes(result, fit)])
+        blocks += [*explain_rejection(fit), _set_table(fit, "Closest sets", result.ranked)]
+        blocks += [_candidate_table(result)] * result.has_violations
+    blocks += [*_guess(fit), *_breaks(fit)]
+    return Summary.of(blocks + [f"Note: {note}" for note in notes_on(fit)])
 
 
 def _heading(result: SearchResult, fit: Fit) -> str:
     sample = fit.tested
     parts = [f"{sample.n_rows:,} rows"]
     parts += [
-        "a continuous environment"
+        ("time as the environment" if sample.over_time else "a continuous environment")
         if column.levels is None
         else f"{len(column.levels)} environments"
         for column in sample.environments
     ]
     if sample.groups is not None:
         parts.append(f"{sample.groups.max() + 1:,} groups")
+    if sample.series is not None:
+        parts.append(f"{sample.series.n_steps:,} steps of time")
+    tolerance = f" and tolerance={tolerance_of(fit.test):g}" if tolerance_of(fit.test) else ""
     skipped = result.space.n_sets - len(result.pvalues)
     return (
-        f"{type(fit.test).__name__} at alpha={result.alpha:g} on {', '.join(parts)}: "
+        f"{type(fit.test).__name__} at alpha={result.alpha:g}{tolerance} on "
+        f"{', '.join(parts)}: "
         f"{len(result.accepted):,} of {len(result.pvalues):,} sets accepted"
         + (f", and {skipped:,} supersets of those skipped." if skipped else ".")
     )
@@ -55,6 +63,8 @@ def _heading(result: SearchResult, fit: Fit) -> str:
 
 def _conclusion(result: SearchResult) -> str:
     fixed = result.space.fixed
+    if result.minimal == [fixed] and result.outcomes[fixed].untested:
+        return "Nothing can be concluded, because even the smallest set could not be tested."
     if result.minimal == [fixed]:
         which = "The set in always_include" if fixed else "The empty set"
         return (
@@ -62,7 +72,7 @@ def _conclusion(result: SearchResult) -> str:
             "from. This is no evidence against any candidate. Look for environments that differ "
             "more in the candidates, or collect more rows."
         )
-    found = tuple(column for column in sets.intersection(result.minimal) if column not in fixed)
+    found = result.found
     if not found:
         return (
             "No single cause is identified, because the accepted sets share no candidate. The "
@@ -74,17 +84,30 @@ def _conclusion(result: SearchResult) -> str:
     )
 
 
+def _invalid_environments(result: SearchResult) -> list[str]:
+    if not result.invalid_environments:
+        return []
+    return [
+        f"Invalid environments: {listed(result.invalid_environments)}. Every accepted set passes "
+        "only without them, so they seem to act on the target itself."
+    ]
+
+
 def _candidate_table(result: SearchResult) -> Table:
-    pvalues, space = result.candidate_pvalues(), result.space
-    searched = sorted(space.columns, key=lambda column: (pvalues[column], column))
-    table: Table = [("Candidate", "p-value", "Verdict")]
+    pvalues, robustness, space = result.candidate_pvalues(), result.robustness(), result.space
+    searched = sorted(space.columns, key=lambda k: (-np.nan_to_num(robustness[k]), pvalues[k], k))
+    table: Table = [("Candidate", "p-value", "Verdict", "Robustness")]
     for column in searched[:_MOST_CANDIDATES]:
-        verdict = "parent" if pvalues[column] <= result.alpha else "undecided"
-        cells = ("", "assumed") if column in space.fixed else (f"{pvalues[column]:.2g}", verdict)
-        table.append((str(result.labels[column]), *cells))
+        verdict = "parent" if column in result.found else "undecided"
+        cells = (f"{pvalues[column]:.2g}", verdict, f"{robustness[column]:.3f}")
+        table.append(
+            (str(result.labels[column]), *(("", "assumed", "") if column in space.fixed else cells))
+        )
     if len(searched) > _MOST_CANDIDATES:
-        table.append((f"and {len(searched) - _MOST_CANDIDATES:,} more", "", ""))
-    return table
+        table.append((f"and {len(searched) - _MOST_CANDIDATES:,} more", "", "", ""))
+    if not result.accepted:
+        return [(row[0], row[3]) for row in table]
+    return table if result.has_violations else [row[:3] for row in table]
 
 
 def _defining_sets(result: SearchResult) -> list[Table]:
@@ -95,92 +118,58 @@ def _defining_sets(result: SearchResult) -> list[Table]:
     if all(len(columns) == 1 for columns in smallest):
         return []
     table: Table = [("Defining sets: each holds at least one parent",)]
-    table += [(_braces(result, columns),) for columns in smallest[:_MOST_SETS]]
+    table += [(braces(result.named(columns)),) for columns in smallest[:_MOST_SETS]]
     return [table + [("and more, in defining_sets_",)] * (len(smallest) > _MOST_SETS)]
 
 
-def _set_table(result: SearchResult, title: str, listed: Sequence[Columns]) -> Table:
-    table: Table = [(title, "p-value")]
-    table += [(_braces(result, s), f"{result.pvalues[s]:.2g}") for s in listed[:_MOST_SETS]]
-    if len(listed) > _MOST_SETS:
-        table.append((f"and {len(listed) - _MOST_SETS:,} more", ""))
+def _rows_differ(fit: Fit) -> bool:
+    return fit.sample.drops_missing and not fit.tested.usable_rows(fit.result.space.columns).all()
+
+
+def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
+    result, most = fit.result, _MOST_SETS * (4 if _rows_differ(fit) and fit.result.accepted else 1)
+    outcomes = {columns: result.outcomes[columns] for columns in sets[:most]}
+    cells = {
+        title: [braces(result.named(columns)) for columns in outcomes],
+        "p-value": ["untested" if o.untested else f"{o.pvalue:.2g}" for o in outcomes.values()],
+    }
+    if result.has_violations:
+        cells["Violation"] = [_number(o.violation, 3) for o in outcomes.values()]
+        cells["R²"] = [_number(max(o.explained, 0), 2) for o in outcomes.values()]
+    if fit.sample.drops_missing:
+        cells["Rows"] = [
+            f"{fit.tested.usable_rows(s, o.without).sum():,}" for s, o in outcomes.items()
+        ]
+    if fit.plan.max_invalid_environments:
+        cells["Without"] = [listed(o.without) for o in outcomes.values()]
+    table: Table = [tuple(cells), *zip(*cells.values(), strict=True)]
+    if len(sets) > most:
+        table.append((f"and {len(sets) - most:,} more", *[""] * (len(cells) - 1)))
     return table
 
 
-def _rejection(result: SearchResult, fit: Fit) -> list[str]:
-    closest = (
-        f"The closest set was {_braces(result, result.closest)}, with "
-        f"p={result.pvalues[result.closest]:.2g}."
-    )
-    strong = [finding for finding in fit.findings if finding.pvalue <= result.alpha]
-    if described := [_describe(f, fit.tested) for f in strong[:3] or fit.findings[:1]]:
-        closest += f" Given it, what differs most is {'; then '.join(described)}."
-    advice = [
-        "add candidates that may be missing",
-        "drop or change environments that act on the target itself",
-    ]
-    if fit.tested.groups is None:
-        advice.append("pass groups if rows are dependent")
-    advice.append("use a more flexible regressor")
-    if type(fit.test).__name__ != "ResidualCovarianceTest":
-        advice.append("use the default test, which assumes less")
-    return [
-        "Every set was rejected, so these data support no conclusion about the causes, for or "
-        "against. An assumption fails: a cause is not among the candidates, the environment "
-        "acts on the target directly, or the test does not suit the data.",
-        closest,
-        f"What to try: {'; '.join(advice)}.",
-    ]
+def _number(value: float, decimals: int) -> str:
+    return "" if np.isnan(value) else f"{value:.{decimals}f}"
 
 
-def _describe(finding: Finding, sample: Sample) -> str:
-    what = _ASPECTS.get(finding.aspect, f"slope in {finding.column}")
-    if finding.aspect in ("location", "scale"):
-        what = f"{finding.aspect} ({what})"
-    whose = f"target {finding.target}" if len(sample.targets) > 1 else "the target"
-    name = finding.environment_column if len(sample.environments) > 1 else "environment"
-    where = (
-        f"along the {name}" if finding.environment is None else f"in {name} {finding.environment}"
-    )
-    return f"{whose}'s {what} {where} (p={finding.pvalue:.2g})"
+def _guess(fit: Fit) -> list[str]:
+    result, guess = fit.result, likely_set(fit, fit.plan.n_jobs)
+    if not guess or guess == sets.intersection(result.minimal):
+        return []
+    return [f"Best guess, with no guarantee: {braces(result.named(guess))}."]
 
 
-def _notes(result: SearchResult, fit: Fit) -> list[str]:
-    notes, space = list(fit.notes), result.space
-    for column in sets.union(result.minimal):
-        if column not in space.fixed and fit.tested.separates_environments(column):
-            notes.append(
-                f"{result.labels[column]} determines the environment, so a set that holds it "
-                "leaves nothing to compare and can pass untested. Claims about it rest only on "
-                "the rejection of other sets, which a failed assumption would also bring about."
-            )
-    if space.most_free < len(space.free):
-        notes.append(
-            f"max_set_size={fit.plan.max_set_size} left larger sets untested. If the target has "
-            "more parents than that, the guarantee does not hold."
-        )
-    if fit.plan.screening is not None:
-        rows = f"{fit.sample.n_rows - fit.tested.n_rows:,} other rows"
-        if fit.plan.screening_fraction is None:
-            rows = "the tested rows, which can bias the tests (screening_fraction avoids that)"
-        notes.append(
-            f"Screening kept {len(space.columns)} of {len(result.labels):,} "
-            f"candidates, using {rows}. If it dropped a parent, the guarantee does not hold."
-        )
-    if fit.plan.linear_first:
-        notes.append(
-            "Linear ICP accepted a set, so no nonlinear test was run. The guarantee holds only "
-            "if the target is linear in its parents."
-            if type(fit.test).__name__ == "LinearTest"
-            else "Linear ICP rejected every set, so this test was run; each had half of alpha."
-        )
-    if fit.tested.time is not None and fit.tested.groups is None:
-        notes.append(
-            "time serves the bootstrap only, and the test treated rows as independent. If the "
-            "noise is autocorrelated, pass long stretches of time as groups."
-        )
-    return notes
-
-
-def _braces(result: SearchResult, columns: Columns) -> str:
-    return "{" + ", ".join(map(str, result.named(columns))) + "}"
+def _breaks(fit: Fit) -> list[Table]:
+    """Date the changes that the smallest and the closest rejected sets show."""
+    result = fit.result
+    rejected = [columns for columns in result.ranked if result.pvalues[columns] <= result.alpha]
+    if not fit.sample.over_time or not rejected:
+        return []
+    table: Table = [("Rejected sets", "Break at about")]
+    for columns in dict.fromkeys([min(rejected, key=len), *rejected[:3]]):
+        residuals, sample = set_residuals(fit, columns)
+        assert sample.time is not None
+        rows = np.array(find_breaks(residuals, sample.time.values), dtype=int)
+        dates = show_times(sample.time, rows) if len(rows) else []
+        table.append((braces(result.named(columns)), ", ".join(dates)))
+    return [table]

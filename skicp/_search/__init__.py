@@ -1,13 +1,16 @@
 """From a sample and a test to a fit: which sets are tested, where, and what follows."""
 
-from skicp._search.fit import Fit, find_invariant_sets, fit_of
+from skicp._search.fit import Fit, find_invariant_sets, fit_of, prepared_again
+from skicp._search.graph import Edge, GraphFit
 from skicp._search.plan import Plan
 from skicp._search.progress import Progress
 from skicp._search.result import SearchResult
 from skicp._search.workers import SetRunner, SetTask
 
 __all__ = [
+    "Edge",
     "Fit",
+    "GraphFit",
     "Plan",
     "Progress",
     "SearchResult",
@@ -15,4 +18,5 @@ __all__ = [
     "SetTask",
     "find_invariant_sets",
     "fit_of",
+    "prepared_again",
 ]

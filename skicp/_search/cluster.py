@@ -1,14 +1,18 @@
-"""Keep a task's data on every worker of a Dask cluster, for the length of one search."""
+"""Run batches on a Dask cluster, whose workers each get the data once."""
 
+import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from distributed import WorkerPlugin
+import numpy as np
+from distributed import KilledWorker, WorkerPlugin, wait
 
 _TASKS: dict[str, Callable[..., Any]] = {}
+_POLL_SECONDS = 1
+# How long a cluster that has lost every worker gets to start another.
+_PATIENCE_SECONDS = 30
 
 
 class _Resident(WorkerPlugin):
@@ -23,8 +27,8 @@ class _Resident(WorkerPlugin):
 
 
 @contextmanager
-def resident(client: Any, task: Callable[..., Any]) -> Iterator[Callable[..., Any]]:
-    """Yield a light stand-in for `task`.
+def resident(client: Any, task: Callable[..., Any]) -> Iterator[str]:
+    """Keep `task` on every worker, and yield its name there.
 
     Scattered data die with the worker that holds them. A plugin is sent once to each worker,
     and to any that joins or restarts later.
@@ -32,9 +36,40 @@ def resident(client: Any, task: Callable[..., Any]) -> Iterator[Callable[..., An
     name = f"skicp-{uuid.uuid4().hex}"
     client.register_plugin(_Resident(name, task))
     try:
-        yield partial(_run, name)
+        yield name
     finally:
-        client.unregister_worker_plugin(name)
+        # A worker that is restarting has nothing to tear down.
+        with suppress(OSError, ValueError):
+            client.unregister_worker_plugin(name)
+
+
+def run_batches(
+    client: Any, name: str, batches: Sequence[Any], died: Callable[[Any], Exception]
+) -> Iterator[Any]:
+    """Yield the batches' results as they finish. `died` makes the error for a deadly batch.
+
+    joblib's own Dask backend would run here if the cluster has one thread, and wait for ever
+    if it has none left.
+    """
+    waiting = {client.submit(_run, name, batch, pure=False): batch for batch in batches}
+    last_seen = time.monotonic() if client.nthreads() else np.inf
+    try:
+        while waiting:
+            with suppress(TimeoutError):
+                wait(list(waiting), _POLL_SECONDS, return_when="FIRST_COMPLETED")
+            finished = [future for future in waiting if future.done()]
+            for future in finished:
+                batch = waiting.pop(future)
+                try:
+                    yield future.result()
+                except KilledWorker as error:
+                    raise died(batch) from error
+            if finished or client.nthreads():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > _PATIENCE_SECONDS:
+                raise died(next(iter(waiting.values())))
+    finally:
+        client.cancel(list(waiting))
 
 
 def _run(name: str, batch: Any) -> Any:

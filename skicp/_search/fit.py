@@ -1,5 +1,6 @@
 """One call from a sample to a fit: screen, prepare, search, conclude."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,14 +8,23 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from skicp._base import one_blas_thread
-from skicp._data import Sample, Schema
-from skicp._search.cache import PvalueCache
+from skicp._data import Columns, Sample, Schema, UntestableError
+from skicp._search.cache import VerdictCache
+from skicp._search.invalid import choices_to_leave_out, merge
 from skicp._search.plan import Plan
 from skicp._search.progress import Progress
-from skicp._search.result import SearchResult
-from skicp._search.run import search
+from skicp._search.result import Outcome, SearchResult
+from skicp._search.run import Run
 from skicp._search.space import SearchSpace
-from skicp.independence import Finding, PreparedTest, preparable
+from skicp.exceptions import DependentRowsWarning, LowPowerWarning
+from skicp.independence import (
+    Finding,
+    PreparedTest,
+    Untestable,
+    preparable,
+    testable_part,
+    tolerance_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,39 +49,95 @@ def fit_of(estimator: Any) -> Fit:
 
 
 def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Progress) -> Fit:
-    space, tested = plan.narrow(sample, schema)
     tests = plan.tests
-    progress.begin(len(tests) * space.n_sets)
+    space, tested = plan.narrow(sample, schema)
+    choices = choices_to_leave_out(
+        tested, plan.max_invalid_environments, space.n_sets, plan.max_sets
+    )
+    progress.begin(len(tests) * len(choices) * space.n_sets)
     for test in tests:
-        result, prepared = _search(test, tested, space, plan, plan.alpha / len(tests), progress)
+        stage = _Stage(test, tested, space, plan, plan.alpha / len(tests), progress)
+        outcomes, prepared = stage.run(choices)
+        result = SearchResult(space, sample.labels, outcomes, stage.alpha, len(tests))
         if result.accepted:
             break
-    findings = [] if result.accepted else prepared.explain(result.closest)
+    findings = []
+    if not result.accepted:
+        without = result.left_out_by(result.closest)
+        with one_blas_thread():
+            findings = (stage.prepare_without(without) if without else prepared).explain(
+                result.closest
+            )
     return Fit(sample, tested, schema, plan, test, result, findings, prepared.notes)
 
 
-def _search(
-    test: Any, sample: Sample, space: SearchSpace, plan: Plan, alpha: float, progress: Progress
-) -> tuple[SearchResult, PreparedTest]:
-    kept = space.columns
-    searched = replace(sample, candidates=tuple(sample.select(kept)))
-    with one_blas_thread():
-        prepared = preparable(test).prepare(searched)
-    prepared.warn_if_unable_to_reject(alpha)
-    cache = None
-    if plan.memory is not None:
+def prepared_again(fit: Fit, columns: Columns, without: tuple[Any, ...]) -> PreparedTest:
+    """Prepare the fit's test for one set, with some environments left out."""
+    space = SearchSpace((), columns, 0)
+    stage = _Stage(fit.test, fit.tested, space, fit.plan, fit.result.alpha, Progress())
+    return stage.prepare_without(without)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """One test's search."""
+
+    test: Any
+    sample: Sample
+    space: SearchSpace
+    plan: Plan
+    alpha: float
+    progress: Progress
+
+    def run(self, choices: list[tuple[Any, ...]]) -> tuple[dict[Columns, Outcome], PreparedTest]:
+        space, searched = self.space, self.sample.only(self.space.columns)
+        with one_blas_thread():
+            prepared = preparable(self.test).prepare(searched)
+        prepared.check_can_reject(self.alpha, searched.has_dependent_rows)
+        prepared, cache = prepared.at_positions(space.columns), self._cache(searched)
+        run = Run(
+            prepared.evaluate,
+            self.sample.labels,
+            self.alpha,
+            tolerance_of(self.test),
+            self.plan.n_jobs,
+            len(choices) * space.n_sets,
+            cache,
+            self.progress,
+        )
+        # Only a set that passes everywhere may prune: the supersets of another could show that
+        # no environment needs to be left out.
+        outcomes = (
+            run([space.fixed], space.unpruned_supersets) if self.plan.prune else run(list(space))
+        )
+        for without in choices[1:]:
+            evaluate = self.prepare_without(without).evaluate
+            others = replace(run, evaluate=evaluate, cache=cache and cache.part(without))(
+                list(outcomes)
+            )
+            outcomes = {
+                s: merge(best, others[s], without, self.alpha) for s, best in outcomes.items()
+            }
+        return outcomes, prepared
+
+    def prepare_without(self, without: tuple[Any, ...]) -> PreparedTest:
+        searched = self.sample.only(self.space.columns)
+        try:
+            part = testable_part(searched, searched.usable_rows((), without))
+            with one_blas_thread(), warnings.catch_warnings():
+                # All the rows have had their warnings.
+                warnings.simplefilter("ignore", LowPowerWarning)
+                warnings.simplefilter("ignore", DependentRowsWarning)
+                return preparable(self.test).prepare(part).at_positions(self.space.columns)
+        except UntestableError as error:
+            return Untestable(str(error))
+
+    def _cache(self, searched: Sample) -> VerdictCache | None:
+        plan = self.plan
+        if plan.memory is None:
+            return None
         # Without a seed any draw will do, so a fresh one does not empty the cache.
-        seed = None if plan.random_state is None else getattr(test, "random_state", None)
-        cache = PvalueCache.open(plan.memory, searched, (type(test), kept, plan.test, seed))
-    prepared = prepared.at_positions(kept)
-    result = search(
-        prepared.pvalue,
-        space,
-        sample.labels,
-        alpha=alpha,
-        prune=plan.prune,
-        n_jobs=plan.n_jobs,
-        cache=cache,
-        report=progress.advance,
-    )
-    return result, prepared
+        seed = None if plan.random_state is None else plan.seed
+        return VerdictCache.open(
+            plan.memory, searched, (type(self.test), self.space.columns, plan.test, seed)
+        )

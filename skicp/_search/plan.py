@@ -7,7 +7,7 @@ from typing import Any
 from skicp._data import Sample, Schema, as_labels, candidate_positions
 from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, refuse_if_too_many
-from skicp.independence import LinearTest, inherit
+from skicp.independence import LinearTest, inherit, tolerance_of, with_tolerance
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Plan:
     model: Any
     seed: int
     alpha: float
+    max_invalid_environments: int
     max_set_size: int | None
     always_include: Any
     screening: Any
@@ -33,7 +34,9 @@ class Plan:
     def tests(self) -> list[Any]:
         """The tests to run in turn, until one accepts a set."""
         seeded = inherit(self.test, random_state=self.seed)
-        return [LinearTest(), seeded] if self.linear_first else [seeded]
+        if not self.linear_first:
+            return [seeded]
+        return [with_tolerance(LinearTest(), tolerance_of(seeded)), seeded]
 
     def refuse_if_hopeless(self, n_candidates: int) -> None:
         """Needs no data, so that a search that is too large costs nothing."""
@@ -46,14 +49,18 @@ class Plan:
         """Return the sets to test and the rows to test them on."""
         fixed = candidate_positions(self.always_include, schema, "always_include")
         free = tuple(k for k in range(len(sample.candidates)) if k not in fixed)
-        screened = tested = sample
-        if self.screening_fraction is not None:
-            if self.screening is None:
-                raise ValueError("screening_fraction needs screening. Set both or neither.")
-            screened, tested = split_rows(sample, self.screening_fraction, self.seed)
+        screened, tested = self.split(sample)
         if self.screening is not None and free:
             free = screen(self.screening, screened, free, self.seed)
         return SearchSpace(free, fixed, self._most_free(len(free), len(fixed))), tested
+
+    def split(self, sample: Sample) -> tuple[Sample, Sample]:
+        """Return the rows to screen on and the rows to test on."""
+        if self.screening_fraction is None:
+            return sample, sample
+        if self.screening is None:
+            raise ValueError("screening_fraction needs screening. Set both or neither.")
+        return split_rows(sample, self.screening_fraction, self.seed)
 
     def _most_free(self, n_free: int, n_fixed: int) -> int:
         most = n_free = max(n_free, 0)

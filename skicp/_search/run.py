@@ -1,48 +1,89 @@
-"""Test the sets of a search space."""
+"""Test the sets of a search space, on one choice of rows."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 from skicp._data import Columns, Label
-from skicp._search.cache import PvalueCache
-from skicp._search.result import SearchResult
-from skicp._search.space import SearchSpace
+from skicp._search.cache import VerdictCache
+from skicp._search.progress import Progress
+from skicp._search.result import Outcome
 from skicp._search.workers import SetRunner, SetTask
+from skicp.independence import Verdict, least_tolerances, violation
+
+# Evidence is turned into outcomes this many sets at a time: at once for speed, and in pieces
+# so that a million sets do not fill the memory.
+_SETS_PER_PIECE = 2048
 
 
-def search(
-    pvalue_of: Callable[[Columns], float],
-    space: SearchSpace,
-    labels: tuple[Label, ...],
-    *,
-    alpha: float,
-    prune: bool,
-    n_jobs: int | None,
-    cache: PvalueCache | None,
-    report: Callable[[int], None],
-) -> SearchResult:
-    """Test the sets of `space`, and pass the number of each batch to `report`."""
-    stored = cache.load() if cache else {}
-    pvalues: dict[Columns, float] = {}
-    task = SetTask(partial(_checked_pvalue, pvalue_of), labels)
-    with SetRunner(task, space.n_sets - len(stored), n_jobs) as runner:
-        wave = [space.fixed] if prune else list(space)
-        while wave:
-            pvalues.update({columns: stored[columns] for columns in wave if columns in stored})
-            for batch in runner.run([columns for columns in wave if columns not in stored]):
-                pvalues.update(batch)
-                if cache:
-                    cache.save(batch)
-                report(len(batch))
-            if not prune or len(wave[0]) - len(space.fixed) >= space.most_free:
-                break
-            wave = space.unpruned_supersets([s for s in wave if pvalues[s] <= alpha])
-    ordered = sorted(pvalues, key=lambda columns: (len(columns), columns))
-    return SearchResult(space, labels, {columns: pvalues[columns] for columns in ordered}, alpha)
+@dataclass(frozen=True)
+class Run:
+    """`n_expected` counts the sets of this run and of those to follow, for starting workers."""
+
+    evaluate: Callable[[Columns], Verdict]
+    labels: tuple[Label, ...]
+    alpha: float
+    tolerance: float
+    n_jobs: int | None
+    n_expected: int
+    cache: VerdictCache | None
+    progress: Progress
+
+    def __call__(
+        self, first: list[Columns], then: Callable[[list[Columns]], list[Columns]] | None = None
+    ) -> dict[Columns, Outcome]:
+        """Test some sets, and then, wave by wave, those that follow from the rejected ones."""
+        stored = self.cache.load() if self.cache else {}
+        outcomes: dict[Columns, Outcome] = {}
+        pending: dict[Columns, Verdict] = {}
+        task, wave = SetTask(partial(_checked, self.evaluate), self.labels), first
+        with SetRunner(task, self.n_expected - len(stored), self.n_jobs) as runner:
+            while wave:
+                rejected = []
+                for batch in self._batches(runner, wave, stored):
+                    pending.update(batch)
+                    rejected += [s for s, verdict in batch if verdict.pvalue <= self.alpha]
+                    self.progress.advance(len(batch))
+                    if len(pending) >= _SETS_PER_PIECE:
+                        outcomes.update(self._conclude(pending))
+                        pending = {}
+                wave = then(rejected) if then else []
+        outcomes.update(self._conclude(pending))
+        return dict(sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0])))
+
+    def _batches(
+        self, runner: SetRunner, wave: list[Columns], stored: dict[Columns, Verdict]
+    ) -> Iterator[list[tuple[Columns, Verdict]]]:
+        yield [(columns, stored[columns]) for columns in wave if columns in stored]
+        for batch in runner.run([columns for columns in wave if columns not in stored]):
+            if self.cache:
+                self.cache.save(batch)
+            yield batch
+
+    def _conclude(self, verdicts: dict[Columns, Verdict]) -> Iterator[tuple[Columns, Outcome]]:
+        evidence = {s: v.evidence for s, v in verdicts.items() if v.evidence is not None}
+        least: Any = least_tolerances(list(evidence.values()), self.alpha) if evidence else []
+        tolerances = dict(zip(evidence, least, strict=True))
+        for columns, verdict in verdicts.items():
+            needed = size = np.nan
+            if columns in evidence:
+                needed, size = float(tolerances[columns]), violation(evidence[columns])
+                # Bisection stops just short, and must not disagree with the decision.
+                if verdict.pvalue > self.alpha:
+                    needed = min(needed, self.tolerance)
+                else:
+                    needed = max(needed, math.nextafter(self.tolerance, 1))
+            elif verdict.untested:
+                needed = 0.0
+            yield columns, Outcome(verdict.pvalue, needed, size, *verdict[3:])
 
 
-def _checked_pvalue(pvalue_of: Callable[[Columns], float], columns: Columns) -> float:
-    pvalue = float(pvalue_of(columns))
-    if not 0 <= pvalue <= 1:
-        raise ValueError(f"The test gave the p-value {pvalue}; it must give one in [0, 1].")
-    return pvalue
+def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:
+    verdict = evaluate(columns)
+    if not 0 <= verdict.pvalue <= 1:
+        raise ValueError(f"The test gave the p-value {verdict.pvalue}; it must give one in [0, 1].")
+    return verdict._replace(pvalue=float(verdict.pvalue))

@@ -31,6 +31,8 @@ class SearchSpace:
 
     def unpruned_supersets(self, rejected: Sequence[Columns]) -> list[Columns]:
         """Return the sets one size up that contain nothing but rejected sets."""
+        if not rejected or len(rejected[0]) - len(self.fixed) >= self.most_free:
+            return []
         known = set(rejected)
         larger = {tuple(sorted((*s, new))) for s in rejected for new in self.free if new not in s}
         return sorted(
@@ -53,9 +55,13 @@ def count_sets(n_free: int, most_free: int) -> int:
 def refuse_if_too_many(n_free: int, most_free: int, max_sets: int | None) -> None:
     count = count_sets(n_free, most_free)
     if max_sets is not None and count > max_sets:
-        shown = f"{count:,}" if count < 10**18 else f"about 10^{math.log10(count):.0f}"
         raise ValueError(
-            f"{n_free:,} candidates make {shown} sets, more than max_sets={max_sets:,}. Keep "
+            f"{n_free:,} candidates make {show_count(count)} sets, more than "
+            f"max_sets={max_sets:,}. Keep "
             "fewer with screening, test only small sets with max_set_size, name known parents "
             "in always_include, or raise max_sets."
         )
+
+
+def show_count(count: int) -> str:
+    return f"{count:,}" if count < 10**18 else f"about 10^{math.log10(count):.0f}"

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -25,8 +26,10 @@ _SHARED_ARRAY_BYTES = "256K"
 class SetTask:
     """A function of a set, whose failures name the set."""
 
-    def __init__(self, function: Callable[[Columns], Any], labels: Sequence[Label]) -> None:
-        self.function, self.labels = function, labels
+    def __init__(
+        self, function: Callable[[Columns], Any], labels: Sequence[Label], noun: str = "set"
+    ) -> None:
+        self.function, self.labels, self.noun = function, labels, noun
 
     def __call__(self, batch: Sequence[Columns]) -> list[tuple[Columns, Any]]:
         with one_blas_thread():
@@ -36,11 +39,21 @@ class SetTask:
         try:
             return self.function(columns)
         except Exception as error:
-            labels = tuple(self.labels[column] for column in columns)
             raise SetEvaluationError(
-                f"Failed on the set {labels}, which counts as neither accepted nor rejected. "
-                f"{type(error).__name__}: {error}"
+                f"Failed on the {self.noun} {self._named(columns)}, which counts as neither "
+                f"accepted nor rejected. {type(error).__name__}: {error}"
             ) from error
+
+    def died(self, batch: Sequence[Columns]) -> SetEvaluationError:
+        shown = ", ".join(str(self._named(columns)) for columns in batch[:5])
+        return SetEvaluationError(
+            f"A worker was killed while on the {self.noun}(s) {shown}"
+            f"{' or a later one' * (len(batch) > 5)}. It ran out of memory, or the test or the "
+            "regressor crashed it. Give workers more memory, or fit with n_jobs=1 to see the crash."
+        )
+
+    def _named(self, columns: Columns) -> tuple[Label, ...]:
+        return tuple(self.labels[column] for column in columns)
 
 
 class SetRunner:
@@ -48,8 +61,12 @@ class SetRunner:
 
     def __init__(self, task: SetTask, n_sets: int, n_jobs: int | None) -> None:
         self._task, self._n_left, self._n_jobs = task, n_sets, n_jobs
-        self._n_workers = effective_n_jobs(n_jobs) if n_jobs != 1 else 1
         self._client = getattr(get_active_backend()[0], "client", None) if n_jobs != 1 else None
+        if self._client is None:
+            self._n_workers = effective_n_jobs(n_jobs) if n_jobs != 1 else 1
+        else:
+            self._n_workers = max(sum(self._client.nthreads().values()), 1)
+        self._resident: str | None = None
         self._seconds_per_set = 0.0
         self._n_timed = 0
         self._parallel: Parallel | None = None
@@ -91,34 +108,44 @@ class SetRunner:
         return max(1, int(_BATCH_SECONDS / max(self._seconds_per_set, 1e-3)))
 
     def _dispatch(self, sets: Sequence[Columns]) -> Iterator[list[tuple[Columns, Any]]]:
-        if self._parallel is None:
-            self._start_workers()
-        assert self._parallel is not None
         fair_share = -(-len(sets) // (_BATCHES_PER_WORKER * self._n_workers))
         size = min(self._batch_size(), fair_share)
-        batches = (sets[start : start + size] for start in range(0, len(sets), size))
-        outputs = self._parallel(delayed(_call)(self._remote, batch) for batch in batches)
+        batches = [sets[start : start + size] for start in range(0, len(sets), size)]
+        outputs = self._on_joblib(batches) if self._client is None else self._on_cluster(batches)
         self._stack.callback(_close_quietly, outputs)
         return outputs
 
-    def _start_workers(self) -> None:
-        self._remote: Callable[..., Any] = self._task
-        if self._client is not None:
-            from skicp._search.cluster import resident
+    def _on_cluster(self, batches: list[Sequence[Columns]]) -> Iterator[Any]:
+        from skicp._search.cluster import resident, run_batches
 
-            self._remote = self._stack.enter_context(resident(self._client, self._task))
-        streams = getattr(get_active_backend()[0], "supports_return_generator", False)
-        self._parallel = self._stack.enter_context(
-            Parallel(
-                self._n_jobs,
-                return_as="generator" if streams else "list",
-                batch_size=1,
-                max_nbytes=_SHARED_ARRAY_BYTES,
+        if self._resident is None:
+            self._resident = self._stack.enter_context(resident(self._client, self._task))
+        return run_batches(self._client, self._resident, batches, self._task.died)
+
+    def _on_joblib(self, batches: list[Sequence[Columns]]) -> Iterator[Any]:
+        if self._parallel is None:
+            streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+            self._parallel = self._stack.enter_context(
+                Parallel(
+                    self._n_jobs,
+                    return_as="generator" if streams else "list",
+                    batch_size=1,
+                    max_nbytes=_SHARED_ARRAY_BYTES,
+                )
             )
-        )
+        return self._collect(self._parallel, batches)
+
+    def _collect(self, parallel: Parallel, batches: list[Sequence[Columns]]) -> Iterator[Any]:
+        n_finished = 0
+        try:
+            for results in parallel(delayed(_call)(self._task, batch) for batch in batches):
+                yield results
+                n_finished += 1
+        except BrokenExecutor as error:
+            raise self._task.died([s for batch in batches[n_finished:] for s in batch]) from error
 
 
-def _call(task: Callable[..., Any], batch: Sequence[Columns]) -> Any:
+def _call(task: SetTask, batch: Sequence[Columns]) -> Any:
     return task(batch)
 
 

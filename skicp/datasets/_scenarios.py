@@ -1,6 +1,7 @@
 """Single-set problems with a known answer, for measuring a test's level and power."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ INVARIANT_SCENARIOS = (
     "few_groups",
     "many_environments",
     "single_row_environment",
+    "no_overlap",
 )
 SHIFTED_SCENARIOS = ("mean_shift", "scale_shift", "slope_shift", "shape_shift")
 
@@ -58,7 +60,9 @@ def make_scenario(
         ``"panel"`` (units of 10 rows, with unit effects); ``"binary"``; ``"count"``;
         ``"zero_inflated"``; ``"heavy_tails"`` (t, 2 degrees of freedom);
         ``"continuous_environment"``; ``"few_groups"`` (a panel of 20 units);
-        ``"many_environments"`` (50 of them); ``"single_row_environment"``.
+        ``"many_environments"`` (50 of them); ``"single_row_environment"``;
+        ``"no_overlap"`` (a column determines the environment, and the target has a ripple that
+        splines fit imperfectly).
 
         Not invariant, in one environment drawn at random: ``"mean_shift"`` (by 0.3);
         ``"scale_shift"`` (1.25 times wider); ``"shape_shift"`` (skewed noise of the same
@@ -102,7 +106,9 @@ def make_scenario(
         step = rng.normal(0, np.sqrt(2 / 3), 50)[environment]
     elif kind == "single_row_environment":
         environment = np.where(rows == 0, 3, environment)
-    if kind != "slope_shift":
+    if kind == "no_overlap":
+        X[:, 0] = environment - 1.5 + rng.random_sample(n_samples)
+    elif kind != "slope_shift":
         X += 0.7 * step[:, None]
     return Bunch(
         data=X,
@@ -116,12 +122,7 @@ def make_scenario(
 def _respond(
     kind: str, X: Array, noise: Array, environment: Array, rng: np.random.RandomState
 ) -> Array:
-    def pick(functions: tuple[Callable[[Array], Array], ...], x: Array) -> Array:
-        return functions[rng.randint(len(functions))](x)
-
-    signal: Any = sum(
-        rng.choice([-1, 1]) * rng.uniform(0.6, 1.2) * pick(_FUNCTIONS, x) for x in X.T
-    )
+    pick, signal = partial(_pick, rng), random_signal(X, rng)
     centered = signal - signal.mean()
     odd_one = environment == rng.randint(3)
     match kind:
@@ -138,6 +139,8 @@ def _respond(
             noise = rng.standard_t(2, len(X))
         case "interaction":
             signal = signal + pick(_FUNCTIONS[:2], X[:, 0]) * X[:, -1]
+        case "no_overlap":
+            signal = signal + 0.3 * (X[:, 0] * 8 % 1) + 0.3 * np.sin(40 * X[:, 0]) * X[:, -1]
         case "sine":
             signal = np.sin(2 * np.pi * X).sum(axis=1)
         case "mean_shift":
@@ -149,3 +152,14 @@ def _respond(
         case "shape_shift":
             noise = np.where(odd_one, rng.exponential(size=len(X)) - 1, noise)
     return signal + noise
+
+
+def random_signal(X: Array, rng: np.random.RandomState) -> Any:
+    """Return a sum of one smooth function of each column, drawn at random."""
+    return sum(rng.choice([-1, 1]) * rng.uniform(0.6, 1.2) * _pick(rng, _FUNCTIONS, x) for x in X.T)
+
+
+def _pick(
+    rng: np.random.RandomState, functions: tuple[Callable[[Array], Array], ...], x: Array
+) -> Array:
+    return functions[rng.randint(len(functions))](x)

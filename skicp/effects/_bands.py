@@ -1,7 +1,8 @@
 """From bootstrap refits to one set's band."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,8 @@ class Query:
     prediction: bool
     simultaneous: bool
     average: bool
+    # The shape of one row's answer: () for a number, or one value per class.
+    shape: tuple[int, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -41,12 +44,30 @@ class Query:
     def is_zero(self, columns: Columns) -> bool:
         return not self.prediction and not self.moved_rows(columns).any()
 
-    def zero_band(self) -> Band:
-        size = 1 if self.average else self.n_rows
-        return np.zeros(size), np.zeros(size), np.zeros(size)
+    def complete_rows(self, columns: Columns) -> Array:
+        tables = [self.table] if self.baseline is None else [self.table, self.baseline]
+        holes = [np.isnan(table[k].values) for table in tables for k in columns]
+        return ~np.any([np.zeros(self.n_rows, dtype=bool), *holes], axis=0)
+
+    def part(self, columns: Sequence[int], rows: Any = slice(None)) -> "Query":
+        """Keep some rows, and some columns, which are numbered anew."""
+
+        def cut(table: Sequence[Column]) -> list[Column]:
+            # A table needs a column to have a number of rows.
+            return [table[k].take(rows) for k in columns or (0,)]
+
+        return replace(self, table=cut(self.table), baseline=self.baseline and cut(self.baseline))
+
+    def constant_band(self, estimate: float, lower: float, upper: float) -> Band:
+        shape = (1 if self.average else self.n_rows, *self.shape)
+        return np.full(shape, estimate), np.full(shape, lower), np.full(shape, upper)
+
+    def within(self, limits: tuple[float, float]) -> tuple[float, float]:
+        """Turn limits on a value into limits on the answer."""
+        return limits if self.baseline is None else (limits[0] - limits[1], limits[1] - limits[0])
 
 
-def set_band(query: Query, columns: Columns, refits: Refits, n_units: int, sample: Sample) -> Band:
+def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> Band:
     """Return the estimate and the band, at level 1 - alpha, that one set gives."""
     moved = query.moved_rows(columns)
     pieces = []
@@ -57,16 +78,25 @@ def set_band(query: Query, columns: Columns, refits: Refits, n_units: int, sampl
             values -= functions(query.baseline)
             values[:, ~moved] = 0.0
         pieces.append(values.mean(axis=1, keepdims=True) if query.average else values)
-    values = pieces[0] if len(pieces) == 1 else np.vstack(pieces)
+    values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    shape, values = values.shape[1:], values.reshape(len(values), -1)
     estimate, center, deviations = values[0].copy(), values[1].copy(), values[2:]
     deviations -= center
     # About the centre, not the draws' mean, so that the bootstrap's bias widens the band.
     errors = np.sqrt(np.einsum("ij,ij->j", deviations, deviations) / len(deviations))
-    below = above = errors * _critical_value(query, deviations, errors, n_units)
+    critical = _critical_value(query, deviations, errors, refits.n_units)
+    below = above = errors * critical
+    if np.isfinite(refits.limits[1]):
+        # Near 0 or 1 the draws are skewed, so the band also reaches as far as their tails do.
+        low, high = np.quantile(deviations, [query.alpha / 2, 1 - query.alpha / 2], axis=0)
+        widening = critical / special.ndtri(1 - query.alpha / 2)
+        below, above = np.maximum(below, -widening * low), np.maximum(above, widening * high)
     if query.prediction:
         low, high = _noise_limits(query, columns, refits.residuals, sample)
         below, above = np.hypot(below, low), np.hypot(above, high)
-    return estimate, np.minimum(center - below, estimate), np.maximum(center + above, estimate)
+    lower, upper = np.clip([center - below, center + above], *query.within(refits.limits))
+    lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return estimate.reshape(shape), lower.reshape(shape), upper.reshape(shape)
 
 
 def _critical_value(query: Query, deviations: Array, errors: Array, n_units: int) -> float:
@@ -75,8 +105,8 @@ def _critical_value(query: Query, deviations: Array, errors: Array, n_units: int
     pointwise = float(special.stdtrit(freedom, 1 - query.alpha / 2))
     if not query.simultaneous:
         return pointwise
-    deviations /= np.where(errors > 0, errors, np.inf)
-    largest = np.abs(deviations, out=deviations).max(axis=1)
+    scales = np.where(errors > 0, errors, np.inf)
+    largest = np.array([np.abs(row / scales).max() for row in deviations])
     widening = np.quantile(largest, 1 - query.alpha, method="higher") / special.ndtri(
         1 - query.alpha / 2
     )
@@ -99,7 +129,10 @@ def _noise_limits(
         fitted = function([table[column] for column in columns] or table)[0]
         return np.maximum(fitted, sizes.mean() / 4 + 1e-300)
 
-    noise, scale = np.sort(residuals / spread(sample.candidates)), spread(query.table)
+    noise, scale = (
+        np.sort(residuals / spread(sample.candidates or sample.targets)),
+        spread(query.table),
+    )
     if query.baseline is not None:
         noise = np.sort(noise - np.random.default_rng(0).permutation(noise))
         scale = np.hypot(scale, spread(query.baseline)) / np.sqrt(2)

@@ -1,26 +1,36 @@
 """Ways to redraw the noise of a fitted model. Each works with any regressor."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Protocol
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skicp._data import Array, Sample
+from skicp._data import Array, Sample, Series
 from skicp.exceptions import DependentRowsWarning
+from skicp.regression import flat_cosines, most_cosines, smooth_multipliers
 
-SCHEMES = ("auto", "wild", "groups", "block")
+SCHEMES = ("auto", "wild", "groups", "block", "series")
+DEFAULT_BLOCK_LENGTH = 3
 _CHUNK_VALUES = 10**7
 
 
-class Scheme(Protocol):
+class Scheme(ABC):
+    """`units` has each row's independent unit, and `n_units` is how many there are in effect."""
+
+    units: Array
     n_units: int
 
+    @abstractmethod
     def draw(self, residuals: Array, n_draws: int, rng: np.random.Generator) -> Array:
-        """Return new noise, one row a draw."""
+        """Return new noise, one row per draw."""
+
+    def suited_to(self, residuals: Array) -> "Scheme":
+        return self
 
 
-class SignFlips:
+class SignFlips(Scheme):
     """The wild bootstrap: one random sign a unit, so each row keeps its own spread."""
 
     def __init__(self, units: Array) -> None:
@@ -31,7 +41,7 @@ class SignFlips:
         return signs.take(self.units, axis=1) * residuals
 
 
-class Blocks:
+class Blocks(Scheme):
     """The paper's bootstrap: a group takes blocks of consecutive residuals from one donor.
 
     No block spans a gap in time. All groups share a draw's starting points, as in the paper;
@@ -60,6 +70,7 @@ class Blocks:
         self.block_times = np.unique(time[positions - self.offsets], return_inverse=True)[1]
         self.groups, self.start_groups = groups, groups[self.starts]
         self.n_units = int(groups.max()) + 1 if groups.max() else len(runs) // length
+        self.units = (groups if groups.max() else positions // length)[np.argsort(self.order)]
 
     def draw(self, residuals: Array, n_draws: int, rng: np.random.Generator) -> Array:
         ordered = residuals[self.order] - residuals.mean()
@@ -74,27 +85,90 @@ class Blocks:
         return noise
 
 
-def make_scheme(name: str, sample: Sample, block_length: int) -> Scheme:
-    if name == "auto":
-        name = "block" if sample.time is not None else "wild" if sample.groups is None else "groups"
-    if name == "block":
-        if sample.time is None:
-            raise ValueError("bootstrap='block' needs time. Pass it to fit.")
-        groups = np.zeros(sample.n_rows, dtype=int) if sample.groups is None else sample.groups
-        return Blocks(groups, sample.time, block_length)
-    if name == "groups":
-        if sample.groups is None or not sample.groups.max():
-            raise ValueError("bootstrap='groups' needs two or more groups. Pass groups to fit.")
-        return SignFlips(sample.groups)
-    if sample.has_dependent_rows:
-        warnings.warn(
-            "bootstrap='wild' treats rows as independent, so with groups the band is too "
-            "narrow. Use bootstrap='groups'.",
-            DependentRowsWarning,
-            stacklevel=4,
+class SmoothSigns(Scheme):
+    """The wild bootstrap of a series: one sign per window, with windows that suit the noise."""
+
+    def __init__(self, series: Series, count: int = 1, factor: float = 1.0) -> None:
+        self.series, self.count, self.factor = series, count, factor
+        self.units, self.n_units = series.blocks(count), int(series.shares(count).sum())
+
+    def suited_to(self, residuals: Array) -> "SmoothSigns":
+        counts, factors = flat_cosines(
+            residuals[None], None, self.series, most_cosines(self.series)
         )
-    # Signs follow the rank of the target, so that the order of the rows does not matter.
-    return SignFlips(np.argsort(np.argsort(sample.targets[0].values, kind="stable")))
+        return SmoothSigns(self.series, max(int(counts[0]), 3), float(factors[0]))
+
+    def draw(self, residuals: Array, n_draws: int, rng: np.random.Generator) -> Array:
+        signs = 2.0 * rng.integers(2, size=(n_draws, self.n_units)) - 1
+        return smooth_multipliers(signs, self.series, self.count) * (
+            np.sqrt(self.factor) * residuals
+        )
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """All that a set's bootstrap refits depend on."""
+
+    scheme: str
+    n_draws: int
+    block_length: int
+    horizon: float | None
+
+    def resolved(self, sample: Sample, moves_residuals: bool) -> "Resampling":
+        """Settle "auto", and check that the sample suits the scheme."""
+        name = self.scheme
+        if name == "auto":
+            name = "wild" if sample.groups is None else "groups"
+            if sample.time is not None and moves_residuals and not _shares_times(sample):
+                name = "block"
+            if sample.series is not None and (
+                name != "block" or self.block_length == DEFAULT_BLOCK_LENGTH
+            ):
+                name = "series"
+        if name == "block" and not moves_residuals:
+            raise ValueError(
+                "bootstrap='block' moves residuals between rows, which classes and survival "
+                "times do not allow. Use bootstrap='auto'."
+            )
+        if name == "wild" and (sample.has_dependent_rows or sample.series is not None):
+            warnings.warn(
+                "bootstrap='wild' treats rows as independent, so with groups or a series the "
+                "band is too narrow. Use bootstrap='auto'.",
+                DependentRowsWarning,
+                stacklevel=5,
+            )
+        resolved = replace(self, scheme=name)
+        resolved.scheme_for(sample)
+        return resolved
+
+    def scheme_for(self, sample: Sample) -> Scheme:
+        if self.scheme in ("block", "series"):
+            if sample.time is None:
+                raise ValueError(f"bootstrap={self.scheme!r} needs time. Pass it to fit.")
+            if self.scheme == "series":
+                return SmoothSigns(Series.of(sample.time.values, sample.groups))
+            groups = np.zeros(sample.n_rows, dtype=int) if sample.groups is None else sample.groups
+            return Blocks(groups, sample.time.values, self.block_length)
+        if self.scheme == "groups":
+            if sample.groups is None or not sample.groups.max():
+                raise ValueError("bootstrap='groups' needs two or more groups. Pass groups to fit.")
+            return SignFlips(sample.groups)
+        # Signs follow the rank of the target, so that the order of the rows does not matter.
+        return SignFlips(np.argsort(np.argsort(sample.targets[0].values, kind="stable")))
+
+
+def _shares_times(sample: Sample) -> bool:
+    assert sample.time is not None
+    return Series.of(sample.time.values, sample.groups).n_steps < sample.n_rows
+
+
+def resampled_rows(scheme: Scheme, n_draws: int, seed: int) -> Iterator[Array]:
+    """Draw whole units with replacement, which keeps the target within its own values."""
+    rng, count = np.random.default_rng([seed, 3]), int(scheme.units.max()) + 1
+    order = np.argsort(scheme.units, kind="stable")
+    for _ in range(n_draws):
+        times = np.bincount(rng.integers(count, size=count), minlength=count)
+        yield np.repeat(order, times[scheme.units[order]])
 
 
 def noise_chunks(scheme: Scheme, residuals: Array, n_draws: int, seed: int) -> Iterator[Array]:

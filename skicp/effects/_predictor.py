@@ -1,5 +1,6 @@
-"""Predictions and bands from the sets of a search, fitted when they are first needed."""
+"""Predictions and bands from the sets of a fit, whose models are fitted when first needed."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,107 +9,148 @@ from typing import Any
 import numpy as np
 
 from skicp._base import one_blas_thread
-from skicp._data import Array, Column, Columns, Sample
-from skicp._search import SetRunner, SetTask
+from skicp._data import MIN_ROWS, Array, Column, Columns, Sample
+from skicp._search import Fit, SetRunner, SetTask
 from skicp.effects._bands import Band, Query, set_band
-from skicp.effects._bootstrap import Scheme, make_scheme
-from skicp.effects._models import Functions, Refits, prepare_models
-from skicp.effects._result import Effect
-from skicp.sets import minimal_sets
+from skicp.effects._bootstrap import Resampling
+from skicp.effects._likelihood_models import LikelihoodModels
+from skicp.effects._models import Functions, Models, Refits, SplineModels
+from skicp.effects._refitted_models import RefittedClassModels, RefittedModels
+from skicp.regression import is_additive_model, is_spline
 
 _CACHE_BYTES = 300e6
 
 
 @dataclass(frozen=True)
-class Resampling:
-    scheme: str
-    n_draws: int
-    block_length: int
+class Part:
+    """The rows that some sets use. `kept` are the candidates that `sample` has."""
+
+    sample: Sample
+    kept: Columns
+    model: Any
+    seed: int
+
+    @cached_property
+    def models(self) -> Models:
+        kind: Callable[[Any, Sample, int], Models] = RefittedModels
+        if is_spline(self.model):
+            kind = SplineModels
+        elif is_additive_model(self.model):
+            kind = LikelihoodModels
+        elif isinstance(self.model, OfClasses):
+            return RefittedClassModels(self.model.classifier, self.sample, self.seed)
+        with one_blas_thread():
+            return kind(self.model, self.sample, self.seed)
+
+    def inner(self, columns: Columns) -> Columns:
+        return tuple(map(self.kept.index, columns))
+
+
+@dataclass(frozen=True)
+class OfClasses:
+    """Marks a classifier that models each class's probability, and not a mean."""
+
+    classifier: Any
+
+
+class Parts:
+    """Gives each set its rows. Sets that use the same ones share their preparation."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.sample, self.model, self.seed = fit.sample, fit.plan.model, fit.plan.seed
+        self.whole = tuple(
+            k for k in fit.result.space.columns if self.sample.usable_rows([k]).all()
+        )
+        self._shared: dict[tuple[Any, ...], Part] = {}
+
+    def __call__(self, columns: Columns, without: tuple[Any, ...]) -> Part | None:
+        """Return None if too few rows are left for a model."""
+        is_shared = set(columns) <= set(self.whole)
+        if is_shared and without in self._shared:
+            return self._shared[without]
+        rows, kept = self.sample.usable_rows(columns, without), self.whole if is_shared else columns
+        sample = self.sample.only(kept).take(rows) if rows.sum() >= MIN_ROWS else None
+        if sample is None or not sample.target_varies:
+            return None
+        part = Part(sample, kept, self.model, self.seed)
+        return self._shared.setdefault(without, part) if is_shared else part
 
 
 class Predictor:
-    """Holds the training sample, and keeps what it has fitted for later calls."""
+    """Keeps what it has fitted for later calls."""
 
-    def __init__(self, regressor: Any, sample: Sample, seed: int) -> None:
-        self.regressor, self.sample, self.seed = regressor, sample, seed
-        self._best: Columns | None = None
-        self._functions: dict[Columns, list[Functions]] = {}
+    def __init__(self, fit: Fit) -> None:
+        self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
+        self._explained: dict[Columns, float] = {}
+        self._functions: dict[Columns, tuple[Columns, list[Functions]]] = {}
         self._refits: dict[tuple[Resampling, Columns], Refits] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "_refits": {}}
-        state.pop("models", None)
-        return state
+        parts = copy.copy(self.parts)
+        parts._shared = {}
+        return {**vars(self), "parts": parts, "_refits": {}}
 
-    @cached_property
-    def models(self) -> Any:
-        with one_blas_thread():
-            return prepare_models(self.regressor, self.sample, self.seed)
+    def part(self, columns: Columns) -> Part | None:
+        return self.parts(columns, self.result.left_out_by(columns))
+
+    def explained(self, sets: Sequence[Columns], n_jobs: int | None = 1) -> list[float]:
+        """Return the share of the target that each set explains on new rows, or NaN."""
+        new = [columns for columns in sets if columns not in self._explained]
+        self._explained.update(self._map(_explained, new, n_jobs))
+        return [self._explained[columns] for columns in sets]
 
     def best_set(self, sets: Sequence[Columns], n_jobs: int | None) -> Columns:
-        """Return the set with the lowest held-out error; on a tie, the first."""
-        if self._best is None and len(sets) > 1:
-            score = partial(_held_out_error, self.models, self.sample.y.var(axis=0))
-            self._best = min(sets, key=self._map(score, sets, n_jobs).__getitem__)
-        return sets[0] if self._best is None else self._best
+        """Return the set that predicts best; on a tie, the first."""
+        if len(sets) == 1:
+            return sets[0]
+        # Rounded, so that a column that adds nothing does not win by floating-point noise.
+        errors = (1 - np.array(self.explained(sets, n_jobs))).astype(np.float32)
+        return sets[int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
 
     def predict(self, columns: Columns, table: Sequence[Column]) -> Array:
+        """Return one row of predictions per target."""
         with one_blas_thread():
             if columns not in self._functions:
+                part = self.part(columns)
+                if part is None:
+                    return self.predict((), table)
                 targets = range(len(self.sample.targets))
-                self._functions[columns] = [self.models.predictor(columns, k) for k in targets]
-            values = np.vstack([function(table) for function in self._functions[columns]])
-        return values[0] if len(values) == 1 else values.T
+                functions = [part.models.predictor(part.inner(columns), k) for k in targets]
+                self._functions[columns] = part.kept, functions
+            kept, functions = self._functions[columns]
+            return np.concatenate(
+                [function([table[k] for k in kept] or table) for function in functions]
+            )
 
-    def effect(
-        self, sets: Sequence[Columns], query: Query, resampling: Resampling, n_jobs: int | None
-    ) -> Effect:
-        bands = self._bands(sets, query, resampling, n_jobs)
-        lower, upper = (bands[sets[0]][side].copy() for side in (1, 2))
-        for _, low, high in bands.values():
-            np.minimum(lower, low, out=lower)
-            np.maximum(upper, high, out=upper)
-        estimate = np.mean([bands[columns][0] for columns in minimal_sets(sets)], axis=0)
-        labels = self.sample.labels
-        per_set = {
-            tuple(labels[column] for column in columns): Effect(*bands[columns], 1 - query.alpha)
-            for columns in sets
-        }
-        return Effect(estimate, lower, upper, max(1 - 2 * query.alpha, 0.0), per_set)
-
-    def _bands(
+    def bands(
         self, sets: Sequence[Columns], query: Query, resampling: Resampling, n_jobs: int | None
     ) -> dict[Columns, Band]:
-        scheme = make_scheme(resampling.scheme, self.sample, resampling.block_length)
-        bands, missing = {}, []
+        bands = {
+            columns: query.constant_band(0.0, 0.0, 0.0)
+            for columns in sets
+            if query.is_zero(columns)
+        }
+        known = {s: self._refits[resampling, s] for s in sets if (resampling, s) in self._refits}
+        missing = [columns for columns in sets if columns not in bands and columns not in known]
+        room = _CACHE_BYTES - sum(refits.n_bytes for refits in self._refits.values())
+        job = _BandJob(query, resampling, room / max(len(missing), 1))
         with one_blas_thread():
-            for columns in sets:
-                if query.is_zero(columns):
-                    bands[columns] = query.zero_band()
-                elif refits := self._refits.get((resampling, columns)):
-                    bands[columns] = set_band(query, columns, refits, scheme.n_units, self.sample)
-                else:
-                    missing.append(columns)
-        if missing:
-            room = _CACHE_BYTES - sum(refits.n_bytes for refits in self._refits.values())
-            job = _BandJob(
-                self.models,
-                self.sample,
-                query,
-                scheme,
-                resampling.n_draws,
-                self.seed,
-                room / len(missing),
-            )
-            for columns, (bands[columns], kept) in self._map(job, missing, n_jobs).items():
-                if kept is not None:
-                    self._refits[resampling, columns] = kept
+            for columns in known.keys() - bands.keys():
+                bands[columns] = job(self.part(columns), columns, known[columns])[0]
+        for columns, (bands[columns], kept) in self._map(job, missing, n_jobs).items():
+            if kept is not None:
+                self._refits[resampling, columns] = kept
         return bands
 
     def _map(
-        self, function: Callable[[Columns], Any], sets: Sequence[Columns], n_jobs: int | None
+        self,
+        function: Callable[[Part | None, Columns], Any],
+        sets: Sequence[Columns],
+        n_jobs: int | None,
     ) -> dict[Columns, Any]:
-        with SetRunner(SetTask(function, self.sample.labels), len(sets), n_jobs) as runner:
+        left_out = {s: without for s in sets if (without := self.result.left_out_by(s))}
+        task = SetTask(partial(_on_part, function, self.parts, left_out), self.sample.labels)
+        with SetRunner(task, len(sets), n_jobs) as runner:
             return {columns: result for batch in runner.run(sets) for columns, result in batch}
 
 
@@ -116,21 +158,49 @@ class Predictor:
 class _BandJob:
     """Bootstrap one set. The refits come back too if they fit in `budget` bytes."""
 
-    models: Any
-    sample: Sample
     query: Query
-    scheme: Scheme
-    n_draws: int
-    seed: int
+    resampling: Resampling
     budget: float
 
-    def __call__(self, columns: Columns) -> tuple[Band, Refits | None]:
-        refits = self.models.refits(columns, self.scheme, self.n_draws, self.seed, self.budget)
-        band = set_band(self.query, columns, refits, self.scheme.n_units, self.sample)
+    def __call__(
+        self, part: Part | None, columns: Columns, refits: Refits | None = None
+    ) -> tuple[Band, Refits | None]:
+        query = self.query
+        if part is None:
+            is_chance = bool(query.shape) or self.resampling.horizon is not None
+            return query.constant_band(
+                np.nan, *query.within((0, 1) if is_chance else (-np.inf, np.inf))
+            ), None
+        inner = part.inner(columns)
+        refits = refits or part.models.refits(inner, self.resampling, self.budget)
+        rows = query.complete_rows(columns if part.sample.drops_missing else ())
+        if rows.all() or query.average:
+            band = set_band(query.part(part.kept, rows), inner, refits, part.sample)
+        else:
+            band = query.constant_band(np.nan, np.nan, np.nan)
+            known = (
+                set_band(query.part(part.kept, rows), inner, refits, part.sample)
+                if rows.any()
+                else band
+            )
+            for whole, values in zip(band, known, strict=True):
+                whole[~query.moved_rows(columns) & (not query.prediction)] = 0.0
+                whole[rows] = values[: rows.sum()]
         return band, refits if refits.n_bytes <= self.budget else None
 
 
-def _held_out_error(models: Any, variances: Array, columns: Columns) -> float:
-    errors = [np.mean(models.held_out_residuals(columns, k) ** 2) for k in range(len(variances))]
-    # Rounded, so that a column that adds nothing does not win by floating-point noise.
-    return float(np.float32(np.sum(errors / variances)))
+def _on_part(
+    function: Callable[[Part | None, Columns], Any],
+    parts: Parts,
+    left_out: dict[Columns, Any],
+    columns: Columns,
+) -> Any:
+    return function(parts(columns, left_out.get(columns, ())), columns)
+
+
+def _explained(part: Part | None, columns: Columns) -> float:
+    return np.nan if part is None else part.models.explained(part.inner(columns))
+
+
+def models_probabilities(model: Any) -> bool:
+    return is_additive_model(model) or isinstance(model, OfClasses)

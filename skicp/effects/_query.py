@@ -1,19 +1,24 @@
 """From a fit and the arguments of a query to predictions and effects."""
 
-from numbers import Integral
+import warnings
+from dataclasses import replace
+from functools import reduce
+from numbers import Integral, Real
 from typing import Any
 
-from skicp._base import fresh
+import numpy as np
+
+from skicp._base import one_blas_thread
 from skicp._compat import Constraints, Interval, StrOptions, check_arguments
-from skicp._data import Columns, intervene, read_sets
-from skicp._search import Fit
+from skicp._data import Array, Columns, Sample, intervene, read_sets, sorted_classes
+from skicp._search import Fit, SearchResult
 from skicp.effects._bands import Query
-from skicp.effects._bootstrap import SCHEMES
-from skicp.effects._predictor import Predictor, Resampling
+from skicp.effects._bootstrap import SCHEMES, Resampling
+from skicp.effects._predictor import Predictor, models_probabilities
 from skicp.effects._result import Effect
 from skicp.effects._support import warn_if_outside
-from skicp.exceptions import ModelRejectedError
-from skicp.sets import union
+from skicp.exceptions import AssumptionWarning, ModelRejectedError
+from skicp.sets import minimal_sets, union
 
 _OPTIONS: Constraints = {
     "interval": [StrOptions({"confidence", "prediction"})],
@@ -21,19 +26,58 @@ _OPTIONS: Constraints = {
     "average": ["boolean"],
     "bootstrap": [StrOptions(set(SCHEMES))],
     "n_bootstrap": [Interval(Integral, 20, None, closed="left")],
+    "horizon": [Interval(Real, 0, None, closed="left"), None],
     "block_length": [Interval(Integral, 1, None, closed="left")],
 }
 
 
 def predictor_of(fit: Fit) -> Predictor:
     if "predictor" not in fit.derived:
-        model = fresh(fit.plan.model, fit.plan.seed)
-        fit.derived["predictor"] = Predictor(model, fit.sample, fit.plan.seed)
+        fit.derived["predictor"] = Predictor(fit)
     return fit.derived["predictor"]
 
 
 def predictive_set(fit: Fit, n_jobs: int | None) -> Columns:
-    return predictor_of(fit).best_set(fit.result.accepted or [fit.result.closest], n_jobs)
+    result = fit.result
+    tested = [columns for columns in result.accepted if not result.outcomes[columns].untested]
+    likeliest = max(result.ranked, key=result.pvalues.__getitem__)
+    return predictor_of(fit).best_set(tested or result.accepted or [likeliest], n_jobs)
+
+
+def predict_rows(fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
+    """Predict each target from the predictive set, or from what a row has of it."""
+    table, columns = fit.schema.read(X, owner), predictive_set(fit, n_jobs)
+    holes = np.isnan([table[k].values for k in columns])
+    if not (fit.sample.drops_missing and holes.any()):
+        return predictor_of(fit).predict(columns, table)
+    warnings.warn(
+        f"{holes.any(axis=0).sum()} row(s) lack a value of {fit.result.named(columns)}. They are "
+        "predicted from the others of those columns, by a model that need not be invariant.",
+        AssumptionWarning,
+        stacklevel=4,
+    )
+    patterns, pattern_of = np.unique(holes.T, axis=0, return_inverse=True)
+    pieces = [
+        predictor_of(fit).predict(
+            tuple(np.array(columns)[~pattern].tolist()),
+            [column.take(pattern_of.ravel() == k) for column in table],
+        )
+        for k, pattern in enumerate(patterns)
+    ]
+    return np.concatenate(pieces, axis=1)[
+        :, np.argsort(np.argsort(pattern_of.ravel(), kind="stable"))
+    ]
+
+
+def set_residuals(fit: Fit, columns: Columns, which: int = 0) -> tuple[Array, Sample]:
+    """Return a set's held-out residuals, also in invalid environments, and their rows."""
+    part = predictor_of(fit).parts(columns, ())
+    if part is None:
+        raise ValueError(
+            f"Too few rows are complete for {fit.result.named(columns)}. Pass another set."
+        )
+    with one_blas_thread():
+        return part.models.held_out_residuals(part.inner(columns), which), part.sample
 
 
 def estimate_effect(
@@ -46,30 +90,115 @@ def estimate_effect(
     owner: str,
     n_jobs: int | None,
 ) -> Effect:
-    result, sets = fit.result, options["sets"]
+    result, sample, sets = fit.result, fit.sample, options["sets"]
     check_arguments(_OPTIONS, options, owner)
-    sample, prediction = fit.sample, options["interval"] == "prediction"
-    if len(sample.targets) > 1:
-        raise ValueError("Effects are for one target. Fit each column of y on its own.")
-    if prediction and options["average"]:
-        raise ValueError("An average is no observation. Use interval='confidence' with it.")
-    if sets is None and not result.accepted:
-        raise ModelRejectedError(
-            "Every set was rejected, so the data support no model of an intervention. See "
-            "summary() for what to try, or pass sets=[...] to assume one."
-        )
+    is_number = not models_probabilities(fit.plan.model)
+    _check_query(fit, options, is_number)
     chosen = result.not_rejected() if sets is None else read_sets(sets, fit.schema)
     baseline = fit.schema.read(X, owner)
     table = intervene(X, baseline, do, fit.schema, owner)
+    classes, codes = None, None
+    if not is_number and sample.durations is None:
+        classes, codes = sorted_classes(sample.targets[0])
     query = Query(
         table,
         baseline if is_contrast else None,
         fit.plan.alpha,
-        prediction,
+        options["interval"] == "prediction",
         options["simultaneous"],
         options["average"],
+        () if classes is None else classes.shape,
     )
     changed = tuple(k for k, column in enumerate(table) if column is not baseline[k])
     warn_if_outside([table, baseline] if is_contrast else [table], union(chosen), changed, sample)
-    resampling = Resampling(options["bootstrap"], options["n_bootstrap"], options["block_length"])
-    return predictor_of(fit).effect(chosen, query, resampling, n_jobs)
+    if sets is None:
+        _warn_if_screened_out(result, replace(query, baseline=baseline), changed)
+    if sample.drops_missing:
+        query = _allow_for_holes(query, [s for s in chosen if not query.is_zero(s)])
+    resampling = Resampling(
+        options["bootstrap"],
+        options["n_bootstrap"],
+        options["block_length"],
+        options.get("horizon"),
+    ).resolved(sample, moves_residuals=is_number)
+    bands = predictor_of(fit).bands(chosen, query, resampling, n_jobs)
+    per_set = {}
+    for columns in chosen:
+        estimate, lower, upper = (
+            side if codes is None else side[:, codes] for side in bands[columns]
+        )
+        per_set[result.named(columns)] = Effect(
+            estimate, lower, upper, 1 - query.alpha, {}, classes
+        )
+    minimal = [per_set[result.named(columns)].estimate for columns in minimal_sets(chosen)]
+    return Effect(
+        np.mean([values for values in minimal if not np.isnan(values).all()] or minimal, axis=0),
+        reduce(np.minimum, (effect.lower for effect in per_set.values())).copy(),
+        reduce(np.maximum, (effect.upper for effect in per_set.values())).copy(),
+        max(1 - 2 * query.alpha, 0.0),
+        per_set,
+        classes,
+    )
+
+
+def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
+    if len(fit.sample.targets) > 1:
+        raise ValueError("Effects are for one target. Fit each column of y on its own.")
+    if options["interval"] == "prediction" and options["average"]:
+        raise ValueError("An average is no observation. Use interval='confidence' with it.")
+    if options["interval"] == "prediction" and not is_number:
+        raise ValueError(
+            "A probability is never observed, so it has no prediction interval. Use "
+            "interval='confidence'."
+        )
+    if fit.sample.durations is not None:
+        _check_horizon(options["horizon"], fit.sample.durations, fit.sample.targets[0].values)
+    if options["sets"] is None and not fit.result.accepted:
+        raise ModelRejectedError(
+            "Every set was rejected, so the data support no model of an intervention. See "
+            "summary() for what to try, or pass sets=[...] to assume one."
+        )
+
+
+def _check_horizon(horizon: float | None, durations: Array, events: Array) -> None:
+    first, last = durations[events > 0].min(), durations.max()
+    if horizon is None:
+        raise ValueError(
+            "An effect is on the chance of surviving past some time. Pass horizon=, between "
+            f"{first:g} and {last:g}."
+        )
+    if not first <= horizon <= last:
+        where = "past the end of follow-up" if horizon > last else "before the first event"
+        raise ValueError(
+            f"horizon={horizon:g} is {where}, so the data say nothing about it. Use one between "
+            f"{first:g} and {last:g}."
+        )
+
+
+def _warn_if_screened_out(result: SearchResult, query: Query, changed: Columns) -> None:
+    searched = result.space.columns
+    if removed := tuple(k for k in changed if k not in searched and query.moved_rows((k,)).any()):
+        warnings.warn(
+            f"Screening removed {result.named(removed[:10])}, so their effect of zero is assumed, "
+            "not estimated. To estimate it, screen less or name them in sets=[...].",
+            AssumptionWarning,
+            stacklevel=5,
+        )
+
+
+def _allow_for_holes(query: Query, sets: list[Columns]) -> Query:
+    """Say which rows have no answer, and leave them out of an average."""
+    rows = query.complete_rows(union(sets))
+    if rows.all():
+        return query
+    if query.average and not rows.any():
+        raise ValueError(
+            "Every row of X lacks a value that one of the sets needs. Pass complete rows."
+        )
+    fate = "They are left out of the average" if query.average else "Their band can be NaN"
+    warnings.warn(
+        f"{np.sum(~rows)} row(s) lack a value that one of the sets needs. {fate}.",
+        AssumptionWarning,
+        stacklevel=5,
+    )
+    return query.part(range(len(query.table)), rows) if query.average else query

@@ -3,19 +3,31 @@
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     REGRESSORS,
+    TOLERANCES,
     Finding,
     IndependenceTest,
     PreparedTest,
+    Untestable,
+    Verdict,
+    testable_part,
 )
 from skicp.independence._combined import CombinedTest
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
 from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest
 from skicp.independence._quantile_prediction import QuantilePredictionTest
-from skicp.independence._registry import inherit, instantiate, paper_variants, preparable
+from skicp.independence._registry import (
+    inherit,
+    instantiate,
+    paper_variants,
+    preparable,
+    tolerance_of,
+    with_tolerance,
+)
 from skicp.independence._residual_covariance import ResidualCovarianceTest
 from skicp.independence._residual_distribution import ResidualDistributionTest
 from skicp.independence._residual_prediction import ResidualPredictionTest
+from skicp.independence._statistics import TOO_PERSISTENT, least_tolerances, violation
 from skicp.independence._target_prediction import TargetPredictionTest
 
 __all__ = [

@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
+from skicp._base import accepts_nan, draw_seed
+from skicp._compat import check_parameters
 from skicp._data import Array, Columns, Sample
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     REGRESSORS,
+    TOLERANCES,
     Finding,
     IndependenceTest,
     PreparedTest,
     Verdict,
 )
-from skicp.independence._registry import inherit, preparable
+from skicp.independence._registry import inherit, preparable, tolerance_of, with_tolerance
+from skicp.independence._statistics import no_evidence, pool_evidence
 
 
 class CombinedTest(IndependenceTest):
@@ -31,6 +35,10 @@ class CombinedTest(IndependenceTest):
         Each test's share of the level, up to a common factor. The default is equal shares.
     regressor : estimator, "forest" or None, default=None
         Passed to the tests whose own ``regressor`` is None.
+    tolerance : float, default=0.0
+        Passed to the tests, which must all be able to honour it.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -56,6 +64,7 @@ class CombinedTest(IndependenceTest):
         "tests": [list, tuple],
         "weights": ["array-like", None],
         "regressor": REGRESSORS,
+        "tolerance": TOLERANCES,
         **COMMON_CONSTRAINTS,
     }
 
@@ -65,40 +74,49 @@ class CombinedTest(IndependenceTest):
         *,
         weights: Any = None,
         regressor: Any = None,
+        tolerance: float = 0.0,
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.tests = tests
         self.weights = weights
         self.regressor = regressor
+        self.tolerance = tolerance
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 
     def _members(self, seed: int) -> list[IndependenceTest]:
         defaults = {"regressor": self.regressor, "random_state": seed}
-        return [preparable(inherit(test, **defaults)) for test in self.tests]
+        members = [with_tolerance(inherit(test, **defaults), self.tolerance) for test in self.tests]
+        return list(map(preparable, members))
 
-    def _serves_groups(self) -> bool:
-        # Each member speaks for itself when it is prepared.
-        return True
+    def prepare(self, sample: Sample) -> PreparedTest:
+        """Do the work that all sets share. Each member says what it cannot serve."""
+        check_parameters(self)
+        return self._prepare(sample, draw_seed(self.random_state))
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         weights = np.ones(len(self.tests)) if self.weights is None else np.asarray(self.weights)
         if not self.tests or weights.shape != (len(self.tests),) or not np.all(weights > 0):
             raise ValueError("Pass at least one test, and no weights or a positive one for each.")
         members = [member.prepare(sample) for member in self._members(seed)]
-        return _Prepared(members, weights / weights.sum())
+        # Evidence is read at one tolerance, so it serves only if that is every member's.
+        is_common = all(tolerance_of(member) == self.tolerance for member in self._members(seed))
+        return _Prepared(members, weights / weights.sum(), is_common)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         members = self._members(0) if isinstance(self.tests, list | tuple) else []
-        tags.input_tags.allow_nan = all(m.__sklearn_tags__().input_tags.allow_nan for m in members)
+        tags.input_tags.allow_nan = self.missing == "drop" or all(map(accepts_nan, members))
         return tags
 
 
 class _Prepared(PreparedTest):
-    def __init__(self, members: list[PreparedTest], shares: Array) -> None:
-        self.members, self.shares = members, shares
+    def __init__(self, members: list[PreparedTest], shares: Array, has_evidence: bool) -> None:
+        self.members, self.shares, self.has_evidence = members, shares, has_evidence
+        self.best_case = float(min([m.best_case for m in members] / shares))
         self.smallest_pvalue = float(min([m.smallest_pvalue for m in members] / shares))
         self.notes = tuple(note for member in members for note in member.notes)
 
@@ -108,7 +126,13 @@ class _Prepared(PreparedTest):
         if not np.all((pvalues >= 0) & (pvalues <= 1)):
             raise ValueError(f"A test gave a p-value outside [0, 1]: {pvalues.tolist()}.")
         best = int(np.argmin(pvalues / self.shares))
-        return Verdict(min(pvalues[best] / self.shares[best], 1.0), verdicts[best].statistic)
+        tables = [no_evidence() if verdict.untested else verdict.evidence for verdict in verdicts]
+        parts = [table for table in tables if table is not None]
+        is_whole = self.has_evidence and len(parts) == len(verdicts)
+        return verdicts[best]._replace(
+            pvalue=min(pvalues[best] / self.shares[best], 1.0),
+            evidence=pool_evidence(parts, self.shares) if is_whole else None,
+        )
 
     def explain(self, columns: Columns) -> list[Finding]:
         findings = [finding for member in self.members for finding in member.explain(columns)]

@@ -44,6 +44,8 @@ class EnvironmentPredictionTest(IndependenceTest):
         Permute the target only among rows that the set makes alike, compare hits in pairs as
         McNemar's test does, and allow for the randomness of training. False is the paper's
         form, whose unpaired test has less power; with `groups`, hits are always paired.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -82,12 +84,14 @@ class EnvironmentPredictionTest(IndependenceTest):
         *,
         method: str = "auto",
         calibrated: bool = True,
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.estimator = estimator
         self.method = method
         self.calibrated = calibrated
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 

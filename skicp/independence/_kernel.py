@@ -53,6 +53,8 @@ class KernelTest(IndependenceTest):
         Draws of the simulated null.
     max_exact_rows : int, default=10000
         An exact test on more rows is refused. Each kernel matrix takes 8 n² bytes.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -96,6 +98,7 @@ class KernelTest(IndependenceTest):
         n_components: int = 150,
         n_draws: int = 5000,
         max_exact_rows: int = 10_000,
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
@@ -105,6 +108,7 @@ class KernelTest(IndependenceTest):
         self.n_components = n_components
         self.n_draws = n_draws
         self.max_exact_rows = max_exact_rows
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 

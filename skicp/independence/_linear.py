@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import special
 
-from skicp._data import Array, Columns, Sample, standardize
+from skicp._data import Array, Columns, Sample, UntestableError, standardize
 from skicp.independence._base import (
-    ENVIRONMENT_TYPES,
+    COMMON_CONSTRAINTS,
     NO_EVIDENCE,
     IndependenceTest,
+    Note,
     PreparedTest,
     Verdict,
     bonferroni,
@@ -26,6 +27,8 @@ class LinearTest(IndependenceTest):
 
     Parameters
     ----------
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
 
@@ -51,13 +54,25 @@ class LinearTest(IndependenceTest):
     """
 
     _serves_continuous = False
-    _parameter_constraints = {"environment_type": ENVIRONMENT_TYPES}
+    _parameter_constraints = {
+        key: COMMON_CONSTRAINTS[key] for key in ("environment_type", "missing")
+    }
 
-    def __init__(self, *, environment_type: str = "auto") -> None:
+    def __init__(self, *, missing: str = "raise", environment_type: str = "auto") -> None:
+        self.missing = missing
         self.environment_type = environment_type
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(sample)
+
+    def _check_support(self, sample: Sample) -> list[Note]:
+        sizes = [np.bincount(environment.values) for environment in sample.environments]
+        if not any(np.any((size > 1) & (size < sample.n_rows - 1)) for size in sizes):
+            raise UntestableError(
+                "LinearTest compares variances, which needs two rows inside an environment and "
+                "two outside it. Add rows to the smaller environment."
+            )
+        return []
 
 
 class _Prepared(PreparedTest):

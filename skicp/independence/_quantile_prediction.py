@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skicp._base import fresh
+from skicp._base import fit_copy, fresh
 from skicp._compat import HasMethods
 from skicp._data import N_FOLDS, Array, Columns, Sample, assign_folds, cross_fit, standardize
 from skicp.independence._base import (
@@ -31,11 +31,14 @@ class QuantilePredictionTest(IndependenceTest):
     ----------
     quantile_regressor : estimator or None, default=None
         None is a quantile regression forest of 100 trees, on what a linear trend leaves.
-        Forests of the quantile-forest package give out-of-bag quantiles. Any other is
+        Forests of the quantile-forest package give out-of-bag quantiles if they have
+        enough trees, about 35. Any other is
         cross-fitted, and must have a ``quantile`` parameter, a quantile loss with ``alpha``, or
         ``predict(X, quantiles=)``; it may be the last step of a pipeline.
     quantiles : sequence of float, default=(0.1, 0.5, 0.9)
         The quantiles, each strictly between 0 and 1.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -73,11 +76,13 @@ class QuantilePredictionTest(IndependenceTest):
         quantile_regressor: Any = None,
         *,
         quantiles: Any = (0.1, 0.5, 0.9),
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.quantile_regressor = quantile_regressor
         self.quantiles = quantiles
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 
@@ -100,7 +105,13 @@ class _Prepared(PreparedTest):
                 min_samples_leaf=5, max_samples=(sample.n_rows + 1) // 2, max_features=0.67
             )
         self.regressor = regressor
-        self.is_forest = type(regressor).__module__.startswith("quantile_forest.")
+        self.is_out_of_bag = (
+            type(regressor).__module__.startswith("quantile_forest.")
+            and regressor.bootstrap
+            and sample.groups is None
+            # A row is in a bag with a chance of 0.632, and one in every bag has no prediction.
+            and sample.n_rows * 0.632**regressor.n_estimators < 1e-3
+        )
         self.setting = _quantile_setting(regressor)
 
     def evaluate(self, columns: Columns) -> Verdict:
@@ -121,14 +132,14 @@ class _Prepared(PreparedTest):
     def _held_out_quantiles(self, X: Array, y: Array) -> Array:
         if not X.shape[1]:
             return np.quantile(y, self.quantiles)[None]
-        if self.is_forest and self.regressor.bootstrap and self.sample.groups is None:
-            forest = fresh(self.regressor, self.seed).fit(X, y)
+        if self.is_out_of_bag:
+            forest = fit_copy(self.regressor, X, y, self.seed)
             return forest.predict(X, quantiles=self.quantiles, oob_score=True).reshape(len(y), -1)
         return cross_fit(lambda train, test: self._predict(X[train], y[train], X[test]), self.folds)
 
     def _predict(self, X: Array, y: Array, new: Array) -> Array:
         if self.setting is None:
-            model = fresh(self.regressor, self.seed).fit(X, y)
+            model = fit_copy(self.regressor, X, y, self.seed)
             return model.predict(new, quantiles=self.quantiles).reshape(len(new), -1)
         models = [
             fresh(self.regressor, self.seed).set_params(**{self.setting: q}) for q in self.quantiles

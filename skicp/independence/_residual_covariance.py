@@ -1,58 +1,67 @@
 """The residual covariance test, a generalised covariance measure for invariance."""
 
-import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skicp._data import Array, Column, Columns, Label, Sample
-from skicp.exceptions import LowPowerWarning
+from skicp._data import MANY_GROUPS, Array, Column, Columns, Label, Sample, UntestableError
+from skicp.exceptions import DependentRowsWarning, LowPowerWarning
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
-    NO_EVIDENCE,
     REGRESSORS,
+    TOLERANCES,
     Finding,
     IndependenceTest,
+    Note,
+    PartPreparer,
     PreparedTest,
+    Untestable,
     Verdict,
-    bonferroni,
+    groups_per_environment,
+    refuse_single_groups,
 )
 from skicp.independence._statistics import (
-    ASPECTS,
-    cauchy_combination,
-    environment_codes,
-    group_summation,
-    hotelling,
-    orthonormal_columns,
-    remove_direction,
-    residual_scores,
-    sign_flip_sum,
+    FEWEST_GROUPS,
+    FREEDOM,
+    STATISTIC,
+    ByCodes,
+    ByLevels,
+    Comparison,
+    LikelihoodScorer,
+    NumberScorer,
+    Scores,
+    contrast_codes,
+    family_pvalues,
+    is_summed_by_level,
+    no_evidence,
+    set_pvalue,
     slope_codes,
-    sums_and_gram,
+    violation,
 )
 from skicp.regression import (
-    PenaltyPath,
+    HeldOut,
     RefittedResiduals,
+    SharedDesign,
+    SharedLikelihood,
     SharedSplines,
-    Smoother,
     SplineRegressor,
-    is_exact_fit,
+    is_additive_model,
     is_spline,
+    likelihood_of,
     resolve_regressor,
-    typical_spread,
 )
 
-_SCORE_WEIGHTS = (0.38, 0.36, 0.04, 0.11)
-_SLOPE_WEIGHT = 0.11
-# Where the set determines the environment, what is left of the codes is the fit's own error.
-# This share of their original variance keeps that from being studentised into a signal.
-_VARIANCE_FLOOR = 1e-3
-# With skewed scores, a small environment with a low mean also has a low variance, which
-# inflates its statistic. Each therefore gets this many extra rows of the pooled variance.
-_PRIOR_ROWS = 1.5
-_FEWEST_GROUPS, _ENOUGH_GROUPS = 6, 20
-_MOST_CODE_VALUES = 10**8
+# Splines cannot fit a step, so where a set all but determines the environment, what they leave
+# of it is bias. Any slight misfit of the target then correlates with that, however many rows
+# there are. This much correlation, times the fourth power of the share explained, is allowed.
+_BIAS_ALLOWANCE = 0.05
+_BIAS_POWER = 2
+# With fewer complete rows than this share, the basis of all rows no longer suits a set.
+_LEAST_SHARED = 0.3
+_MOST_LEVELS, _MOST_CODE_VALUES = 5000, 10**8
 
 
 class ResidualCovarianceTest(IndependenceTest):
@@ -62,13 +71,21 @@ class ResidualCovarianceTest(IndependenceTest):
     been regressed out, and the products are tested for mean zero. The error is the product of
     two regression errors, so the level survives noise whose spread depends on a cause, an
     imperfect fit, and binary, count or zero-inflated targets. With `groups`, whole groups are
-    the independent units. See :ref:`default-test` for the steps and limits.
+    the independent units, and with `time`, stretches of the series. Text or categorical targets
+    are read as classes, and a structured array of an event and a time as survival. See
+    :ref:`default-test` for the steps and limits.
 
     Parameters
     ----------
     regressor : estimator, "forest" or None, default=None
-        Models the target. None is a :class:`~skicp.regression.SplineRegressor`. Any other
+        Models the target. None is a :class:`~skicp.regression.SplineRegressor`, or a logistic
+        or Cox model on its basis. Any other regressor, or classifier with ``predict_proba``,
         gives out-of-bag or cross-fitted residuals; splines always model the environment.
+    tolerance : float, default=0.0
+        Reject only if the violation is significantly above this; see :doc:`/real_experiments`.
+        At 0 it is inherited from the estimator.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -79,7 +96,10 @@ class ResidualCovarianceTest(IndependenceTest):
     pvalue_ : float
         The p-value.
     statistic_ : float
-        The self-normalised chi-squared statistic of the most significant aspect.
+        The chi-squared statistic of the aspect that differs most.
+    violation_ : float
+        The largest partial correlation between a score of the residuals and the environment,
+        less what chance alone would give.
     findings_ : list of Finding
         Location, scale, shape and each column's slope, the strongest evidence first, each
         with the environment that stands out. They describe a rejection and are not corrected
@@ -98,224 +118,265 @@ class ResidualCovarianceTest(IndependenceTest):
     (True, 'slope', 0)
     """
 
-    _parameter_constraints = {"regressor": REGRESSORS, **COMMON_CONSTRAINTS}
+    _parameter_constraints = {
+        "regressor": REGRESSORS,
+        "tolerance": TOLERANCES,
+        **COMMON_CONSTRAINTS,
+    }
+    _serves_any_target = True
 
     def __init__(
-        self, regressor: Any = None, *, environment_type: str = "auto", random_state: Any = None
+        self,
+        regressor: Any = None,
+        *,
+        tolerance: float = 0.0,
+        missing: str = "raise",
+        environment_type: str = "auto",
+        random_state: Any = None,
     ) -> None:
         self.regressor = regressor
+        self.tolerance = tolerance
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 
     def _serves_groups(self) -> bool:
         return True
 
+    def _serves_series(self) -> bool:
+        return True
+
+    def _probed(self) -> IndependenceTest:
+        return ResidualCovarianceTest()
+
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
-        notes = _check_support(sample)
-        prepared = _Prepared(resolve_regressor(self.regressor), sample, seed)
-        prepared.notes = notes
-        return prepared
+        return _Prepared(resolve_regressor(self.regressor), self.tolerance, seed, sample)
 
-    def _record(self, prepared: PreparedTest, columns: Columns) -> None:
-        super()._record(prepared, columns)
+    def _part_preparer(self, sample: Sample, seed: int) -> PartPreparer:
+        model = resolve_regressor(self.regressor)
+        responses = np.zeros((1, sample.n_rows))
+        splines = SharedSplines(
+            _splines_for(model), sample.candidates, responses, in_test=True, skip_missing=True
+        )
+        return partial(_prepare_part, model, self.tolerance, seed, splines.design)
+
+    def _check_support(self, sample: Sample) -> list[Note]:
+        for column in sample.environments:
+            _check_size(sample, column)
+        if sample.series is not None:
+            return []
+        notes: list[Note] = []
+        if sample.time is not None and sample.n_groups < MANY_GROUPS:
+            unit = "groups" if sample.has_dependent_rows else "rows"
+            message = (
+                "time has too few values, or only one per environment, to allow for dependence "
+                f"over time, so {unit} count as independent."
+            )
+            notes.append((message, None if sample.has_dependent_rows else DependentRowsWarning))
+        return notes + _check_units(sample)
+
+    def _record(self, prepared: PreparedTest, columns: Columns) -> Verdict:
+        verdict = super()._record(prepared, columns)
         self.findings_ = prepared.explain(columns)
-
-
-@dataclass(frozen=True)
-class _Codes:
-    """One environment column's place among the responses, without its redundant last code."""
-
-    column: Column
-    rows: slice
-    gram: Array
-
-    @property
-    def to_all(self) -> Array:
-        """Centred indicators sum to zero, which gives back the last one."""
-        identity = np.eye(len(self.gram))
-        return identity if self.column.levels is None else np.vstack([identity, -identity.sum(0)])
-
-
-@dataclass(frozen=True)
-class _Families:
-    """The tests of one target against one environment column, one a score."""
-
-    target: Label
-    codes: _Codes
-    aspects: list[tuple[str, Label | None]]
-    weights: Array
-    statistics: Array
-    pvalues: Array
-    sums: Array
-    gram: Array
-
-    def verdict(self) -> Verdict:
-        statistic = float(self.statistics[self.pvalues.argmin()])
-        return Verdict(cauchy_combination(self.pvalues, self.weights), statistic)
-
-    def findings(self) -> list[Finding]:
-        to_all, environment = self.codes.to_all, self.codes.column
-        variances = np.einsum("ki,fij,kj->fk", to_all, self.gram, to_all, optimize=True)
-        outliers = np.argmax((self.sums @ to_all.T) ** 2 / variances, axis=1)
-        best: dict[tuple[str, Label | None], Finding] = {}
-        for k in np.argsort(self.pvalues):
-            aspect, column = key = self.aspects[k]
-            level = None if environment.levels is None else environment.levels[outliers[k]]
-            pvalue = min(1.0, float(self.pvalues[k]) * self.aspects.count(key))
-            finding = Finding(aspect, pvalue, level, column, environment.label, self.target)
-            best.setdefault(key, finding)
-        return list(best.values())
+        self.violation_ = np.nan if verdict.evidence is None else violation(verdict.evidence)
+        return verdict
 
 
 class _Prepared(PreparedTest):
-    def __init__(self, regressor: Any, sample: Sample, seed: int) -> None:
-        self.labels, self.targets = sample.labels, [target.label for target in sample.targets]
-        self.spreads = [typical_spread(target.values) for target in sample.targets]
-        self.is_binary = [len(np.unique(target.values)) == 2 for target in sample.targets]
+    def __init__(
+        self,
+        model: Any,
+        tolerance: float,
+        seed: int,
+        sample: Sample,
+        design: Callable[[Array], SharedDesign] | None = None,
+    ) -> None:
+        self.tolerance, self.labels = tolerance, sample.labels
+        self.targets = [target.label for target in sample.targets]
         self.slopes = [slope_codes(column) for column in sample.candidates]
-        self.summation, self.n_units = None, sample.n_rows
-        if sample.groups is not None and sample.has_dependent_rows:
-            self.summation = group_summation(sample.groups)
-            self.n_units = self.summation.shape[0]
+        responses = [sample.y.T]
 
-        responses, self.environments, start = [sample.y.T], [], 0
+        def add(rows: Array) -> slice:
+            responses.append(rows)
+            end = sum(map(len, responses))
+            return slice(end - len(rows), end)
+
+        self.comparisons: list[ByCodes | ByLevels] = []
         for column in sample.environments:
-            codes = environment_codes(column)
-            codes -= codes.mean(axis=1, keepdims=True)
-            codes = orthonormal_columns(codes.T).T if column.levels is None else codes[:-1]
-            self.environments.append(
-                _Codes(column, slice(start, start + len(codes)), codes @ codes.T)
-            )
-            responses.append(codes)
-            start += len(codes)
-        self.refitted = None if is_spline(regressor) else RefittedResiduals(regressor, sample, seed)
-        spline = regressor if self.refitted is None else SplineRegressor()
+            if is_summed_by_level(sample, column):
+                self.comparisons.append(ByLevels(column))
+            else:
+                self.comparisons += [
+                    ByCodes(sample, column, codes, add(codes))
+                    for codes in contrast_codes(column, sample.over_time)
+                ]
+        likelihoods = {
+            which: likelihood_of(sample.targets[which], sample.durations)
+            for which in range(len(self.targets))
+            if sample.target_kind(which) != "number"
+        }
+        places = {
+            which: add(likelihood.null_state.residuals) for which, likelihood in likelihoods.items()
+        }
         self.splines = SharedSplines(
-            spline,
+            _splines_for(model),
             sample.candidates,
             np.vstack(responses),
             in_test=True,
             n_targets=len(self.targets),
+            design=design,
         )
+        refitted = _refitted(model, sample, seed)
+        self.scorers: list[NumberScorer | LikelihoodScorer] = []
+        for which, target in enumerate(sample.targets):
+            if which in likelihoods:
+                terms = self.splines.design.terms
+                shared = SharedLikelihood(terms, likelihoods[which], sample.n_rows, in_test=True)
+                self.scorers.append(
+                    LikelihoodScorer(sample, which, shared, places[which], refitted)
+                )
+            else:
+                self.scorers.append(NumberScorer(self.splines, which, target, refitted))
 
     def evaluate(self, columns: Columns) -> Verdict:
-        verdicts = [families.verdict() for families in self._test(columns)]
-        untested = len(self.targets) * len(self.environments) - len(verdicts)
-        return bonferroni(verdicts + [NO_EVIDENCE] * untested)
+        try:
+            blocks = self._compare(columns)
+        except UntestableError as error:
+            return Untestable(str(error)).evaluate(columns)
+        if not blocks:
+            return Verdict(1.0, 0.0, no_evidence(), explained=1.0)
+        share = 1 / (len(self.scorers) * len(self.comparisons))
+        evidence = np.concatenate([block.evidence(share) for block in blocks])
+        return Verdict(
+            set_pvalue(evidence, self.tolerance),
+            float(evidence[np.argmax(evidence[:, STATISTIC] / evidence[:, FREEDOM]), STATISTIC]),
+            evidence,
+            max(block.scores.explained for block in blocks),
+            max(block.comparison.explained for block in blocks),
+        )
 
     def explain(self, columns: Columns) -> list[Finding]:
-        findings = [finding for families in self._test(columns) for finding in families.findings()]
-        return sorted(findings, key=lambda finding: finding.pvalue)
-
-    def _test(self, columns: Columns) -> list[_Families]:
-        columns = tuple(self.splines.design.varying(columns))
-        path, results = self.splines.path(columns), []
-        slopes = [(self.labels[k], row) for k in columns for row in self.slopes[k]]
-        for which, target in enumerate(self.targets):
-            fit = self.splines.fit(columns, which, path)[1]
-            if self.refitted is None:
-                residuals = path.design.responses[which] - fit.fitted
-            else:
-                residuals = self.refitted.residuals(columns, which)
-            if is_exact_fit(residuals, self.spreads[which]):
-                continue
-            # The mean of a binary target fixes its whole distribution.
-            n_plain = 1 if self.is_binary[which] else len(ASPECTS)
-            scores = np.empty((n_plain + len(slopes), len(residuals)))
-            if self.is_binary[which]:
-                scores[0] = residuals - residuals.mean()
-            else:
-                residual_scores(residuals, out=scores[:n_plain])
-            codes, inflation = self._partial_out(path, fit.smoother, scores[:n_plain])
-            for row, (_, slope) in zip(scores[n_plain:], slopes, strict=True):
-                np.multiply(scores[0], slope, out=row)
-
-            aspects: list[tuple[str, Label | None]] = [(a, None) for a in ASPECTS[:n_plain]]
-            aspects += [("slope", label) for label, _ in slopes]
-            weights = np.array(
-                [*_SCORE_WEIGHTS[:n_plain], *(_SLOPE_WEIGHT / len(slopes) for _ in slopes)]
+        try:
+            findings = [found for block in self._compare(columns) for found in block.findings()]
+        except UntestableError:
+            return []
+        best: dict[Any, Finding] = {}
+        for found in sorted(findings, key=lambda finding: finding.pvalue):
+            best.setdefault(
+                (found.aspect, found.column, found.environment_column, found.target), found
             )
-            for environment in self.environments:
-                tested = self._mean_zero(scores, codes[environment.rows], environment, inflation)
-                results.append(_Families(target, environment, aspects, weights, *tested))
-        return results
+        return list(best.values())
 
-    def _partial_out(
-        self, path: PenaltyPath, target_smoother: Smoother, scores: Array
-    ) -> tuple[Array, float]:
-        """Regress the set out of the codes, and out of the scores in place.
+    def _compare(self, columns: Columns) -> list["_Block"]:
+        columns = tuple(self.splines.design.varying(columns))
+        path, blocks = self.splines.path(columns), []
+        slopes = [(self.labels[k], row) for k in columns for row in self.slopes[k]]
+        for target, scorer in zip(self.targets, self.scorers, strict=True):
+            if scores := scorer(columns, path, slopes):
+                blocks += [
+                    _Block(target, compare.column, scores, compare(path.design, scores))
+                    for compare in self.comparisons
+                ]
+        return blocks
 
-        Only directions in which the target's mean or spread moves can bias the products, so
-        the codes are smoothed as lightly as either of those needs. Removing more costs power.
-        """
-        design, first = path.design, len(self.targets)
-        if not design.terms:
-            return design.responses[first:], 1.0
-        spread = scores[1:2] if len(scores) > 1 else scores[:1] ** 2 - scores[0].var()
-        spread_moments = design.project(spread, len(design.gram))
-        strengths, width = path.choose(spread_moments, np.array([spread[0] @ spread[0]]))
-        smoother = path.smoother(
-            list(map(min, strengths, target_smoother.strengths)), max(width, target_smoother.width)
+
+@dataclass(frozen=True)
+class _Block:
+    """The families of one target against one environment column."""
+
+    target: Label
+    environment: Column
+    scores: Scores
+    comparison: Comparison
+
+    def evidence(self, share: float) -> Array:
+        found, shares = self.comparison, np.zeros(len(self.scores.weights))
+        shares[0], allowance = share, _BIAS_ALLOWANCE * found.determined**_BIAS_POWER
+        measured = (found.statistics, found.freedoms, found.correlations, found.isotropy)
+        return np.array([*measured, allowance, self.scores.weights, shares]).T
+
+    def findings(self) -> Iterator[Finding]:
+        evidence, aspects, levels = self.evidence(1), self.scores.aspects, self.environment.levels
+        pvalues, standouts = family_pvalues(evidence, 0.0), self.comparison.standouts()
+        # The largest first, which orders the p-values that are too small to differ.
+        for k in np.argsort(-evidence[:, STATISTIC]):
+            pvalue = float(np.clip(pvalues[k] * aspects.count(aspects[k]), 0, 1))
+            level = None if levels is None else levels[standouts[k]]
+            yield Finding(
+                aspects[k][0], pvalue, level, aspects[k][1], self.environment.label, self.target
+            )
+
+
+def _prepare_part(
+    model: Any,
+    tolerance: float,
+    seed: int,
+    whole: SharedDesign,
+    part: Sample,
+    columns: Columns,
+    rows: Array,
+) -> PreparedTest:
+    is_shared = _LEAST_SHARED <= rows.mean() < 1
+    design = partial(whole.on_rows, columns, rows) if is_shared else None
+    return _Prepared(model, tolerance, seed, part, design)
+
+
+def _splines_for(model: Any) -> SplineRegressor:
+    """Return the splines that model the environment, and a numeric target by default."""
+    if is_spline(model):
+        return model
+    return SplineRegressor(model.n_knots if is_additive_model(model) else None)
+
+
+def _refitted(model: Any, sample: Sample, seed: int) -> HeldOut | None:
+    if is_spline(model) or is_additive_model(model):
+        return None
+    if sample.durations is not None:
+        raise ValueError("A survival target needs the default model. Leave regressor at None.")
+    if not sample.has_numeric_targets and not hasattr(model, "predict_proba"):
+        raise ValueError("More than two classes need a classifier with predict_proba, or None.")
+    return RefittedResiduals(model, sample, seed)
+
+
+def _check_size(sample: Sample, column: Column) -> None:
+    n_levels = len(column.levels or ())
+    if n_levels > _MOST_LEVELS:
+        limit = f"{_MOST_LEVELS:,} environments"
+    elif n_levels * sample.n_rows > _MOST_CODE_VALUES and not is_summed_by_level(sample, column):
+        limit = f"{_MOST_CODE_VALUES:,} for dependent rows times environments"
+    else:
+        return
+    raise ValueError(
+        f"{n_levels:,} environments on {sample.n_rows:,} rows are too many for "
+        f"ResidualCovarianceTest, whose limit is {limit}. Merge some, or use "
+        "ResidualDistributionTest."
+    )
+
+
+def _check_units(sample: Sample) -> list[Note]:
+    if 0 < sample.n_groups < FEWEST_GROUPS:
+        raise UntestableError(
+            f"groups has {sample.n_groups} value(s), and a test needs at least {FEWEST_GROUPS} "
+            "independent groups. Use finer groups; if they are the environments, leave groups "
+            "out; if they are long series, pass time."
         )
-        moments = np.hstack([spread_moments, design.moments[:, first:]])[: smoother.width]
-        # Smoothing what the first pass left undoes most of the penalty's shrinkage.
-        coefficients = smoother.solve(moments)
-        coefficients[:, 1:] += smoother.solve(smoother.penalty[:, None] * coefficients[:, 1:])
-        fitted = design.expand(coefficients)
-        remove_direction(scores[1:], fitted[0])
-        codes = np.subtract(design.responses[first:], fitted[1:], out=fitted[1:])
-        return codes, 1 / max(1 - smoother.degrees_of_freedom / design.n_rows, 0.1)
-
-    def _mean_zero(
-        self, scores: Array, codes: Array, environment: _Codes, inflation: float
-    ) -> tuple[Array, Array, Array, Array]:
-        sums, gram = sums_and_gram(scores, codes, self.summation)
-        variances = np.einsum("ij,ij->i", scores, scores) / scores.shape[1] + 1e-100
-        prior = _PRIOR_ROWS * (len(codes) + 1) / scores.shape[1] * (codes @ codes.T)
-        prior += _VARIANCE_FLOOR * environment.gram
-        gram = inflation * gram + variances[:, None, None] * prior
-        if 2 * len(codes) < self.n_units:
-            return *hotelling(sums, gram, self.n_units), sums, gram
-        to_all, outcomes = environment.to_all, []
-        for score, matrix in zip(scores, gram, strict=True):
-            units = to_all @ codes * score
-            units = units if self.summation is None else (self.summation @ units.T).T
-            outcomes.append(sign_flip_sum(units, np.sum(to_all @ matrix * to_all, axis=1)))
-        statistics, pvalues = np.array(outcomes).T
-        return statistics, pvalues, sums, gram
-
-
-def _check_support(sample: Sample) -> tuple[str, ...]:
-    """Refuse data on which the test could never reject, and note where it is blind."""
-    units = np.arange(sample.n_rows) if sample.groups is None else sample.groups
-    n_units, unit = int(units.max()) + 1, "group" if sample.has_dependent_rows else "row"
-    if n_units < _FEWEST_GROUPS:
-        raise ValueError(
-            f"groups has {n_units} value(s), and a test needs at least {_FEWEST_GROUPS} "
-            "independent groups. Use finer groups; if they are the environments, leave groups out."
-        )
-    notes = []
+    refuse_single_groups(sample)
+    notes: list[Note] = []
     for column in sample.environments:
         if column.levels is None:
             continue
-        if len(column.levels) * sample.n_rows > _MOST_CODE_VALUES:
-            raise ValueError(
-                f"{len(column.levels):,} environments on {sample.n_rows:,} rows are too many for "
-                "ResidualCovarianceTest. Merge some, or use ResidualDistributionTest."
-            )
-        counts = np.bincount(np.unique(column.values * n_units + units) // n_units)
-        if counts.max() == 1:
-            raise ValueError(
-                "Each environment is a single group, so a change between environments cannot be "
-                "told from a group's own effect. Leave groups out, or use finer ones."
-            )
-        if lone := [column.levels[code] for code in np.flatnonzero(counts == 1)]:
+        if lone := [
+            column.levels[k] for k in np.flatnonzero(groups_per_environment(sample, column) == 1)
+        ]:
+            unit = "group" if sample.has_dependent_rows else "row"
             shown = ", ".join(map(repr, lone[:5])) + (" and more" if len(lone) > 5 else "")
-            notes.append(f"A change cannot be detected in an environment of one {unit}: {shown}.")
-    if sample.has_dependent_rows and n_units < _ENOUGH_GROUPS:
-        notes.append(
-            f"With {n_units} groups the test has little power, and its level has been measured "
-            f"only for {_ENOUGH_GROUPS} or more."
+            notes.append(
+                (f"A change cannot be detected in an environment of one {unit}: {shown}.", None)
+            )
+    if sample.has_dependent_rows and sample.n_groups < MANY_GROUPS:
+        message = (
+            f"With {sample.n_groups} groups the test has little power, and its level has been "
+            f"measured only for {MANY_GROUPS} or more."
         )
-        warnings.warn(notes[-1], LowPowerWarning, stacklevel=4)
-    return tuple(notes)
+        notes.append((message, LowPowerWarning))
+    return notes

@@ -35,6 +35,8 @@ class ResidualDistributionTest(IndependenceTest):
     method : {"levene_wilcoxon", "ks"}, default="levene_wilcoxon"
         Levene's test with each environment's Wilcoxon test against the rest, or each
         environment's Kolmogorov-Smirnov test against the rest. Bonferroni combines them.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -73,11 +75,13 @@ class ResidualDistributionTest(IndependenceTest):
         regressor: Any = None,
         *,
         method: str = "levene_wilcoxon",
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.regressor = regressor
         self.method = method
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 

@@ -59,6 +59,8 @@ class ResidualPredictionTest(IndependenceTest):
     noise : distribution or callable, optional
         The noise up to scale: a frozen SciPy distribution, or ``noise(rng, size)``. The
         default is normal.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -106,6 +108,7 @@ class ResidualPredictionTest(IndependenceTest):
         degree: Any = 5,
         n_draws: int = 250,
         noise: Any = None,
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
@@ -115,6 +118,7 @@ class ResidualPredictionTest(IndependenceTest):
         self.degree = degree
         self.n_draws = n_draws
         self.noise = noise
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 

@@ -51,6 +51,8 @@ class TargetPredictionTest(IndependenceTest):
         Pair the squared errors row by row, permute the environment only among rows that the
         set makes alike, and allow for the randomness of training. False is the paper's form,
         with the F test of nested models, which on forests rejects far too often.
+    missing : {"raise", "drop"}, default="raise"
+        Whether to use only the complete rows; see :ref:`missing-values`.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -89,17 +91,22 @@ class TargetPredictionTest(IndependenceTest):
         *,
         method: str = "f",
         calibrated: bool = True,
+        missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.regressor = regressor
         self.method = method
         self.calibrated = calibrated
+        self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
 
     def _serves_groups(self) -> bool:
         return self.calibrated or self.method == "wilcoxon"
+
+    def _probed(self) -> IndependenceTest:
+        return TargetPredictionTest(method=self.method, calibrated=self.calibrated)
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(self, sample, seed)

@@ -2,14 +2,18 @@
 
 from skicp.plotting._effect_curve import EffectCurveDisplay
 from skicp.plotting._effect_interval import EffectIntervalDisplay
+from skicp.plotting._graph import GraphDisplay
 from skicp.plotting._residuals import ResidualDisplay
+from skicp.plotting._robustness import RobustnessDisplay
 from skicp.plotting._set_pvalues import SetPValueDisplay
 from skicp.plotting._variable_pvalues import VariablePValueDisplay
 
 __all__ = [
     "EffectCurveDisplay",
     "EffectIntervalDisplay",
+    "GraphDisplay",
     "ResidualDisplay",
+    "RobustnessDisplay",
     "SetPValueDisplay",
     "VariablePValueDisplay",
 ]

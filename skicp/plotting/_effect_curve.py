@@ -10,7 +10,6 @@ from skicp.effects import Effect
 from skicp.plotting import _style
 
 _MOST_NAMED_SETS = 6
-_SET_COLORS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#6A3D9A")
 
 
 class EffectCurveDisplay:
@@ -26,6 +25,8 @@ class EffectCurveDisplay:
         What the grid measures.
     baseline : float, optional
         The row's own value, where the effect is 0.
+    ylabel : str, default="Effect on the target"
+        What the effect is on.
 
     Attributes
     ----------
@@ -36,12 +37,18 @@ class EffectCurveDisplay:
     """
 
     def __init__(
-        self, grid: Any, effect: Effect, xlabel: str, baseline: float | None = None
+        self,
+        grid: Any,
+        effect: Effect,
+        xlabel: str,
+        baseline: float | None = None,
+        ylabel: str = "Effect on the target",
     ) -> None:
         self.grid = grid
         self.effect = effect
         self.xlabel = xlabel
         self.baseline = baseline
+        self.ylabel = ylabel
 
     @classmethod
     def from_estimator(
@@ -51,6 +58,7 @@ class EffectCurveDisplay:
         labels: Any,
         *,
         grid_resolution: int = 50,
+        class_label: Any = None,
         ax: Any = None,
         **options: Any,
     ) -> Self:
@@ -66,6 +74,8 @@ class EffectCurveDisplay:
             The numeric candidates to move. Several move together, quantile by quantile.
         grid_resolution : int, default=50
             The number of points.
+        class_label : object, optional
+            For a classifier, the class whose probability to show; of two, the second by default.
         ax : matplotlib Axes, optional
             The axes to draw on; by default those of a new figure.
         **options : dict
@@ -96,7 +106,8 @@ class EffectCurveDisplay:
             xlabel = str(label)
         repeated = {column.label: np.repeat(column.decoded(), len(grid)) for column in row}
         effect = estimator.average_causal_effect(repeated, do, **options)
-        return cls(grid, effect, xlabel, baseline).plot(ax)
+        ylabel = _style.effect_name(fit, class_label, options, getattr(estimator, "horizon", None))
+        return cls(grid, effect.of_class(class_label), xlabel, baseline, ylabel).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -122,7 +133,7 @@ class EffectCurveDisplay:
             self.grid, effect.estimate, color=_style.HIGHLIGHT, lw=2, label="Estimate", zorder=3
         )
         for k, (labels, band) in enumerate(effect.per_set.items()):
-            color = _SET_COLORS[k] if are_named else _style.MUTED
+            color = _style.COLORS[k] if are_named else _style.MUTED
             lines = ax.plot(self.grid, np.transpose([band.lower, band.upper]), color=color, lw=0.8)
             if are_named or k == 0:
                 others = f"Each of {len(effect.per_set)} sets"
@@ -130,6 +141,6 @@ class EffectCurveDisplay:
         ax.axhline(0, color="black", lw=0.6)
         if self.baseline is not None:
             ax.axvline(self.baseline, color="black", lw=0.6, ls=":")
-        ax.set(xlabel=_style.plain(self.xlabel), ylabel="Effect on the target")
+        ax.set(xlabel=_style.plain(self.xlabel), ylabel=_style.plain(self.ylabel))
         ax.legend(loc="upper left", bbox_to_anchor=(0, -0.17), frameon=False, fontsize=8)
         return self

@@ -41,6 +41,7 @@ class EffectIntervalDisplay:
         do: Any,
         *,
         row_labels: Sequence[Any] | None = None,
+        class_label: Any = None,
         ax: Any = None,
         **options: Any,
     ) -> Self:
@@ -56,6 +57,8 @@ class EffectIntervalDisplay:
             The intervention.
         row_labels : sequence, optional
             A name for each row.
+        class_label : object, optional
+            For a classifier, the class whose probability to show; of two, the second by default.
         ax : matplotlib Axes, optional
             The axes to draw on; by default those of a new figure.
         **options : dict
@@ -66,7 +69,8 @@ class EffectIntervalDisplay:
         EffectIntervalDisplay
             The display.
         """
-        return cls(estimator.average_causal_effect(X, do, **options), row_labels).plot(ax)
+        effect = estimator.average_causal_effect(X, do, **options)
+        return cls(effect.of_class(class_label), row_labels).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

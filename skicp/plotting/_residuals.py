@@ -1,19 +1,20 @@
-"""Residuals by environment."""
+"""Residuals by environment, or over time."""
 
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from skicp._base import one_blas_thread
-from skicp._data import Array, Column, candidate_positions
+from skicp._data import Array, Column, candidate_positions, sorted_classes
 from skicp._search import fit_of
-from skicp.effects import predictor_of
+from skicp.effects import set_residuals
 from skicp.plotting import _style
 
 
 class ResidualDisplay:
-    """Box plots of one set's held-out residuals, one for each environment.
+    """One set's held-out residuals: a box plot per environment, or points over time.
+
+    For classes and survival they are the event less its expectation, and the mean says most.
 
     Parameters
     ----------
@@ -21,6 +22,8 @@ class ResidualDisplay:
         From each environment's name to its residuals.
     labels : tuple of labels
         The set.
+    times : dict, optional
+        From each environment's name to the times of its residuals, to draw them over time.
 
     Attributes
     ----------
@@ -30,7 +33,13 @@ class ResidualDisplay:
         The axes.
     """
 
-    def __init__(self, residuals: Mapping[Any, Array], labels: tuple[Any, ...]) -> None:
+    def __init__(
+        self,
+        residuals: Mapping[Any, Array],
+        labels: tuple[Any, ...],
+        times: Mapping[Any, Array] | None = None,
+    ) -> None:
+        self.times = times
         self.residuals = residuals
         self.labels = labels
 
@@ -42,6 +51,7 @@ class ResidualDisplay:
         *,
         environment: int = 0,
         target: int = 0,
+        over_time: bool | None = None,
         ax: Any = None,
     ) -> Self:
         """Plot the residuals on the rows that a search was fitted on.
@@ -51,10 +61,13 @@ class ResidualDisplay:
         estimator : NonlinearICP
             The fitted search.
         labels : label or list of labels, optional
-            The set. The default is the one with the largest p-value.
+            The set. The default is the one that is closest to invariant.
         environment, target : int, default=0
             Which environment column and which target, if there are several. A continuous
-            environment is cut at its quintiles.
+            environment is cut at its quintiles. With more than two classes, `target` is the
+            position of one in ``classes_``.
+        over_time : bool, optional
+            Whether to draw the residuals over time; by default, if they form a series.
         ax : matplotlib Axes, optional
             The axes to draw on; by default those of a new figure.
 
@@ -68,10 +81,20 @@ class ResidualDisplay:
         columns = result.closest
         if labels is not None:
             columns = candidate_positions(labels, fit.schema, "labels")
-        with one_blas_thread():
-            residuals = predictor_of(fit).models.held_out_residuals(columns, target)
-        parts = _split(residuals, fit.sample.environments[environment])
-        return cls(parts, result.named(columns)).plot(ax)
+        if len(fit.sample.targets[0].levels or ()) > 2:
+            target = int(sorted_classes(fit.sample.targets[0])[1][target])
+        residuals, sample = set_residuals(fit, columns, target)
+        column = sample.environments[environment]
+        if over_time is None:
+            over_time = sample.over_time or sample.series is not None
+        if not over_time:
+            return cls(_split(residuals, column), result.named(columns)).plot(ax)
+        if sample.time is None:
+            raise ValueError("over_time needs time. Pass it to fit.")
+        times = sample.time.values if sample.time.levels else sample.time.decoded()
+        if column.levels is None:
+            return cls({"": residuals}, result.named(columns), {"": times}).plot(ax)
+        return cls(_split(residuals, column), result.named(columns), _split(times, column)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -86,6 +109,8 @@ class ResidualDisplay:
         self
             The display.
         """
+        if self.times is not None:
+            return self._plot_over_time(self.times, ax)
         self.ax_ = ax = _style.axes(ax, (7, 0.6 + _style.rows_height(len(self.residuals))))
         self.figure_ = ax.figure
         ax.boxplot(
@@ -93,12 +118,40 @@ class ResidualDisplay:
             positions=range(len(self.residuals)),
             orientation="horizontal",
             widths=0.6,
+            showmeans=True,
+            meanprops={"marker": "D", "markersize": 4, "mfc": _style.THRESHOLD, "mec": "none"},
             medianprops={"color": _style.HIGHLIGHT, "linewidth": 2},
             flierprops={"markersize": 2, "markeredgecolor": _style.MUTED},
         )
         ax.axvline(0, color=_style.MUTED, lw=1, zorder=0)
         _style.label_rows(ax, [f"{name} (n={len(part)})" for name, part in self.residuals.items()])
-        ax.set_xlabel(f"Held-out residual given {_style.set_name(self.labels)}", wrap=True)
+        ax.set_xlabel(f"Residual given {_style.set_name(self.labels)} (diamond: mean)", wrap=True)
+        return self
+
+    def _plot_over_time(self, times: Mapping[Any, Array], ax: Any) -> Self:
+        self.ax_ = ax = _style.axes(ax, (8, 3.6))
+        self.figure_, is_named = ax.figure, 1 < len(times) <= len(_style.COLORS)
+        for k, (name, part) in enumerate(self.residuals.items()):
+            color = _style.COLORS[k] if is_named else _style.MUTED
+            ax.plot(times[name], part, ".", ms=2.5, color=color, label=_style.plain(name))
+        all_times, residuals = (
+            np.concatenate(list(parts.values())) for parts in (times, self.residuals)
+        )
+        windows = np.array_split(np.argsort(all_times, kind="stable"), min(40, len(residuals) // 5))
+        middles, means = (
+            [all_times[w[len(w) // 2]] for w in windows],
+            [residuals[w].mean() for w in windows],
+        )
+        (line,) = ax.plot(middles, means, color="black", lw=1.5, label="Local mean")
+        ax.axhline(0, color=_style.MUTED, lw=1, zorder=0)
+        # Listed by hand, because a legend would skip a name that starts with an underscore.
+        shown = [*ax.lines[: len(times) * is_named], line]
+        names = [*map(_style.plain, list(times)[: len(times) * is_named]), "Local mean"]
+        ax.legend(
+            shown, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=4
+        )
+        ax.set(xlabel="Time", ylabel="Residual")
+        ax.set_title(f"Given {_style.set_name(self.labels)}", wrap=True, fontsize=10)
         return self
 
 

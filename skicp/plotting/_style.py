@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from skicp._data import Array
+from skicp._data import Array, sorted_classes
+from skicp._search import Fit
+from skicp.effects import models_probabilities
 
 # From Okabe and Ito's palette for colour-blind readers.
 HIGHLIGHT, MUTED, THRESHOLD = "#0072B2", "#9A9A9A", "#D55E00"
+COLORS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#6A3D9A")
 SMALLEST_PVALUE = 1e-12
 
 
@@ -53,3 +56,12 @@ def pvalue_limits(pvalues: Array, alpha: float) -> tuple[Array, float]:
 def pvalue_axis_name(pvalues: Array) -> str:
     is_floored = np.min(pvalues) < SMALLEST_PVALUE
     return f"p-value (floored at {SMALLEST_PVALUE:g})" if is_floored else "p-value"
+
+
+def effect_name(fit: Fit, class_label: Any, options: dict[str, Any], horizon: Any) -> str:
+    if fit.sample.durations is not None:
+        return f"Effect on the chance of surviving past {options.get('horizon', horizon):g}"
+    if not models_probabilities(fit.plan.model):
+        return "Effect on the target"
+    label = sorted_classes(fit.sample.targets[0])[0][-1] if class_label is None else class_label
+    return f"Effect on the probability of {label}"

@@ -58,7 +58,9 @@ class VariablePValueDisplay:
         result = fit_of(estimator).result
         title = "" if result.accepted else "Every set was rejected: no conclusion"
         pvalues = estimator.pvalues_[list(result.space.free)]
-        return cls(pvalues, result.named(result.space.free), result.alpha, title).plot(ax)
+        return cls(
+            pvalues, result.named(result.space.free), result.n_stages * result.alpha, title
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

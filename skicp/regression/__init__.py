@@ -1,19 +1,41 @@
-"""Regressors that model the target given a set of candidates."""
+"""Models of the target, given a set of candidates."""
 
-from skicp.regression._design import row_chunks
-from skicp.regression._foreign import HeldOut, checked_predictions, fit_on, held_out_predictions
+from skicp.regression._additive import AdditiveModel
+from skicp.regression._classes import Logistic, SplineClassifier
+from skicp.regression._design import SetDesign, Term, row_chunks
+from skicp.regression._foreign import (
+    ClassModel,
+    HeldOut,
+    checked_predictions,
+    fit_on,
+    held_out_predictions,
+    predicts_classes,
+)
 from skicp.regression._forest import Forest
 from skicp.regression._gam import GAMRegressor
+from skicp.regression._likelihood import Likelihood, LikelihoodFit, Predictors, SharedLikelihood
 from skicp.regression._residuals import (
     RefittedResiduals,
+    as_responses,
+    is_additive_model,
     is_exact_fit,
     is_spline,
+    likelihood_of,
     prepare_residuals,
     resolve_regressor,
     typical_spread,
 )
+from skicp.regression._serial import (
+    FEWEST_COSINES,
+    flat_cosines,
+    most_cosines,
+    smooth_multipliers,
+    smooth_sums,
+)
+from skicp.regression._shared_design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor
 from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
+from skicp.regression._survival import SplineSurvival, concordance
 
-__all__ = ["GAMRegressor", "SplineRegressor"]
+__all__ = ["GAMRegressor", "SplineClassifier", "SplineRegressor", "SplineSurvival"]

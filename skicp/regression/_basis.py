@@ -1,6 +1,6 @@
 """One column's spline basis: orthonormal on the data, with a diagonal penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +28,6 @@ class LocalBasis:
 
     def __call__(self, values: Array) -> sparse.csr_array:
         missing = np.isnan(values)
-        shape = (len(values), self.n_functions + 1)
         if self.knots is None:
             data = np.ones((len(values), 1))
             indices = np.where(missing, self.n_functions, values)
@@ -38,8 +37,14 @@ class LocalBasis:
             data = splines.data.reshape(-1, _DEGREE + 1)
             indices = splines.indices.reshape(-1, _DEGREE + 1)
             data[missing], indices[missing] = 1 / (_DEGREE + 1), self.n_functions
-        starts = np.arange(0, data.size + 1, data.shape[1], dtype=np.int32)
-        return sparse.csr_array((data.ravel(), indices.astype(np.int32).ravel(), starts), shape)
+        return even_rows(data, indices, self.n_functions + 1)
+
+
+def even_rows(data: Array, indices: Array, width: int) -> sparse.csr_array:
+    """Return the sparse matrix that has each row of `data` in the columns of `indices`."""
+    starts = np.arange(0, data.size + 1, data.shape[1], dtype=np.int32)
+    columns = indices.astype(np.int32, copy=False).ravel()
+    return sparse.csr_array((data.ravel(), columns, starts), (len(data), width))
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,11 @@ class ColumnBasis:
     @property
     def width(self) -> int:
         return int(self.transform.shape[1])
+
+    def scaled(self, factor: float, width: int | None = None) -> "ColumnBasis":
+        """Return the basis of the first `width` features, multiplied by `factor`."""
+        transform, penalties = factor * self.transform[:, :width], self.penalties[:, :width]
+        return replace(self, transform=transform, penalties=penalties, slope=factor * self.slope)
 
     def likeliest_strength(self, signal: Array) -> int:
         """Maximise the restricted likelihood, given squared coefficients in noise variances."""

@@ -1,13 +1,20 @@
 """Residuals of any regressor on any subset, fit for testing."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from sklearn.compose import ColumnTransformer, make_column_selector
+from sklearn.pipeline import Pipeline
 
-from skicp._data import Array, Columns, Sample
-from skicp.regression._foreign import HeldOut, fit_on, is_rigid
+from skicp._base import is_pygam, parts_of
+from skicp._data import Array, Column, Columns, Sample, as_labels
+from skicp.regression._classes import Logistic, SplineClassifier
+from skicp.regression._foreign import HeldOut, fit_on, is_rigid, predicts_classes
 from skicp.regression._forest import Forest
+from skicp.regression._likelihood import Likelihood
 from skicp.regression._spline import SharedSplines, SplineRegressor
+from skicp.regression._survival import Cox, SplineSurvival
 
 
 class Residuals(Protocol):
@@ -21,6 +28,8 @@ def resolve_regressor(regressor: Any) -> Any:
         return SplineRegressor()
     if isinstance(regressor, str) and regressor == "forest":
         return Forest()
+    if is_additive_model(regressor):
+        return regressor
     if isinstance(regressor, type) or not all(hasattr(regressor, m) for m in ("fit", "predict")):
         raise ValueError(
             f"regressor must be None, 'forest' or an instance with fit and predict, such as "
@@ -33,7 +42,36 @@ def resolve_regressor(regressor: Any) -> Any:
             "categorical_features cannot follow the columns through subsets. Leave it at None "
             "and give those columns a categorical dtype."
         )
+    _check_parts(regressor)
     return regressor
+
+
+def _check_parts(model: Any) -> None:
+    """Refuse at once what would fail obscurely on some set."""
+    if predicts_classes(model) and not hasattr(model, "predict_proba"):
+        raise ValueError(
+            f"{type(model).__name__} gives no probabilities, and its predicted class is no mean. "
+            "Use a classifier with predict_proba, or wrap it in CalibratedClassifierCV."
+        )
+    for part in parts_of(model):
+        if isinstance(part, Pipeline) and any(is_pygam(step) for _, step in part.steps):
+            raise ValueError(
+                "A raw pyGAM model cannot be a step of a pipeline, because it lacks scikit-learn's "
+                "tags. Use skicp.regression.GAMRegressor there, or pass the pyGAM model alone."
+            )
+        if isinstance(part, ColumnTransformer) and any(
+            _needs_frame(t[2]) for t in part.transformers
+        ):
+            raise ValueError(
+                "The model selects columns by name or dtype, as make_column_selector does, but "
+                "each set reaches it as a numeric array in which categories are already "
+                "indicators. Drop the ColumnTransformer, and apply its steps to all columns."
+            )
+
+
+def _needs_frame(columns: Any) -> bool:
+    is_named = not callable(columns) and any(isinstance(c, str) for c in as_labels(columns))
+    return is_named or isinstance(columns, make_column_selector)
 
 
 def is_spline(regressor: Any) -> bool:
@@ -52,7 +90,7 @@ class RefittedResiduals(HeldOut):
     """Residuals for a test: held out, unless the model is too rigid to fit noise."""
 
     def __init__(self, regressor: Any, sample: Sample, seed: int) -> None:
-        super().__init__(regressor, sample, sample.groups, seed)
+        super().__init__(regressor, sample, sample.fold_groups, seed)
 
     def _predictions(self, X: Array, y: Array) -> Array:
         if not X.shape[1] or is_rigid(self.regressor):
@@ -68,3 +106,24 @@ def typical_spread(values: Array) -> float:
 def is_exact_fit(residuals: Array, spread: float) -> bool:
     """Tell whether residuals are only rounding error, whose pattern means nothing."""
     return bool(residuals @ residuals <= len(residuals) * (1e-7 * spread) ** 2)
+
+
+def likelihood_of(target: Column, durations: Array | None) -> Likelihood:
+    return Logistic(target.values) if durations is None else Cox(target.values, durations)
+
+
+def as_responses(targets: Sequence[Column], durations: Array | None) -> Array:
+    """Return numbers to regress on, one per row: for classes and survival, null residuals."""
+    return np.vstack(
+        [
+            target.values
+            if durations is None and target.levels is None
+            else likelihood_of(target, durations).null_state.residuals
+            for target in targets
+        ]
+    )
+
+
+def is_additive_model(model: Any) -> bool:
+    """As `is_spline`, for classes and survival."""
+    return type(model) in (SplineClassifier, SplineSurvival)

@@ -1,6 +1,7 @@
 """SplineRegressor, and the form of it that serves every subset from one design."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skicp._compat import Constraints, Interval, StrOptions, check_parameters
 from skicp._data import Array, Column, Columns, read_training_data
-from skicp.regression._design import SharedDesign
+from skicp.regression._design import Term
+from skicp.regression._shared_design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, SplineFit, fit_response
 from skicp.regression._spline_model import SplineFunctions
 
@@ -133,7 +135,8 @@ class SharedSplines:
     """A SplineRegressor prepared on all candidates, for responses given as rows.
 
     `in_test` and `additive` say what the regressor's "auto" settings mean for this use. Only
-    the first `n_targets` responses can be fitted; the others just get their moments.
+    the first `n_targets` responses can be fitted; the others just get their moments. `design`
+    builds the design from the responses, in place of new terms.
     """
 
     def __init__(
@@ -145,6 +148,8 @@ class SharedSplines:
         in_test: bool = False,
         additive: bool = False,
         n_targets: int | None = None,
+        skip_missing: bool = False,
+        design: Callable[[Array], SharedDesign] | None = None,
     ) -> None:
         check_parameters(regressor)
         robust = in_test if regressor.robust == "auto" else regressor.robust
@@ -157,12 +162,12 @@ class SharedSplines:
         responses -= self.centers[:, None]
         self.n_updates = 1 if in_test else _N_UPDATES
         self.product_cost = _PRODUCT_COST_IN_TEST if in_test else _PRODUCT_COST
-        self.design = SharedDesign(
-            columns,
-            responses,
-            n_knots=regressor.n_knots,
-            interactions=bool(interactions),
-        )
+        if design is None:
+            terms = [
+                Term.of(c, regressor.n_knots, bool(interactions), skip_missing) for c in columns
+            ]
+            design = partial(SharedDesign, terms)
+        self.design = design(responses)
 
     def path(self, columns: Columns) -> PenaltyPath:
         return PenaltyPath(self.design.subset(columns), self.product_cost)

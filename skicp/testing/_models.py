@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from skicp._data import Array
+from skicp._data import Array, to_records
 
 FUNCTIONS = {"linear": np.positive, "tanh": np.tanh, "sine": np.sin, "absolute": np.abs}
 _ENVIRONMENT = -1
@@ -76,7 +76,9 @@ class CausalModel:
             reached = reached.union(*(family for family in families if family & reached))
         return _ENVIRONMENT not in reached
 
-    def sample(self, n_samples: int, random_state: int | None = None) -> "CausalData":
+    def sample(
+        self, n_samples: int, random_state: int | None = None, *, target: str = "number"
+    ) -> "CausalData":
         """Draw rows, with environments of equal size.
 
         Parameters
@@ -85,6 +87,10 @@ class CausalModel:
             The number of rows.
         random_state : int, optional
             The seed.
+        target : {"number", "classes", "ordinal", "survival"}, default="number"
+            The kind of target: three classes as text; five grades as an ordered categorical,
+            which needs pandas; or a structured array of an event and a time. Its children
+            depend on what is observed of it.
 
         Returns
         -------
@@ -96,9 +102,12 @@ class CausalModel:
         values = rng.normal(size=(self.n_nodes, n_samples))
         for node in self.shifted:
             values[node] += 1.5 * rng.permutation(self.n_environments)[environment]
-        for cause, effect, weight, name in sorted(self.edges, key=lambda edge: edge[1]):
-            values[effect] += weight * FUNCTIONS[name](values[cause])
-        return CausalData(values[self._candidates].T, values[self.target], environment, self)
+        for node in range(self.n_nodes):
+            for cause, _, weight, name in (edge for edge in self.edges if edge[1] == node):
+                values[node] += weight * FUNCTIONS[name](values[cause])
+            if node == self.target:
+                y, values[node] = _observe(values[node].copy(), target, rng)
+        return CausalData(values[self._candidates].T, y, environment, self)
 
     @property
     def _candidates(self) -> list[int]:
@@ -142,6 +151,31 @@ class CausalData:
             Its ``pvalue_`` is 1 for a set that d-separates, and 0 otherwise.
         """
         return _Oracle(self)
+
+
+def _observe(latent: Array, kind: str, rng: np.random.Generator) -> tuple[Any, Array]:
+    """Return the target, and the number that its children get."""
+    if kind == "number":
+        return latent, latent
+    if kind == "survival":
+        times, ends = (
+            np.exp(-latent),
+            np.quantile(np.exp(-latent), 0.8) * rng.exponential(size=len(latent)),
+        )
+        observed = np.minimum(times, ends)
+        return to_records({"event": times <= ends, "time": observed}), -np.log(observed)
+    if kind not in ("classes", "ordinal"):
+        raise ValueError(
+            f"target must be 'number', 'classes', 'ordinal' or 'survival'; got {kind!r}."
+        )
+    count = 3 if kind == "classes" else 5
+    codes = np.searchsorted(np.quantile(latent, np.arange(1, count) / count), latent)
+    if kind == "classes":
+        return np.array(["b", "c", "a"])[codes], codes - 1.0
+    import pandas as pd
+
+    names = ["none", "mild", "moderate", "severe", "critical"]
+    return pd.Categorical.from_codes(codes, names, ordered=True), codes - 2.0
 
 
 class _Oracle(BaseEstimator):

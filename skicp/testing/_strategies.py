@@ -43,7 +43,9 @@ def causal_models(
     return st.composite(build)()
 
 
-def causal_data(models: Any = None, *, min_samples: int = 100, max_samples: int = 300) -> Any:
+def causal_data(
+    models: Any = None, *, min_samples: int = 100, max_samples: int = 300, target: str = "number"
+) -> Any:
     """Return a hypothesis strategy for data from several environments, with known parents.
 
     Parameters
@@ -52,6 +54,8 @@ def causal_data(models: Any = None, *, min_samples: int = 100, max_samples: int 
         Draws the model. The default is ``causal_models()``.
     min_samples, max_samples : int, default=100 and 300
         Bounds on the number of rows.
+    target : {"number", "classes", "ordinal", "survival"}, default="number"
+        The kind of target; see :meth:`CausalModel.sample`.
 
     Returns
     -------
@@ -76,6 +80,7 @@ def causal_data(models: Any = None, *, min_samples: int = 100, max_samples: int 
         causal_models() if models is None else models,
         st.integers(min_samples, max_samples),
         st.integers(0, 2**32 - 1),
+        target=st.just(target),
     )
 
 

@@ -157,12 +157,13 @@ def test_a_hopeless_search_is_refused_before_the_data_are_copied():
         NonlinearICP().fit(X, X[:, 0], environment=X[:, 0])
 
 
-def test_the_quick_start_finds_infant_mortality():
+def test_the_quick_start_reports_every_tenth_year():
     done = subprocess.run(
         [sys.executable, "-m", "skicp"], capture_output=True, text=True, check=True
     )
-    assert "Causal parents: infant_mortality." in done.stdout
-    assert "illustration" in done.stdout
+    text = " ".join(done.stdout.split())
+    assert "6 environments" in text
+    assert "would be parents: infant_mortality up to" in text
 
 
 def test_other_years_give_no_invariant_set():

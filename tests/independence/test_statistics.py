@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.metrics.pairwise import rbf_kernel
 
+from skicp._data.ranks import centered_ranks
 from skicp.independence._statistics import product_moments as moments
 from skicp.independence._statistics import split_comparison as split
+from skicp.independence._statistics.evidence import cauchy_combination, noncentral_tail
 from skicp.independence._statistics.kernel_features import exact_features, low_rank_features
 from skicp.independence._statistics.two_sample import SortedSample
 
@@ -40,36 +42,54 @@ def test_loss_comparisons_equal_scipys():
     assert (verdict.statistic, 2 * verdict.pvalue) == pytest.approx(tuple(expected[:2]))
 
 
-@pytest.mark.parametrize("groups", [None, np.arange(200) % 25])
+@pytest.mark.parametrize("n", [25, 200])
 @pytest.mark.parametrize("dimension", [1, 5])
-def test_self_normalised_test_equals_hotellings_t_squared(groups, dimension):
+def test_self_normalised_test_equals_hotellings_t_squared(n, dimension):
     rng = np.random.default_rng(0)
-    scores, codes = rng.normal(size=(2, 200)), rng.normal(size=(dimension, 200))
-    units, summation = scores[1] * codes, None
-    if groups is not None:
-        units = np.array([np.bincount(groups, row) for row in units])
-        summation = moments.group_summation(groups)
-    n, mean = units.shape[1], units.mean(axis=1)
+    scores, codes = rng.normal(size=(2, n)), rng.normal(size=(dimension, n))
+    units = scores[1] * codes
+    mean, sums = units.mean(axis=1), units.sum(axis=1)
     t_squared = n * mean @ np.linalg.solve(np.atleast_2d(np.cov(units)), mean)
     expected = stats.f.sf(
         t_squared * (n - dimension) / dimension / (n - 1), dimension, n - dimension
     )
-    pvalues = moments.hotelling(*moments.sums_and_gram(scores, codes, summation), n)[1]
-    assert pvalues[1] == pytest.approx(expected)
+    gram = moments.weighted_grams(scores**2, codes)[1]
+    assert_allclose(gram, units @ units.T)
+    statistic = moments.hotelling(sums @ np.linalg.solve(gram, sums), dimension, n)
+    # Bartlett's factor leaves an error of the order 1 / n².
+    assert stats.chi2.sf(statistic, dimension) == pytest.approx(expected, abs=2 / n**2)
 
 
 def test_three_cumulants_approximate_the_sign_flip_null():
     rng = np.random.default_rng(0)
     units = rng.normal(0.2, size=(30, 20))
     variances = np.sum(units**2, axis=1)
-    statistic, pvalue = moments.sign_flip_sum(units, variances)
     null = np.sum((rng.choice([-1, 1], (100_000, 20)) @ units.T) ** 2 / variances, axis=1)
-    assert pvalue == pytest.approx(np.mean(null >= statistic), rel=0.3)
+    expected = np.mean(null >= np.sum(units.sum(axis=1) ** 2 / variances))
+    assert stats.chi2.sf(*moments.sign_flip_sum(units, variances)) == pytest.approx(
+        expected, rel=0.3
+    )
 
 
 def test_cauchy_combination_keeps_equal_and_tiny_pvalues():
-    assert moments.cauchy_combination(np.full(3, 0.04), np.ones(3)) == pytest.approx(0.04)
-    assert moments.cauchy_combination(np.array([1e-40, 1]), np.ones(2)) / 2e-40 == pytest.approx(1)
+    pvalues = np.array([0.04, 0.04, 0.04, 1e-40, 1])
+    assert_allclose(cauchy_combination(pvalues, np.ones(5), [0, 3]), [0.04, 2e-40])
+
+
+@pytest.mark.parametrize("freedom", [1, 2, 8, 200])
+@pytest.mark.parametrize("noncentrality", [1e-12, 0.5, 30, 5000])
+def test_the_saddlepoint_tail_equals_scipys(freedom, noncentrality):
+    tails = np.array([0.9, 0.5, 0.05, 1e-3, 1e-6])
+    points = [*stats.ncx2.isf(tails, freedom, noncentrality), freedom + noncentrality]
+    ours = noncentral_tail(np.array(points), freedom, noncentrality)
+    assert_allclose(ours, stats.ncx2.sf(points, freedom, noncentrality), rtol=0.1)
+    assert ours[2] == pytest.approx(0.05, rel=0.06)
+
+
+@given(st.lists(st.integers(0, 9), min_size=1))
+def test_ranks_equal_scipys(values):
+    expected = (2 * stats.rankdata(values) - 1) / len(values) - 1
+    assert_allclose(centered_ranks(np.array([*values, np.nan])), [*expected, 0], atol=1e-12)
 
 
 def test_kernel_features_give_back_the_kernel():

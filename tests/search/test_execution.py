@@ -99,12 +99,13 @@ def test_workers_map_the_prepared_data_and_do_not_copy_it(eager):
         def _prepare(self, sample, seed):
             prepared = super()._prepare(sample, seed)
 
-            def pvalue(columns):
-                prepared.evaluate(columns)
+            def evaluate(columns):
+                verdict = type(prepared).evaluate(prepared, columns)
                 term = prepared.splines.design.terms[0]
-                return all(isinstance(a, np.memmap) for a in (term.local.data, term.margins))
+                shared = all(isinstance(a, np.memmap) for a in (term.local.data, term.margins))
+                return verdict._replace(pvalue=float(shared))
 
-            prepared.pvalue = pvalue
+            prepared.evaluate = evaluate
             return prepared
 
     X = np.random.default_rng(0).normal(size=(40_000, 4))

@@ -4,9 +4,11 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from skicp._data import Columns, Label
+import numpy as np
+
+from skicp._data import Array, Columns, Label, UntestableError
 from skicp.exceptions import LowPowerWarning
 
 
@@ -36,14 +38,23 @@ class Finding:
     target: Label
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """The outcome of a test on one set."""
+class Verdict(NamedTuple):
+    """The outcome of a test on one set.
+
+    `evidence` gives the p-value at any tolerance, if the test has one. `explained` and
+    `determined` are the shares of the target and of the environment that the set explains.
+    `untested` is the reason why the set could not be rejected, if there is one.
+    """
 
     pvalue: float
     statistic: float
+    evidence: Array | None = None
+    explained: float = np.nan
+    determined: float = np.nan
+    untested: str = ""
 
 
+USUAL_ALPHA = 0.05
 NO_EVIDENCE = Verdict(1.0, 0.0)
 
 
@@ -60,6 +71,8 @@ class PreparedTest(ABC):
 
     smallest_pvalue = 0.0
     notes: tuple[str, ...] = ()
+    # What a gross change would give, if the independent units are so few that this was tried.
+    best_case = 0.0
 
     @abstractmethod
     def evaluate(self, columns: Columns) -> Verdict:
@@ -77,7 +90,16 @@ class PreparedTest(ABC):
         is_same = positions == tuple(range(len(positions)))
         return self if is_same else _Renumbered(self, positions)
 
-    def warn_if_unable_to_reject(self, alpha: float) -> None:
+    def check_can_reject(self, alpha: float, has_groups: bool) -> None:
+        if self.best_case > alpha:
+            unit, fix = ("groups", "Use finer groups") if has_groups else ("rows", "Collect more")
+            message = (
+                f"With so few {unit} this test can never reject at alpha={alpha:g}: even a gross "
+                f"change gives p={self.best_case:.2g}. {fix}, or use another test."
+            )
+            if has_groups and self.best_case > USUAL_ALPHA:
+                raise UntestableError(message)
+            warnings.warn(message, LowPowerWarning, stacklevel=4)
         if self.smallest_pvalue > alpha:
             warnings.warn(
                 f"The smallest p-value that these null draws can give is "
@@ -98,3 +120,13 @@ class _Renumbered(PreparedTest):
 
     def explain(self, columns: Columns) -> list[Finding]:
         return self.test.explain(tuple(self.inner[column] for column in columns))
+
+
+@dataclass
+class Untestable(PreparedTest):
+    """Stands in where the rows could never reject a set."""
+
+    reason: str
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        return NO_EVIDENCE._replace(untested=self.reason)

@@ -8,8 +8,8 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skicp._base import accepts_nan, fresh
 from skicp._compat import Constraints
-from skicp._data import Array, Column, Columns, Sample, to_frame
-from skicp.independence._base import IndependenceTest, PreparedTest, Verdict
+from skicp._data import Array, Column, Columns, Sample, as_given, target_array
+from skicp.independence._base import IndependenceTest, Note, PreparedTest, Verdict
 
 
 def preparable(test: Any) -> IndependenceTest:
@@ -22,6 +22,7 @@ class ForeignTest(IndependenceTest):
     """Any object with `fit(X, y, environment=...)` and `pvalue_`, cloned for each set."""
 
     _parameter_constraints: Constraints = {}
+    _serves_any_target = True
 
     def __init__(self, test: Any) -> None:
         self.test = test
@@ -29,8 +30,17 @@ class ForeignTest(IndependenceTest):
     def _serves_groups(self) -> bool:
         return bool(has_fit_parameter(self.test, "groups"))
 
+    def _serves_series(self) -> bool:
+        return bool(has_fit_parameter(self.test, "time"))
+
+    def _check_support(self, sample: Sample) -> list[Note]:
+        return []
+
+    def _best_case(self, sample: Sample, seed: int) -> float:
+        return 0.0
+
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
-        return _Refitted(self.test, sample, self._serves_groups(), seed)
+        return _Refitted(self.test, sample, seed)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -39,21 +49,22 @@ class ForeignTest(IndependenceTest):
 
 
 class _Refitted(PreparedTest):
-    def __init__(self, test: Any, sample: Sample, takes_groups: bool, seed: int) -> None:
+    def __init__(self, test: Any, sample: Sample, seed: int) -> None:
         self.test, self.sample, self.seed = test, sample, seed
-        self.y = sample.y[:, 0] if len(sample.targets) == 1 else sample.y
+        self.y = target_array(sample)
         environment = _as_array(list(sample.environments), sample.n_rows)
         self.metadata = {
             "environment": environment[:, 0] if environment.shape[1] == 1 else environment
         }
-        if sample.groups is not None and takes_groups:
+        if sample.groups is not None and has_fit_parameter(test, "groups"):
             self.metadata["groups"] = sample.groups
+        if sample.time is not None and has_fit_parameter(test, "time"):
+            self.metadata["time"] = sample.time.values
 
     def evaluate(self, columns: Columns) -> Verdict:
         sample, library = self.sample, self.sample.frame_library
         if library == "pandas" or (library and columns):
-            named = {column.label: column.decoded() for column in sample.select(columns)}
-            X = to_frame(named, library, sample.n_rows)
+            X = as_given(sample.select(columns), library, sample.n_rows)
         else:
             X = _as_array(sample.select(columns), sample.n_rows)
         test = fresh(self.test, self.seed)
@@ -62,7 +73,7 @@ class _Refitted(PreparedTest):
 
 
 def _as_array(columns: list[Column], n_rows: int) -> Array:
-    decoded = [column.decoded() for column in columns]
+    decoded = [column.values if column.levels is None else column.decoded() for column in columns]
     if any(values.dtype.kind not in "biuf" for values in decoded):
         decoded = [values.astype(object) for values in decoded]
     return np.column_stack(decoded) if decoded else np.empty((n_rows, 0))

@@ -51,3 +51,28 @@ def inherit(test: Any, **defaults: Any) -> Any:
         if unset:
             test.set_params(**unset)
     return test
+
+
+def tolerance_of(test: Any) -> float:
+    return float(test.tolerance) if _has_tolerance(test) else 0.0
+
+
+def with_tolerance(test: Any, tolerance: float) -> Any:
+    """Hand a tolerance to a copy of a test, or say why it cannot take it."""
+    if not tolerance:
+        return test
+    if not _has_tolerance(test):
+        raise ValueError(
+            f"{type(test).__name__} measures no violation, so it cannot honour a tolerance. Use "
+            "ResidualCovarianceTest, without linear_first, or tolerance=0."
+        )
+    if test.tolerance not in (0, tolerance):
+        raise ValueError(
+            f"tolerance is {tolerance}, and that of the test is {test.tolerance}. Set only one."
+        )
+    return test.set_params(tolerance=tolerance)
+
+
+def _has_tolerance(test: Any) -> bool:
+    # In a test from elsewhere the word may mean anything, such as when to stop iterating.
+    return isinstance(test, IndependenceTest) and "tolerance" in test.get_params(deep=False)

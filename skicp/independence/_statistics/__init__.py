@@ -1,24 +1,36 @@
 """The functions that tests are built from."""
 
-from skicp.independence._statistics.codes import environment_codes, orthonormal_columns, slope_codes
+from skicp.independence._statistics.codes import (
+    contrast_codes,
+    environment_codes,
+    orthonormal_columns,
+    slope_codes,
+)
+from skicp.independence._statistics.comparisons import (
+    FEWEST_GROUPS,
+    TOO_PERSISTENT,
+    ByCodes,
+    ByLevels,
+    Comparison,
+    is_summed_by_level,
+)
+from skicp.independence._statistics.evidence import (
+    FREEDOM,
+    STATISTIC,
+    family_pvalues,
+    least_tolerances,
+    no_evidence,
+    pool_evidence,
+    set_pvalue,
+    violation,
+)
 from skicp.independence._statistics.kernel_features import (
     exact_features,
     low_rank_features,
     negative_log_evidence,
     principal_features,
 )
-from skicp.independence._statistics.product_moments import (
-    cauchy_combination,
-    group_summation,
-    hotelling,
-    sign_flip_sum,
-    sums_and_gram,
-)
-from skicp.independence._statistics.residual_scores import (
-    ASPECTS,
-    remove_direction,
-    residual_scores,
-)
+from skicp.independence._statistics.scorers import LikelihoodScorer, NumberScorer, Scores
 from skicp.independence._statistics.split_comparison import (
     Decoy,
     Split,
@@ -30,27 +42,37 @@ from skicp.independence._statistics.split_comparison import (
 from skicp.independence._statistics.two_sample import SortedSample, distinct_comparisons
 
 __all__ = [
-    "ASPECTS",
+    "FEWEST_GROUPS",
+    "FREEDOM",
+    "STATISTIC",
+    "TOO_PERSISTENT",
+    "ByCodes",
+    "ByLevels",
+    "Comparison",
     "Decoy",
+    "LikelihoodScorer",
+    "NumberScorer",
+    "Scores",
     "SortedSample",
     "Split",
-    "cauchy_combination",
+    "contrast_codes",
     "distinct_comparisons",
     "environment_codes",
     "exact_features",
-    "group_summation",
-    "hotelling",
+    "family_pvalues",
+    "is_summed_by_level",
+    "least_tolerances",
     "low_rank_features",
     "negative_log_evidence",
     "nested_f_test",
+    "no_evidence",
     "orthonormal_columns",
     "paired_mean_test",
+    "pool_evidence",
     "principal_features",
-    "remove_direction",
-    "residual_scores",
-    "sign_flip_sum",
+    "set_pvalue",
     "signed_rank_test",
     "slope_codes",
-    "sums_and_gram",
     "two_proportion_test",
+    "violation",
 ]

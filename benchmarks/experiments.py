@@ -1,0 +1,176 @@
+"""Approximate invariance, invalid environments, the best guess, diagnostics and missing values."""
+
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from _common import ALPHA, judge, main, repeat, report, seconds, seeds, with_error
+from scipy import signal
+
+from skicp import NonlinearICP
+from skicp.datasets import make_causal_system, make_paper_study, make_scenario
+from skicp.independence import ResidualCovarianceTest
+from skicp.independence._statistics.residual_scores import residual_scores
+
+SPOILED = {"n_environments": 6, "n_spoiled": 1}
+SYSTEMS = [
+    ("Clean", {}, {}),
+    ("Clean", {}, {"tolerance": 0.05}),
+    ("Batch effects of 0.1", {"batch_effect": 0.1}, {}),
+    ("Batch effects of 0.1", {"batch_effect": 0.1}, {"tolerance": 0.1}),
+    ("The same, 12,000 rows", {"batch_effect": 0.1, "n_samples": 12_000}, {}),
+    ("The same, 12,000 rows", {"batch_effect": 0.1, "n_samples": 12_000}, {"tolerance": 0.1}),
+    ("One spoiled of six", SPOILED, {}),
+    ("One spoiled of six", SPOILED, {"max_invalid_environments": 1}),
+]
+
+
+def judge_fit(data, settings):
+    icp = NonlinearICP(**settings).fit(data.data, data.target, environment=data.environment)
+    guess = judge(icp.likely_parents_, data.parents)
+    return {
+        **judge(icp.causal_parents_, data.parents),
+        "rejected": icp.model_rejected_,
+        "named": bool(data.get("spoiled")) and icp.invalid_environments_ == data.spoiled,
+        "guess_jaccard": guess["jaccard"],
+        "guess_error": guess["error"],
+        "diagnosed": bool(icp.diagnostics_),
+    }
+
+
+def system_draw(system, settings, seed):
+    return judge_fit(make_causal_system(**system, random_state=seed), settings)
+
+
+def study_draw(seed):
+    return judge_fit(make_paper_study(target=(2, 3, 4, 6)[seed % 4], random_state=seed), {})
+
+
+def systems(options):
+    cases = [
+        (name, settings, system_draw, [(system, settings, seed) for seed in seeds(options, 200)])
+        for name, system, settings in SYSTEMS
+    ]
+    cases.append(("The paper's study", {}, study_draw, [(seed,) for seed in seeds(options, 1000)]))
+    columns = {
+        "All rejected": "rejected",
+        "Wrong cause": "error",
+        "Recall": "recall",
+        "Spoiled named": "named",
+        "Diagnostic": "diagnosed",
+        "Guess: Jaccard": "guess_jaccard",
+        "Guess: wrong": "guess_error",
+    }
+    rows = []
+    for name, settings, draw, work in cases:
+        means = pd.DataFrame(repeat(draw, work, options.jobs)).mean()
+        shown = ", ".join(f"{key}={value}" for key, value in settings.items()) or "defaults"
+        cells = {label: f"{means[key]:.3f}" for label, key in columns.items()}
+        rows.append({"System": name, "Settings": shown, **cells})
+    report(options, "experiments", rows)
+
+
+def violation_of(shift, n_levels):
+    """The location score's correlation with an environment that is off by `shift`."""
+    odd = np.arange(10**6) % n_levels == 0
+    residuals = np.random.default_rng(0).normal(size=10**6) + shift * (odd - odd.mean())
+    residual_scores(residuals, out=(scores := np.empty((4, 10**6))))
+    return np.corrcoef(scores[0], odd)[0, 1]
+
+
+def boundary_draw(dependence, n_rows, tolerance, seed):
+    rng, rows = np.random.default_rng(seed), np.arange(n_rows)
+    x, noise, unit = rng.normal(size=n_rows), rng.normal(size=n_rows), rows // 20
+    site, given = unit % 3, {}
+    if dependence == "groups":
+        noise, given = (noise + rng.normal(size=n_rows)[unit]) / np.sqrt(2), {"groups": unit}
+    elif dependence == "series":
+        noise = 0.8 * signal.lfilter([1], [1, -0.6], noise)
+        site, given = 3 * rows // n_rows, {"time": rows}
+    y = np.sin(x) + noise + 0.3 * (site == 0)
+    test = ResidualCovarianceTest(tolerance=tolerance).fit(x[:, None], y, environment=site, **given)
+    return test.pvalue_ <= ALPHA
+
+
+def boundary(options):
+    """One environment of three is off by 0.3, and the tolerance is just that violation."""
+    exact, rows = violation_of(0.3, 3), []
+    for dependence in ("none", "groups", "series"):
+        row = {"Dependence": dependence}
+        for label, n_rows, tolerance in (
+            ("1,200 rows", 1200, exact),
+            ("12,000 rows", 12_000, exact),
+            ("12,000 rows, half the tolerance", 12_000, exact / 2),
+        ):
+            work = [(dependence, n_rows, tolerance, seed) for seed in seeds(options, 500)]
+            row[label] = f"{np.mean(repeat(boundary_draw, work, options.jobs)):.3f}"
+        rows.append(row)
+    report(options, "boundary", rows)
+    report(
+        options,
+        "shifts",
+        [
+            {"Shift, in standard deviations of the noise": shift}
+            | {f"{k} environments": f"{violation_of(shift, k):.2f}" for k in (2, 3, 5, 10)}
+            for shift in (0.1, 0.2, 0.3, 0.5)
+        ],
+    )
+
+
+def holes_draw(shares, seed):
+    rng, site = np.random.default_rng(seed), np.arange(900) % 3
+    x = site + rng.normal(size=900)
+    y, proxy = x + 0.5 * rng.normal(size=900), x + 0.3 * rng.normal(size=900)
+    X = np.column_stack([np.where(rng.random(900) < np.take(shares, site), np.nan, x), proxy])
+    return judge(NonlinearICP(missing="drop").fit(X, y, environment=site).causal_parents_, [0])
+
+
+def missing(options):
+    rows = []
+    for name, shares in (
+        ("10% at random", [0.1] * 3),
+        ("0, 10 and 40% by environment", [0, 0.1, 0.4]),
+    ):
+        draws = pd.DataFrame(
+            repeat(holes_draw, [(shares, s) for s in seeds(options, 500)], options.jobs)
+        )
+        rows.append(
+            {
+                "Holes in the cause": name,
+                "Wrong cause": with_error(draws.error),
+                "Found": with_error(draws.recall),
+            }
+        )
+    report(options, "missing", rows)
+
+
+def costs(options):
+    """Times of one fit, as ratios within this run."""
+    from skicp._search import run
+
+    rows = []
+    for n_rows, n_columns in [(900, 4)] if options.quick else [(900, 4), (3000, 6), (20_000, 6)]:
+        data = make_scenario("additive", n_rows, n_columns, 0)
+        holed = np.where(np.random.default_rng(0).random(data.data.shape) < 0.1, np.nan, data.data)
+
+        def fit(X, data=data):
+            return NonlinearICP(missing="drop").fit(X, data.target, environment=data.environment)
+
+        whole, with_holes = (seconds(partial(fit, X), 5) for X in (data.data, holed))
+        with mock.patch.object(run, "least_tolerances", wraps=run.least_tolerances) as spy:
+            fit(data.data)
+        robustness = seconds(partial(run.least_tolerances, *spy.call_args.args), 5)
+        rows.append(
+            {
+                "Rows": f"{n_rows:,}",
+                "Candidates": n_columns,
+                "Robustness adds": f"{robustness / (whole - robustness):.1%}",
+                "10% holes in every column, times as long": f"{with_holes / whole:.1f}",
+            }
+        )
+    report(options, "experiment_costs", rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, {"systems": systems, "boundary": boundary, "missing": missing, "costs": costs})

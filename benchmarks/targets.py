@@ -1,0 +1,158 @@
+"""Classes, grades and survival: level, power, bands and speed."""
+
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from _common import ALPHA, judge, main, repeat, report, seconds, seeds
+from scipy.special import expit, softmax
+
+from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
+from skicp._data.reading import read_sample
+from skicp.datasets import TARGET_SCENARIOS, make_scenario, make_target_scenario
+from skicp.independence import ResidualCovarianceTest
+
+
+def scenario(kind, seed, ratio=1.0, n_rows=None, n_columns=None):
+    n_rows = n_rows or (3000 if kind == "rare_events" else 1500)
+    data = make_target_scenario(
+        kind, n_rows, n_columns or 1 + seed % 3, ratio=ratio, random_state=seed
+    )
+    if "odds" in kind:
+        data.target = pd.Categorical(data.target, ordered=True)
+    return data
+
+
+def rejects(kind, seed, ratio):
+    data = scenario(kind, seed, ratio)
+    return (
+        ResidualCovarianceTest().fit(data.data, data.target, environment=data.environment).pvalue_
+        <= ALPHA
+    )
+
+
+def names_child(seed):
+    data = scenario("rare_events", seed, n_columns=1)
+    y = 1.0 * (data.target == "b")
+    X = np.column_stack([data.data, 2 * y + np.random.default_rng(seed).normal(size=len(y))])
+    return judge(NonlinearICP().fit(X, y, environment=data.environment).causal_parents_, [0])[
+        "error"
+    ]
+
+
+def level(options):
+    rows = []
+    for kind in TARGET_SCENARIOS:
+        ratio = 1.5 if scenario(kind, 0).target.dtype.kind == "V" else 2.0
+        size, power = (
+            np.mean(repeat(rejects, [(kind, s, r) for s in seeds(options, count)], options.jobs))
+            for r, count in ((1.0, 1000), (ratio, 400))
+        )
+        rows.append({"Kind": kind, "Level": f"{size:.3f}", "Ratio": ratio, "Power": f"{power:.3f}"})
+    wrong = np.mean(repeat(names_child, [(seed,) for seed in seeds(options, 1000)], options.jobs))
+    rows.append({"Kind": "rare_events: a child is named", "Level": f"{wrong:.3f}"})
+    report(options, "targets", rows)
+
+
+def chances(kind, x):
+    signal = np.sin(1.5 * x) + 0.5 * x
+    if kind == "survival":
+        return np.exp(-0.7 * np.exp(0.7 * signal))
+    if kind == "ordinal":
+        return np.diff(expit(np.array([-np.inf, -2, -0.7, 0.7, 2, np.inf]) - signal[:, None]))
+    logits = {
+        "two classes": [signal],
+        "three classes": [signal, -0.8 * x],
+        "rare events": [1.5 * x - 5.5],
+    }
+    return softmax(np.column_stack([0 * x, *logits[kind]]), axis=1)
+
+
+def band_draw(kind, seed):
+    rng, site = np.random.default_rng(seed), np.arange(1500) % 3
+    X = rng.normal(size=(1500, 2)) + 0.8 * (site[:, None] - 1)
+    truth = chances(kind, X[:, 0])
+    if kind == "survival":
+        times, ends = rng.exponential(-1 / np.log(truth)), rng.exponential(3, 1500)
+        y = np.rec.fromarrays([times <= ends, np.minimum(times, ends)])
+        icp = NonlinearICPSurvival(horizon=1.0, random_state=seed)
+    else:
+        y = (rng.random((1500, 1)) > truth.cumsum(axis=1)).sum(axis=1)
+        y = pd.Categorical(y, ordered=kind == "ordinal")
+        icp = NonlinearICPClassifier(random_state=seed)
+    if icp.fit(X, y, environment=site).model_rejected_:
+        return {"Probability": 0.0, "Effect": 0.0, "True set alone": np.nan}
+    grid, base = np.linspace(-1.6, 2, 7), np.zeros((7, 2))
+    level, effect = chances(kind, grid), chances(kind, grid) - chances(kind, 0 * grid)
+    band, change = (
+        icp.predict_intervention(base, {0: grid}),
+        icp.average_causal_effect(base, {0: grid}),
+    )
+    alone = icp.average_causal_effect(base, {0: grid}, sets=[(0,)])
+    return {
+        name: np.mean((found.lower <= true) & (true <= found.upper))
+        for name, found, true in (
+            ("Probability", band, level),
+            ("Effect", change, effect),
+            ("True set alone", alone, effect),
+        )
+    }
+
+
+def bands(options):
+    rows = []
+    for kind in ("two classes", "rare events", "three classes", "ordinal", "survival"):
+        draws = pd.DataFrame(
+            repeat(band_draw, [(kind, s) for s in seeds(options, 200)], options.jobs)
+        )
+        rows.append({"Target": kind, **draws.mean().map("{:.3f}".format)})
+    report(options, "target_bands", rows)
+
+
+def speed(options):
+    """The mean over the 16 sets of four columns, without the preparation."""
+    from lifelines import CoxPHFitter
+
+    sets, rows = [s for size in range(5) for s in combinations(range(4), size)], []
+    for n_rows in (500,) if options.quick else (1500, 10_000):
+        for kind in (
+            "two_classes",
+            "three_classes",
+            "eight_classes",
+            "proportional_odds",
+            "light_censoring",
+        ):
+            data = scenario(kind, 0, n_rows=n_rows, n_columns=4)
+            number = make_scenario("additive", n_rows, 4, 0).target
+            tests = [
+                ResidualCovarianceTest().prepare(
+                    read_sample(data.data, y, {"environment": data.environment})[0]
+                )
+                for y in (data.target, number)
+            ]
+            ours, numeric = np.min(
+                [
+                    [seconds(lambda t=t: list(map(t.evaluate, sets))) for t in tests]
+                    for _ in range(5)
+                ],
+                axis=0,
+            )
+            row = {
+                "Target": kind,
+                "Rows": f"{n_rows:,}",
+                "Times a number's cost": f"{ours / numeric:.1f}",
+            }
+            if kind == "light_censoring":
+                features = tests[0].scorers[0].shared.fit((0, 1)).features[1:]
+                table = pd.DataFrame(features.T).join(pd.DataFrame(data.target))
+                peer = seconds(partial(CoxPHFitter(penalizer=1e-4).fit, table, "time", "event"), 3)
+                row["lifelines / skicp"] = (
+                    f"{peer / seconds(partial(tests[0].evaluate, (0, 1)), 5):.0f}"
+                )
+            rows.append(row)
+    report(options, "target_speed", rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, {"level": level, "bands": bands, "speed": speed})

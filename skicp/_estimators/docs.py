@@ -1,0 +1,104 @@
+"""The parameters and attributes that the estimators share, described once."""
+
+import inspect
+import textwrap
+from typing import Any
+
+_PARAMETERS = """
+    test : test, str or None, default=None
+        A test of :mod:`skicp.independence`, its short name, or any estimator with
+        ``fit(X, y, environment=...)`` and ``pvalue_``. None is ``"residual_covariance"``; the
+        paper's choice is ``"residual_distribution"``.
+    alpha : float, default=0.05
+        A set is accepted when its p-value exceeds it.
+    tolerance : float, default=0.0
+        A set passes unless its violation is significantly above this. Choose it beforehand;
+        see :doc:`/real_experiments`.
+    max_invalid_environments : int, default=0
+        A set passes if it does so without up to this many of the environments.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` tests and fits each set on the rows that are complete for it; see
+        :ref:`missing-values`.
+    environment : label or list of labels, optional
+        The columns of `X` that hold the environment, if it is not passed to `fit`.
+    groups, time : label, optional
+        The columns of `X` that hold these, if they are not passed to `fit`.
+    environment_type : {"auto", "discrete", "continuous"}, default="auto"
+        How to read the environment; see :ref:`environment-types`.
+    max_set_size : int, optional
+        Test no larger set. The guarantee then needs the target to have no more parents.
+    always_include : label or list of labels, optional
+        Known parents, which are in every set.
+    screening : int or feature selector, optional
+        Search only this many candidates, chosen by forward selection, or those that the
+        selector keeps. The guarantee then needs every parent to be kept.
+    screening_fraction : float, optional
+        Screen on this share of the rows and test on the rest. By default both use all rows.
+    prune : bool, default=False
+        Skip supersets of accepted sets. Parents, ancestors and defining sets stay the same.
+    max_sets : int or None, default=2**20
+        A larger search is refused.
+    linear_first : bool, default=False
+        Run linear ICP, and `test` only if that rejects every set; each at ``alpha / 2``.
+    selection : {"parents", "ancestors", "predictive", "likely"}, default="parents"
+        What :meth:`transform` keeps. ``"likely"`` is the best guess, which has no guarantee.
+    n_jobs : int, optional
+        Workers, through joblib. They start only if the search would take some seconds.
+    random_state : int, RandomState or None, default=None
+        Seeds the bootstrap, the screening, and a test or regressor that has no seed itself.
+    verbose : int, default=0
+        Show a progress bar if positive.
+    memory : str, path or joblib.Memory, optional
+        Where to keep finished p-values, to resume a search or repeat it at another `alpha`.
+"""
+
+_ATTRIBUTES = """
+    causal_parents_ : tuple
+        The intersection of the accepted sets; ``()`` if none is accepted.
+    accepted_sets_ : list of tuple
+        The sets that were tested and accepted.
+    set_pvalues_ : dict
+        From each tested set to its p-value.
+    candidates_ : tuple
+        The labels of the candidates: all columns but the environment, groups and time.
+    pvalues_ : ndarray of shape (n_candidates,)
+        For each candidate, the largest p-value of a tested set without it. It is 0 for those
+        in `always_include`, and 1 for all when no set is accepted. Pruning can lower those
+        that exceed `alpha`, but not past it. `linear_first` doubles them, for its two tests.
+    robustness_ : ndarray of shape (n_candidates,)
+        For each candidate, the least tolerance at which a tested set without it passes. It is a
+        parent exactly when ``min_tolerance_ <= tolerance < robustness_``. Infinite for those in
+        `always_include`, and NaN if the test measures no violation.
+    min_tolerance_ : float
+        The least tolerance at which any tested set passes; NaN likewise.
+    invalid_environments_ : tuple
+        The environments that every accepted set passes only without.
+    diagnostics_ : list
+        Signs that an assumption fails, each with a ``kind`` and a ``message``. If there are
+        any, `fit` gives one :class:`~skicp.exceptions.AssumptionWarning`.
+    model_rejected_ : bool
+        Whether every set was rejected. `fit` then warns.
+    causal_ancestors_ : tuple
+        The union of the minimal accepted sets. Its guarantee is only asymptotic.
+    screened_candidates_ : tuple
+        The candidates that were searched.
+    test_ : estimator
+        The test that gave the result, unfitted.
+    environment_type_ : str or tuple of str
+        ``"discrete"`` or ``"continuous"``; a tuple for several environment columns.
+    result_ : object
+        All that the fit found, for the displays. Its contents may change between versions.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+"""
+
+
+def with_shared_docs(cls: Any) -> Any:
+    """Fill in `{parameters}` and `{attributes}` in a class's docstring."""
+    text = inspect.cleandoc(cls.__doc__ or "")
+    for name, shared in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
+        text = text.replace(name, textwrap.dedent(shared).strip())
+    cls.__doc__ = text
+    return cls

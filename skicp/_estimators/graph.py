@@ -1,0 +1,321 @@
+"""InvariantGraph: the causes of every variable at once."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from skicp import sets
+from skicp._base import Estimator
+from skicp._compat import CallbackSupportMixin, Constraints, check_parameters, with_callbacks
+from skicp._data import (
+    Label,
+    RawColumn,
+    RawInput,
+    Schema,
+    as_candidate,
+    as_labels,
+    check_lengths,
+    positions_of,
+    require_columns,
+    to_frame,
+    warn_of_misleading_names,
+)
+from skicp._estimators.base import BaseICP, forget_fit
+from skicp._estimators.classifier import NonlinearICPClassifier
+from skicp._estimators.graph_targets import FittedTargets, Targets, acting_environments
+from skicp._estimators.regressor import NonlinearICP
+from skicp._report import (
+    Summary,
+    assumption_warning,
+    graph_diagnostics,
+    likely_set,
+    summarize_graph,
+)
+from skicp._search import Edge, Fit, GraphFit, Progress, SetRunner, SetTask
+from skicp.exceptions import AssumptionWarning
+
+_MOST_UNSCREENED, _SCREENED = 12, 8
+
+
+class InvariantGraph(CallbackSupportMixin, Estimator):
+    """Find the causes of every variable of a table, as in a perturbation screen.
+
+    A clone of `estimator` is fitted to each target, with the other variables as candidates,
+    and without the environments that act on that target. See :doc:`/graphs`.
+
+    Parameters
+    ----------
+    estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
+        Its own `alpha` is replaced. None is :class:`NonlinearICP`, or the classifier for a
+        column of more than two labels. Past 12 variables it screens them down to 8, and
+        without `interventions` it allows one invalid environment per target.
+    alpha : float, default=0.05
+        The most that the chance of any wrong edge may be. The targets share it equally.
+    n_jobs : int, optional
+        Workers, through joblib, over which the targets are spread.
+    verbose : int, default=0
+        Show a progress bar if positive.
+
+    Attributes
+    ----------
+    edges_ : list of (cause, effect)
+        The edges. A missing one is no evidence of absence.
+    adjacency_ : ndarray of bool, of shape (n_variables, n_variables)
+        True at ``[i, j]`` for an edge from variable i to variable j.
+    variables_ : tuple
+        The labels of the variables.
+    estimators_ : mapping
+        From each target that could be fitted to its fitted estimator.
+    invalid_environments_ : dict
+        From a target to the environments that seem to act on it, though `interventions` did
+        not say so.
+    cycles_ : list of tuple
+        The sets of variables whose edges form cycles.
+    diagnostics_ : list
+        Cycles, targets that could not be fitted, and the targets' own diagnostics. If there are
+        any, `fit` gives one :class:`~skicp.exceptions.AssumptionWarning`.
+    result_ : object
+        All that the fit found. Its contents may change between versions.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from skicp.datasets import make_perturbation_screen
+    >>> data = make_perturbation_screen(1500, 4, random_state=0)
+    >>> graph = InvariantGraph().fit(
+    ...     data.data, environment=data.environment, interventions=data.interventions
+    ... )
+    >>> set(graph.edges_) <= set(data.edges)
+    True
+    """
+
+    estimators_: Mapping[Label, BaseICP]
+    result_: GraphFit
+
+    __metadata_request__fit = {"environment": True, "time": True}
+    _parameter_constraints: Constraints = {
+        "estimator": [NonlinearICP, NonlinearICPClassifier, None],
+        **{name: BaseICP._parameter_constraints[name] for name in ("alpha", "n_jobs", "verbose")},
+    }
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        alpha: float = 0.05,
+        *,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.alpha = alpha
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        environment: Any = None,
+        interventions: Any = None,
+        targets: Any = None,
+        groups: Any = None,
+        time: Any = None,
+    ) -> Self:
+        """Fit each target.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The variables.
+        y : None
+            Ignored.
+        environment : array-like of shape (n_samples,)
+            The environment of each row, unless `estimator` names its column.
+        interventions : dict, optional
+            From an environment to the labels that it acts on. One that is not listed acts on
+            no target.
+        targets : label or list of labels, optional
+            The variables whose causes to look for; by default all.
+        groups, time : array-like of shape (n_samples,), optional
+            As in :meth:`NonlinearICP.fit`.
+
+        Returns
+        -------
+        self
+            The fitted graph. After an error or an interrupt it is unfitted.
+        """
+        forget_fit(self)
+        check_parameters(self)
+        self._fit(
+            X, {"environment": environment, "groups": groups, "time": time}, interventions, targets
+        )
+        if diagnostics := graph_diagnostics(self.result_):
+            warnings.warn(assumption_warning(diagnostics), AssumptionWarning, stacklevel=2)
+        return self
+
+    def to_frame(self, include_guesses: bool = False) -> Any:
+        """Return one row per edge.
+
+        Parameters
+        ----------
+        include_guesses : bool, default=False
+            Also list each target's `likely_parents_`, which have no guarantee.
+
+        Returns
+        -------
+        data frame
+            ``cause``, ``effect``, ``pvalue`` (adjusted for the number of targets) and
+            ``robustness``; with guesses also ``guess``, which marks them.
+        """
+        edges, guesses = self._graph().edges, []
+        for target in self.estimators_ if include_guesses else ():
+            fit = self.estimators_[target].result_
+            guessed = set(likely_set(fit, self.n_jobs)) - set(sets.intersection(fit.result.minimal))
+            guesses += self.result_.edges_into(target, tuple(sorted(guessed)))
+        columns = {
+            name: np.array([getattr(e, name) for e in edges + guesses]) for name in Edge._fields
+        }
+        marks = {"guess": np.arange(len(edges + guesses)) >= len(edges)} if include_guesses else {}
+        return to_frame(columns | marks)
+
+    def to_networkx(self) -> Any:
+        """Return the graph for networkx, which is the ``graph`` extra.
+
+        Returns
+        -------
+        networkx.DiGraph
+            All variables, and the edges with their ``pvalue`` and ``robustness``.
+        """
+        try:
+            import networkx
+        except ImportError as error:
+            raise ImportError("to_networkx needs networkx: pip install networkx") from error
+        graph = networkx.DiGraph()
+        graph.add_nodes_from(self._graph().variables)
+        for edge in self.result_.edges:
+            graph.add_edge(edge.cause, edge.effect, pvalue=edge.pvalue, robustness=edge.robustness)
+        return graph
+
+    def summary(self) -> Summary:
+        """Say in words what was found, and for which targets nothing was.
+
+        Returns
+        -------
+        str
+            Text to print, which a notebook shows as tables.
+        """
+        return summarize_graph(self._graph())
+
+    def _graph(self) -> GraphFit:
+        check_is_fitted(self)
+        return self.result_
+
+    @with_callbacks
+    def _fit(self, X: Any, passed: dict[str, Any], interventions: Any, targets: Any) -> None:
+        given = RawInput.of(
+            X, passed, {role: getattr(self.estimator, role, None) for role in passed}
+        )
+        require_columns(given.table, X)
+        check_lengths(len(given.table[0].values), {"X": given.table, **given.roles}, of="X")
+        warn_of_misleading_names(given.table)
+        variables = [k for k in range(len(given.table)) if k not in given.reserved]
+        labels = tuple(given.table[k].label for k in variables)
+        chosen = variables
+        if targets is not None:
+            chosen = sorted(
+                {variables[k] for k in positions_of(as_labels(targets), labels, "targets")}
+            )
+        if len(variables) < 2 or not chosen:
+            raise ValueError("A graph needs at least two variables and one target. Pass more.")
+        acting = (
+            {} if interventions is None else acting_environments(interventions, given, variables)
+        )
+        settings, notes = self._defaults(given, len(variables), interventions is None)
+        estimators = {k: self._estimator_for(given.table[k], settings, len(chosen)) for k in chosen}
+        first = estimators[chosen[0]]
+        first._plan().refuse_if_hopeless(len(variables) - 1)
+        # Faults of the table itself are raised here, and not once per target.
+        reading = first._reading()
+        features = [
+            as_candidate(given.table[k], allow_nan=reading.allow_nan or reading.missing == "drop")
+            for k in variables
+        ]
+
+        work = Targets(given, estimators, acting)
+        fits, skipped = self._run(work)
+        by_label = {given.table[k].label: fit for k, fit in fits.items()}
+        graph = GraphFit(labels, by_label, skipped, self.alpha, notes)
+        attributes = {
+            "edges_": [(edge.cause, edge.effect) for edge in graph.edges],
+            "adjacency_": graph.adjacency,
+            "variables_": labels,
+            "invalid_environments_": graph.invalid_environments,
+            "cycles_": graph.cycles,
+            "diagnostics_": graph_diagnostics(graph),
+            "estimators_": FittedTargets(work, fits),
+            "result_": graph,
+            **Schema.of(given.table, features, reading.allow_nan).attributes(),
+        }
+        self.__dict__.update(attributes)
+
+    def _defaults(
+        self, given: RawInput, n_variables: int, is_blind: bool
+    ) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """Return the default estimator's settings, and the summary's notes."""
+        settings: dict[str, Any] = {}
+        if self.estimator is None and n_variables > _MOST_UNSCREENED:
+            settings["screening"] = _SCREENED
+        if self.estimator is None and is_blind and given.roles["environment"]:
+            settings["max_invalid_environments"] = 1
+        used, notes = settings if self.estimator is None else vars(self.estimator), []
+        if (screening := used.get("screening")) is not None:
+            notes.append(
+                f"Each target's {n_variables - 1:,} candidates were screened, with screening="
+                f"{screening!r}. If screening dropped a parent, the guarantee does not hold."
+            )
+        if is_blind:
+            notes.append(
+                "No interventions were given, so the guarantee needs each target to be acted on by "
+                f"at most max_invalid_environments={used.get('max_invalid_environments', 0)} "
+                "of the environments."
+            )
+        return settings, tuple(notes)
+
+    def _estimator_for(
+        self, target: RawColumn, settings: dict[str, Any], n_targets: int
+    ) -> BaseICP:
+        if self.estimator is None:
+            has_classes = len(target.levels or ()) > 2 and target.kind != "long integer"
+            estimator = (NonlinearICPClassifier if has_classes else NonlinearICP)(**settings)
+        else:
+            estimator = clone(self.estimator)
+        known = [label for label in as_labels(estimator.always_include) if label != target.label]
+        estimator.set_params(alpha=self.alpha / n_targets, always_include=known or None)
+        check_parameters(estimator)
+        return estimator
+
+    def _run(self, work: Targets) -> tuple[dict[int, Fit], dict[Label, str]]:
+        labels, outcomes = [raw.label for raw in work.given.table], {}
+        runner = SetRunner(SetTask(work, labels, "target"), len(work.estimators), self.n_jobs)
+        with Progress(self, "target") as progress, runner:
+            progress.begin(len(work.estimators))
+            for batch in runner.run([(position,) for position in work.estimators]):
+                outcomes.update({position: outcome for (position,), outcome in batch})
+                progress.advance(len(batch))
+            progress.finish()
+        for category, message in dict.fromkeys(w for _, given in outcomes.values() for w in given):
+            warnings.warn(message, category, stacklevel=2)
+        found = {position: outcomes[position][0] for position in work.estimators}
+        fits = {position: fit for position, fit in found.items() if isinstance(fit, Fit)}
+        return fits, {labels[k]: reason for k, reason in found.items() if k not in fits}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "result_" in vars(self)

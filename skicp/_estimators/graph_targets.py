@@ -1,0 +1,134 @@
+"""One table read once, and each of its columns fitted as a target."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skicp._data import (
+    Columns,
+    Label,
+    RawInput,
+    Sample,
+    Schema,
+    UntestableError,
+    as_labels,
+    assemble,
+    level_of,
+    positions_of,
+    read_vector,
+)
+from skicp._estimators.base import BaseICP
+from skicp._report import diagnose, listed
+from skicp._search import Fit, Progress, find_invariant_sets
+
+
+@dataclass(frozen=True)
+class Targets:
+    """`given` is the whole table. `acting` maps a target's position to the environments on it."""
+
+    given: RawInput
+    estimators: dict[int, BaseICP]
+    acting: dict[int, list[float]]
+
+    def read(self, position: int) -> tuple[Sample, Schema]:
+        given = self.given
+        if position in self.acting:
+            given = given.take(
+                ~np.isin(given.roles["environment"][0].values, self.acting[position])
+            )
+            if len(np.unique(given.roles["environment"][0].values)) < 2:
+                raise UntestableError("Fewer than two environments do not act on it.")
+        target = given.table[position].take(np.arange(len(given.table[position].values)))
+        # Its column is reserved, not removed, so that labels and later tables stay as they are.
+        given = replace(given, reserved=given.reserved | {position})
+        return assemble(
+            given, [target], False, self.estimators[position]._reading(), for_search=True
+        )
+
+    def __call__(self, columns: Columns) -> tuple[Fit | str, list[Any]]:
+        """Return a target's fit without its data, or why it has none, and the warnings given."""
+        (position,) = columns
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                sample, schema = self.read(position)
+                fit = find_invariant_sets(
+                    sample, schema, self.estimators[position]._plan(), Progress()
+                )
+            except UntestableError as error:
+                return str(error), []
+            diagnose(fit)
+        nothing: Any = None
+        return replace(fit, sample=nothing, tested=nothing), [
+            (w.category, str(w.message)) for w in caught
+        ]
+
+
+class FittedTargets(Mapping[Label, BaseICP]):
+    """The fitted estimators, each built when it is first asked for.
+
+    An estimator holds its own rows of the table, which for hundreds would fill the memory.
+    """
+
+    def __init__(self, targets: Targets, fits: dict[int, Fit]) -> None:
+        self._targets, self._fits = targets, fits
+        self._positions = {targets.given.table[position].label: position for position in fits}
+        self._built: dict[Label, BaseICP] = {}
+
+    def __getitem__(self, label: Label) -> BaseICP:
+        if label not in self._built:
+            position = self._positions[label]
+            fit, sample = self._fits[position], self._targets.read(position)[0]
+            estimator = clone(self._targets.estimators[position])
+            whole = replace(fit, sample=sample, tested=fit.plan.split(sample)[1])
+            vars(estimator).update(estimator._attributes(whole))
+            self._built[label] = estimator
+        return self._built[label]
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._positions
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __repr__(self) -> str:
+        return f"<fitted estimators of {listed(list(self))}>"
+
+
+def acting_environments(
+    interventions: Any, given: RawInput, variables: list[int]
+) -> dict[int, list[float]]:
+    """Turn `interventions` into each variable's environments, as values of the raw column."""
+    if not isinstance(interventions, Mapping):
+        raise ValueError(
+            "interventions must map each environment to the labels that it acts on, as in "
+            f"{{'knockout_a': ['a']}}; got {type(interventions).__name__}."
+        )
+    if len(given.roles["environment"]) != 1:
+        raise ValueError(
+            "interventions needs one column of environments. Combine them into one label."
+        )
+    (environment,), labels = given.roles["environment"], [given.table[k].label for k in variables]
+    value_of = {
+        level_of(environment, v): v for v in np.unique(environment.values) if np.isfinite(v)
+    }
+    acting: dict[int, list[float]] = {}
+    for name, acted_on in interventions.items():
+        level = name
+        if environment.kind == "date" and not isinstance(name, str):
+            raw = read_vector(np.array([name], dtype=object), 0, "interventions")
+            level = level_of(raw, raw.values[0])
+        if level not in value_of:
+            raise ValueError(
+                f"Unknown environment {name!r} in interventions. Use one of {list(value_of)[:20]}."
+            )
+        for k in positions_of(as_labels(acted_on), labels, f"interventions[{name!r}]"):
+            acting.setdefault(variables[k], []).append(value_of[level])
+    return acting

@@ -1,0 +1,163 @@
+"""NonlinearICPSurvival: the causes of the time until an event."""
+
+from numbers import Real
+from typing import Any
+
+from skicp._compat import Interval
+from skicp._data import Array, Label, check_indexes_agree
+from skicp._estimators.base import BaseICP
+from skicp._estimators.docs import with_shared_docs
+from skicp.effects import Effect
+from skicp.regression import SplineSurvival, concordance
+
+
+@with_shared_docs
+class NonlinearICPSurvival(BaseICP):
+    """Find the causes of the time until an event, which may be censored.
+
+    It works as :class:`NonlinearICP` does. `y` is a structured array of a boolean event and a
+    time, as in scikit-survival. Effects are on the chance of surviving past a horizon. See
+    :doc:`/targets`.
+
+    Parameters
+    ----------
+    estimator : SplineSurvival or None, default=None
+        The Cox model of the target given a set. None is :class:`~skicp.regression.SplineSurvival`.
+    {parameters}
+    horizon : float, optional
+        The time that effects refer to, unless a call names another.
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skicp.datasets import make_target_scenario
+    >>> data = make_target_scenario("light_censoring", n_features=1, random_state=0)
+    >>> icp = NonlinearICPSurvival().fit(data.data, data.target, environment=data.environment)
+    >>> icp.causal_parents_
+    (0,)
+    """
+
+    _parameter_constraints = {
+        "estimator": [SplineSurvival, None],
+        "horizon": [Interval(Real, 0, None, closed="left"), None],
+        **BaseICP._parameter_constraints,
+    }
+    _model_parameter, _target = "estimator", "survival"
+    horizon: float | None
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        test: Any = None,
+        alpha: float = 0.05,
+        *,
+        tolerance: float = 0.0,
+        max_invalid_environments: int = 0,
+        missing: str = "raise",
+        environment: Any = None,
+        groups: Label | None = None,
+        time: Label | None = None,
+        environment_type: str = "auto",
+        max_set_size: int | None = None,
+        always_include: Any = None,
+        screening: Any = None,
+        screening_fraction: float | None = None,
+        prune: bool = False,
+        max_sets: int | None = 2**20,
+        linear_first: bool = False,
+        selection: str = "parents",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+        memory: Any = None,
+        horizon: float | None = None,
+    ) -> None:
+        self._store(locals())
+
+    def predict(self, X: Any) -> Array:
+        """Predict a risk score from `predictive_set_`, which may hold children.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidates. Environment, groups and time columns may be left out.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The log of the relative hazard: a higher value means an earlier event.
+        """
+        return self._predict(X)[0]
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return the concordance of :meth:`predict`.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidates.
+        y : structured array of shape (n_samples,)
+            The events and their times.
+
+        Returns
+        -------
+        float
+            The share of comparable pairs in which the higher risk has its event first.
+        """
+        check_indexes_agree({"X": X, "y": y})
+        return concordance(self.predict(X), y, self.result_.sample.drops_missing)
+
+    def predict_intervention(
+        self, X: Any, do: Any = None, *, horizon: float | None = None, **options: Any
+    ) -> Effect:
+        """Estimate the chance of surviving past `horizon` under an intervention, with a band.
+
+        Parameters
+        ----------
+        X, do
+            As in :meth:`NonlinearICP.predict_intervention`.
+        horizon : float, optional
+            A time within the follow-up, in seconds if the times were durations. The default is
+            the estimator's.
+        **options : dict
+            The other arguments of :meth:`NonlinearICP.predict_intervention`.
+
+        Returns
+        -------
+        Effect
+            The chance and its band, at level ``1 - 2 * alpha``.
+        """
+        return self._effect(X, do, self._options(horizon, options), is_contrast=False)
+
+    def average_causal_effect(
+        self, X: Any, do: Any, *, horizon: float | None = None, **options: Any
+    ) -> Effect:
+        """Estimate how an intervention changes the chance of surviving past `horizon`.
+
+        Parameters
+        ----------
+        X, do
+            As in :meth:`NonlinearICP.average_causal_effect`.
+        horizon : float, optional
+            As in :meth:`predict_intervention`.
+        **options : dict
+            The other arguments of :meth:`NonlinearICP.average_causal_effect`.
+
+        Returns
+        -------
+        Effect
+            The change and its band, at level ``1 - 2 * alpha``.
+        """
+        return self._effect(X, do, self._options(horizon, options), is_contrast=True)
+
+    def _options(self, horizon: float | None, given: dict[str, Any]) -> dict[str, Any]:
+        defaults = BaseICP.predict_intervention.__kwdefaults__ or {}
+        if unknown := given.keys() - defaults.keys():
+            raise TypeError(f"Unknown argument {min(unknown)!r}. Use horizon or {list(defaults)}.")
+        return {**defaults, **given, "horizon": self.horizon if horizon is None else horizon}
+
+    def _resolve_model(self, model: Any) -> Any:
+        return SplineSurvival() if model is None else model

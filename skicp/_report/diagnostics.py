@@ -1,0 +1,143 @@
+"""Signs that an assumption fails. Each check takes a fit, and yields what to tell the user."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skicp._base import one_blas_thread
+from skicp._report.render import braces, listed
+from skicp._report.rows import count_repeats, row_autocorrelation
+from skicp._search import Fit
+from skicp.independence import TOO_PERSISTENT
+
+_DETERMINES, _NEXT_TO_NOTHING = 0.25, 0.1
+_HIGHLY_SIGNIFICANT, _TINY_TOLERANCE = 1e-4, 0.03
+_FEW_EVENTS = 20
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A sign that an assumption fails: its `kind`, and a `message` that says what to do."""
+
+    kind: str
+    message: str
+
+
+def diagnose(fit: Fit) -> list[Diagnostic]:
+    if "diagnostics" not in fit.derived:
+        with one_blas_thread():
+            found = [
+                Diagnostic(kind, text) for kind, check in _CHECKS.items() for text in check(fit)
+            ]
+        fit.derived["diagnostics"] = found
+    return fit.derived["diagnostics"]
+
+
+def assumption_warning(diagnostics: Sequence[Diagnostic]) -> str:
+    shown = "".join(f"\n- {found.message}" for found in diagnostics[:5])
+    return f"There are signs that an assumption fails (see diagnostics_):{shown}"
+
+
+def _uninformative_sets(fit: Fit) -> Iterator[str]:
+    result = fit.result
+    if not result.found:
+        return
+    best = max(
+        result.outcomes, key=lambda columns: np.nan_to_num(result.outcomes[columns].explained)
+    )
+    most, accepted = result.outcomes[best].explained, [result.outcomes[s] for s in result.accepted]
+    if most > 0.1 and all(
+        o.determined > _DETERMINES and o.explained < _NEXT_TO_NOTHING * most for o in accepted
+    ):
+        yield (
+            f"The claim about {listed(result.named(result.found))} rests only on sets that "
+            "determine the environment and predict next to nothing, while the rejected set "
+            f"{braces(result.named(best))} has an R² of {most:.3f}. Such sets pass whatever the "
+            "causes are. Do not trust the claim; look for offsets between the environments, or "
+            "add environments that overlap."
+        )
+
+
+def _fragile_parents(fit: Fit) -> Iterator[str]:
+    result = fit.result
+    if not result.found:
+        return
+    pvalues, robustness = result.candidate_pvalues(), result.robustness()
+    for column in result.found:
+        if pvalues[column] < _HIGHLY_SIGNIFICANT and robustness[column] < _TINY_TOLERANCE:
+            yield (
+                f"{result.labels[column]} is highly significant (p={pvalues[column]:.1g}), yet a "
+                f"tolerance of {robustness[column]:.3f} removes it. A slight batch effect or "
+                "misfit would do the same. Trust it only if you can rule those out; otherwise "
+                "set tolerance to the size that they may have."
+            )
+
+
+def _imputed_values(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    holed = [c.label for c in sample.select(fit.result.space.columns) if np.isnan(c.values).any()]
+    if holed and not sample.drops_missing:
+        yield (
+            f"Missing values of {listed(holed)} were left to the model to impute or accept. Where "
+            "a cause is missing, its correlates stand in for it and can be named as parents. Use "
+            "missing='drop'."
+        )
+
+
+def _repeated_rows(fit: Fit) -> Iterator[str]:
+    if count := count_repeats(fit.sample, fit.result.space.columns):
+        yield (
+            f"{count:,} of {fit.sample.n_rows:,} rows repeat another row, far more than chance "
+            "explains, as after a bad join. Copies count as new evidence, so true sets are "
+            "rejected. Drop the duplicates, or pass groups that keep copies together."
+        )
+
+
+def _autocorrelation(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    if sample.time is None and not sample.has_dependent_rows:
+        correlation = row_autocorrelation(sample, fit.result.closest)
+        if correlation:
+            yield (
+                f"Residuals have an autocorrelation of {correlation:.2f} in the order of the "
+                "rows, and the test took rows as independent, so true sets are rejected too "
+                "often. Pass time for a series, or groups for rows that belong together."
+            )
+
+
+def _short_series(fit: Fit) -> Iterator[str]:
+    result = fit.result
+    if persistent := [s for s, o in result.outcomes.items() if o.untested == TOO_PERSISTENT]:
+        yield (
+            f"The series is too short for its dependence: given {len(persistent)} of the sets, "
+            f"such as {braces(result.named(persistent[0]))}, the residuals wander like a random "
+            "walk, so those sets could not be rejected. Add the target's past with add_lags, "
+            "take differences, or use a longer series."
+        )
+
+
+def _few_events(fit: Fit) -> Iterator[str]:
+    sample = fit.tested
+    for which, target in enumerate(sample.targets):
+        if (kind := sample.target_kind(which)) == "number":
+            continue
+        commonest = np.unique(target.values, return_counts=True)[1].max()
+        count = int(target.values.sum() if kind == "survival" else sample.n_rows - commonest)
+        if count < _FEW_EVENTS:
+            events = "events" if kind == "survival" else "events (rows outside the commonest class)"
+            yield (
+                f"With {count} {events} the test can see next to nothing, so that a set passes "
+                "is no evidence for it. Collect more events, or use a commoner outcome."
+            )
+
+
+_CHECKS: dict[str, Callable[[Fit], Iterator[str]]] = {
+    "uninformative_sets": _uninformative_sets,
+    "fragile_parent": _fragile_parents,
+    "missing_values": _imputed_values,
+    "repeated_rows": _repeated_rows,
+    "autocorrelation": _autocorrelation,
+    "short_series": _short_series,
+    "few_events": _few_events,
+}

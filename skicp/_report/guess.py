@@ -1,0 +1,33 @@
+"""The best guess at the parents, which has no guarantee."""
+
+from skicp import sets
+from skicp._data import Columns
+from skicp._report.diagnostics import diagnose
+from skicp._search import Fit
+from skicp.effects import predictor_of
+from skicp.independence import tolerance_of
+
+# Past this least tolerance, the closest sets of real data were no better than chance.
+NEAR = 0.125
+# The set of parents is seldom the very closest: a larger set can absorb some of its violation.
+_SLACK_FACTOR, _SLACK = 1.5, 0.02
+
+
+def is_near(fit: Fit) -> bool:
+    return bool(fit.result.accepted) or fit.result.min_tolerance <= NEAR
+
+
+def likely_set(fit: Fit, n_jobs: int | None) -> Columns:
+    """Of the minimal sets that about pass, take the best predictor (Nguyen et al., 2024)."""
+    result = fit.result
+    if not is_near(fit) or any(found.kind == "uninformative_sets" for found in diagnose(fit)):
+        return ()
+    passing = result.accepted
+    if result.has_violations:
+        tolerance = max(tolerance_of(fit.test), _SLACK_FACTOR * result.min_tolerance + _SLACK)
+        passing = [
+            s for s, outcome in result.outcomes.items() if outcome.least_tolerance <= tolerance
+        ]
+    found = set(result.found)
+    passing = [s for s in passing if found <= set(s) and not result.outcomes[s].untested]
+    return predictor_of(fit).best_set(sets.minimal_sets(passing), n_jobs) if passing else ()

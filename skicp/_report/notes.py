@@ -1,0 +1,89 @@
+"""What a summary says of the data and the settings, whatever the result."""
+
+from collections.abc import Iterator
+
+from skicp import sets
+from skicp._report.render import braces, listed
+from skicp._search import Fit
+from skicp.effects import models_probabilities
+from skicp.independence import TOO_PERSISTENT, tolerance_of
+
+
+def notes_on(fit: Fit) -> list[str]:
+    result, space = fit.result, fit.result.space
+    notes = [*_target_notes(fit), *_row_notes(fit), *fit.notes]
+    for column in sets.union(result.minimal):
+        if column not in space.fixed and fit.tested.separates_environments(column):
+            notes.append(
+                f"{result.labels[column]} determines the environment, so a set that holds it "
+                "leaves nothing to compare and can pass untested. Claims about it rest only on "
+                "the rejection of other sets, which a failed assumption would also bring about."
+            )
+    if space.most_free < len(space.free):
+        notes.append(
+            f"max_set_size={fit.plan.max_set_size} left larger sets untested. If the target has "
+            "more parents than that, the guarantee does not hold."
+        )
+    if fit.plan.screening is not None:
+        rows = f"{fit.sample.n_rows - fit.tested.n_rows:,} other rows"
+        if fit.plan.screening_fraction is None:
+            rows = "the tested rows, which can bias the tests (screening_fraction avoids that)"
+        notes.append(
+            f"Screening kept {len(space.columns)} of {len(result.labels):,} "
+            f"candidates, using {rows}. If it dropped a parent, the guarantee does not hold."
+        )
+    if fit.plan.linear_first:
+        notes.append(
+            "Linear ICP accepted a set, so no nonlinear test was run. The guarantee holds only "
+            "if the target is linear in its parents."
+            if type(fit.test).__name__ == "LinearTest"
+            else "Linear ICP rejected every set, so this test was run; each had half of alpha."
+        )
+    if tolerance_of(fit.test):
+        notes.append(
+            "The guarantee holds if the parents' violation is at most the tolerance, and the "
+            "tolerance was chosen beforehand. Bands do not cover the bias that it allows."
+        )
+    return notes
+
+
+def _target_notes(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    if sample.durations is not None:
+        n_events = int(sample.targets[0].values.sum())
+        yield (
+            f"The target has {n_events:,} events; {1 - n_events / sample.n_rows:.0%} of rows are "
+            "censored."
+        )
+    is_number = not models_probabilities(fit.plan.model)
+    for target in sample.targets:
+        name, levels = (
+            "The target" if len(sample.targets) == 1 else f"Target {target.label}",
+            target.levels,
+        )
+        if levels is not None and is_number:
+            yield f"{name} is coded as {levels[0]} = 0 and {levels[1]} = 1."
+        elif levels is not None and target.ordered:
+            yield f"{name} is ordinal: {' < '.join(map(str, levels))}."
+        elif levels is not None:
+            yield f"{name} has the classes {listed(levels)}."
+
+
+def _row_notes(fit: Fit) -> Iterator[str]:
+    result = fit.result
+    if fit.schema.n_unused:
+        yield (
+            f"{fit.schema.n_unused:,} rows lack the target or the environment, and no set used "
+            "them."
+        )
+    if fit.sample.drops_missing:
+        yield (
+            "Each set used the rows that are complete for it. This assumes that holes do not "
+            "depend on the target."
+        )
+    untested: dict[str, list[str]] = {}
+    for columns, outcome in result.outcomes.items():
+        if outcome.untested not in ("", TOO_PERSISTENT):
+            untested.setdefault(outcome.untested, []).append(braces(result.named(columns)))
+    for reason, names in untested.items():
+        yield f"Not tested, and so not rejected: {listed(names, 3)}. {reason}"

@@ -1,0 +1,108 @@
+"""What to say when every set is rejected."""
+
+from collections.abc import Iterator
+
+from skicp._data import Sample
+from skicp._report.guess import is_near
+from skicp._report.render import braces
+from skicp._search import Fit, SearchResult, prepared_again
+from skicp.independence import Finding, ResidualCovarianceTest
+
+_SETS_TO_RETEST = 16
+_ASPECTS = {"location": "mean", "scale": "spread", "shape": "shape of distribution"}
+
+
+def rejection_warning(result: SearchResult) -> str:
+    return (
+        f"Every set was rejected at alpha={result.alpha:g}, so these data support no conclusion "
+        f"about the causes. The closest set was {braces(result.named(result.closest))}. See "
+        "summary()."
+    )
+
+
+def _describe(finding: Finding, sample: Sample) -> str:
+    what = _ASPECTS.get(finding.aspect, f"slope in {finding.column}")
+    if finding.aspect in ("location", "scale"):
+        what = f"{finding.aspect} ({what})"
+    whose = f"target {finding.target}" if len(sample.targets) > 1 else "the target"
+    name = finding.environment_column if len(sample.environments) > 1 else "environment"
+    where = (
+        f"along the {name}" if finding.environment is None else f"in {name} {finding.environment}"
+    )
+    return f"{whose}'s {what} {where} (p={finding.pvalue:.2g})"
+
+
+def explain_rejection(fit: Fit) -> list[str]:
+    result = fit.result
+    closest = (
+        f"The closest set was {braces(result.named(result.closest))}, with "
+        f"p={result.pvalues[result.closest]:.2g}."
+    )
+    strong = [finding for finding in fit.findings if finding.pvalue <= result.alpha]
+    if described := [_describe(f, fit.tested) for f in strong[:3] or fit.findings[:1]]:
+        closest += f" Given it, what differs most is {'; then '.join(described)}."
+    return [
+        "Every set was rejected, so these data support no conclusion about the causes, for or "
+        "against. An assumption fails: a cause is not among the candidates, the environment "
+        "acts on the target directly, or the test does not suit the data.",
+        closest,
+        *([_distance(fit), *_standout(fit)] if result.has_violations else []),
+        f"What to try: {'; '.join(_advice(fit))}.",
+    ]
+
+
+def _distance(fit: Fit) -> str:
+    result = fit.result
+    least, robustness = result.min_tolerance, result.robustness()
+    if not is_near(fit):
+        return (
+            f"Nothing is near to invariant: the closest set needs a tolerance of {least:.3f}. That "
+            "far away, the ranking of sets and candidates says little about causes."
+        )
+    members = sorted(set(result.closest) - set(result.space.fixed), key=lambda k: -robustness[k])
+    ranges = [
+        f"{result.labels[k]} up to {robustness[k]:.3f}"
+        for k in members
+        if robustness[k] > least + 5e-4
+    ]
+    return (
+        f"It would pass at a tolerance of {least:.3f}. From there, "
+        + (
+            f"these would be parents: {'; '.join(ranges)}. "
+            if ranges
+            else "no candidate would be a parent. "
+        )
+        + "A tolerance that is chosen after seeing this has no guarantee."
+    )
+
+
+def _standout(fit: Fit) -> list[str]:
+    """Say whether a set would pass without the environment in which it differs most."""
+    result, (environment, *others) = fit.result, fit.tested.environments
+    if others or len(environment.levels or ()) - fit.plan.max_invalid_environments < 3:
+        return []
+    for columns in result.ranked[:_SETS_TO_RETEST]:
+        without = result.left_out_by(columns)
+        for finding in prepared_again(fit, columns, without).explain(columns)[:1]:
+            level = finding.environment
+            verdict = prepared_again(fit, columns, (*without, level)).evaluate(columns)
+            if verdict.pvalue > result.alpha and not verdict.untested:
+                return [
+                    f"Environment {level} stands out: without it, {braces(result.named(columns))} "
+                    f"passes. max_invalid_environments={fit.plan.max_invalid_environments + 1} "
+                    "allows for one such environment."
+                ]
+    return [
+        "No single environment stands out: leaving out the likeliest saves none of the closest "
+        "sets."
+    ]
+
+
+def _advice(fit: Fit) -> Iterator[str]:
+    yield "add candidates that may be missing"
+    yield "drop or change environments that act on the target itself"
+    if fit.tested.groups is None and fit.tested.time is None:
+        yield "pass groups or time if rows are dependent"
+    yield "use a more flexible regressor"
+    if not isinstance(fit.test, ResidualCovarianceTest):
+        yield "use the default test, which assumes less"

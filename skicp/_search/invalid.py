@@ -1,0 +1,62 @@
+"""Let a set pass without some of the environments."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from skicp._data import Sample, UntestableError, level_order
+from skicp._search.result import Outcome
+from skicp._search.space import count_sets, show_count
+
+# Each choice prepares the test anew, which costs as much as dozens of sets.
+_MOST_CHOICES = 2000
+
+
+def choices_to_leave_out(
+    sample: Sample, most: int, n_sets: int, max_sets: int | None
+) -> list[tuple[Any, ...]]:
+    """List the ways to leave out up to `most` environments, starting with none."""
+    if not most:
+        return [()]
+    levels = sample.environments[0].levels
+    if levels is None or len(sample.environments) > 1:
+        raise ValueError(
+            "max_invalid_environments needs one column of discrete environments. Combine the "
+            "columns into one label, set environment_type='discrete', or set it to 0."
+        )
+    if len(levels) - most < 2:
+        raise UntestableError(
+            f"max_invalid_environments={most} leaves fewer than two of the {len(levels)} "
+            "environments to compare. Lower it, or add environments."
+        )
+    count = count_sets(len(levels), most)
+    if max_sets is not None and (count > _MOST_CHOICES or count * n_sets > max_sets):
+        raise ValueError(
+            f"max_invalid_environments={most} of {len(levels):,} gives {show_count(count)} "
+            f"combinations for each of {n_sets:,} sets; the limits are {_MOST_CHOICES:,} "
+            f"combinations and max_sets={max_sets:,} tests. Lower it, drop the environments that "
+            "you distrust, or set max_sets=None."
+        )
+    ordered = sorted(levels, key=level_order)
+    return [choice for size in range(most + 1) for choice in combinations(ordered, size)]
+
+
+def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float) -> Outcome:
+    """Fold in a set's outcome without some environments, which are no fewer than any before."""
+    other = other._replace(without=without, needs_out=without)
+    if best.pvalue > alpha:
+        is_better = len(without) == len(best.without) and other.pvalue > best.pvalue
+    else:
+        is_better = other.pvalue > alpha or _distance(other) < _distance(best)
+    needs = [set(outcome.needs_out) for outcome in (best, other) if outcome.pvalue > alpha]
+    chosen = other if is_better else best
+    return chosen._replace(
+        pvalue=max(best.pvalue, other.pvalue),
+        least_tolerance=float(np.minimum(best.least_tolerance, other.least_tolerance)),
+        needs_out=tuple(level for level in chosen.without if all(level in n for n in needs)),
+    )
+
+
+def _distance(outcome: Outcome) -> tuple[float, float]:
+    return np.nan_to_num(outcome.least_tolerance), -outcome.pvalue

@@ -1,0 +1,61 @@
+"""The spline design of all candidates, built once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skicp._data import Array, Columns
+from skicp.regression._design import (
+    JointDesign,
+    SetDesign,
+    Term,
+    dense_gram,
+    feature_spans,
+    interaction_depth,
+    product_factors,
+)
+
+_MAX_JOINT_WIDTH = 3000
+
+
+class SharedDesign:
+    """All candidates' terms. A set's design depends on its own columns alone."""
+
+    def __init__(self, terms: Sequence[Term], responses: Array, gram: Array | None = None) -> None:
+        self.terms, self.responses = terms, np.ascontiguousarray(responses)
+        self.interactions = any(len(term.margins) for term in terms)
+        # A given Gram matrix is that of the one set of all the terms.
+        depth = self._depth(min(2, len(terms)) if gram is None else len(terms))
+        width = (
+            sum(term.basis.width for term in terms) + len(terms) * (len(terms) - 1) // 2 * depth**2
+        )
+        fits = width <= _MAX_JOINT_WIDTH or gram is not None
+        self.joint = JointDesign(terms, depth, self.responses, gram) if fits else None
+
+    def subset(self, columns: Columns) -> SetDesign:
+        members = self.varying(columns)
+        depth = self._depth(len(members))
+        if self.joint is not None:
+            return SetDesign(self.joint, members, depth)
+        own = JointDesign([self.terms[member] for member in members], depth, self.responses)
+        return SetDesign(own, range(len(members)), depth)
+
+    def varying(self, columns: Columns) -> list[int]:
+        return [column for column in columns if self.terms[column].basis.width]
+
+    def on_rows(self, columns: Columns, kept: Array, responses: Array) -> "SharedDesign":
+        """Return the design of one set of varying columns on the rows that `kept` marks."""
+        rows, whole = np.flatnonzero(kept), [self.terms[column] for column in columns]
+        terms = [term.take(rows) for term in whole]
+        depth = interaction_depth(len(terms), len(rows)) if self.interactions else 0
+        if self.joint is None or 2 * len(rows) < len(kept):
+            return SharedDesign(terms, responses, dense_gram(terms, depth, np.arange(len(rows))))
+        gram = self.joint.block(self.joint.index(columns, product_factors(len(terms), depth)))
+        gram -= dense_gram(whole, depth, np.flatnonzero(~kept))
+        scales = np.ones(len(gram))
+        for term, span in zip(whole, feature_spans(terms), strict=True):
+            scales[span] = np.sqrt(term.n_fitted / len(rows))
+        return SharedDesign(terms, responses, gram * scales * scales[:, None])
+
+    def _depth(self, n_columns: int) -> int:
+        return interaction_depth(n_columns, self.responses.shape[1]) if self.interactions else 0

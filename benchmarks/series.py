@@ -22,7 +22,7 @@ FILTERS = {
 
 def noise(name, n_rows, rng):
     """Stationary noise has variance 1."""
-    response = signal.lfilter(*FILTERS[name], np.arange(500) == 0)
+    response = signal.lfilter(*FILTERS[name], 1.0 * (np.arange(500) == 0))
     return signal.lfilter(*FILTERS[name], rng.normal(size=n_rows + 500))[500:] / np.linalg.norm(
         response
     )

@@ -2,7 +2,7 @@
 
 from skicp.regression._additive import AdditiveModel
 from skicp.regression._classes import Logistic, SplineClassifier
-from skicp.regression._design import SetDesign, Term, row_chunks
+from skicp.regression._design import SetDesign, row_chunks
 from skicp.regression._foreign import (
     ClassModel,
     HeldOut,
@@ -37,5 +37,6 @@ from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor
 from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
 from skicp.regression._survival import SplineSurvival, concordance
+from skicp.regression._term import Term
 
 __all__ = ["GAMRegressor", "SplineClassifier", "SplineRegressor", "SplineSurvival"]

@@ -1,16 +1,15 @@
 """Terms, their Gram matrix, and its slice for one set."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from skicp._data import Array, Column
-from skicp.regression._basis import N_MARGINS, ColumnBasis, default_n_knots, even_rows, fit_basis
+from skicp._data import Array
+from skicp.regression._basis import N_MARGINS
+from skicp.regression._term import Term
 
 _CHUNK_VALUES = 2**20
 _ROWS_PER_PRODUCT = 8
@@ -62,61 +61,6 @@ def design_rows(
     return design.T
 
 
-@dataclass
-class Term:
-    """One column's basis, evaluated on the sample. `n_fitted` rows made it orthonormal."""
-
-    basis: ColumnBasis
-    local: sparse.csr_array
-    margins: Array
-    n_fitted: int
-
-    @classmethod
-    def of(
-        cls,
-        column: Column,
-        n_knots: int | None,
-        interactions: bool = False,
-        skip_missing: bool = False,
-    ) -> "Term":
-        seen, missing = column, np.isnan(column.values)
-        if skip_missing and 0 < missing.sum() < len(missing):
-            seen = column.take(~missing)
-        basis, local = fit_basis(seen, n_knots or default_n_knots(len(seen.values)))
-        if seen is not column:
-            local = basis.local(column.values if basis.width else column.values * np.nan)
-        margins = np.zeros((0, len(missing)))
-        if interactions:
-            margins = np.ascontiguousarray((local @ basis.margin_transform).T)
-        return cls(basis, local, margins, len(seen.values))
-
-    def take(self, rows: Array) -> "Term":
-        """Keep some rows, scaled so that the features are still about orthonormal."""
-        basis = self.basis.scaled(np.sqrt(self.n_fitted / len(rows)))
-        return Term(basis, self._local_rows(rows), self.margins.take(rows, axis=1), len(rows))
-
-    def parts(self, rows: Any) -> tuple[Array, Array]:
-        """Return the features and margins on some rows, given as a slice or as positions."""
-        return self._local_rows(rows) @ self.basis.transform, self.margins[:, rows].T
-
-    def _local_rows(self, rows: Any) -> sparse.csr_array:
-        # Every row has as many entries, which makes this much faster than SciPy's indexing.
-        shape = (self.local.shape[0], -1)
-        data, indices = (
-            self.local.data.reshape(shape)[rows],
-            self.local.indices.reshape(shape)[rows],
-        )
-        return even_rows(data, indices, self.local.shape[1])
-
-    @cached_property
-    def local_transposed(self) -> Any:
-        return self.local.T
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The transpose is a view here, but would be a second copy on a worker.
-        return {key: value for key, value in vars(self).items() if key != "local_transposed"}
-
-
 def feature_spans(terms: Sequence[Term]) -> list[slice]:
     """Return where each term's features stand, after the intercept."""
     edges = accumulate((term.basis.width for term in terms), initial=1)
@@ -144,7 +88,10 @@ class JointDesign:
                 self.gram += design.T @ design
                 self.moments += (block @ design).T
         else:
-            self.gram, self.moments = gram, project(terms, products, responses)
+            self.gram, self.moments = (
+                gram,
+                project(terms, Products(terms, depth, products), responses, width),
+            )
         self.norms = self.gram.diagonal().copy()
         self.totals = np.einsum("ij,ij->i", responses, responses)
 
@@ -156,7 +103,7 @@ class JointDesign:
         return np.concatenate([[0], *(self.positions[member] for member in members), of_products])
 
     def block(self, index: Array) -> Array:
-        if len(self.gram) < 6 * len(index):
+        if len(self.gram) < 3 * len(index):
             return self.gram.take(index, axis=0).take(index, axis=1)
         return self.gram.ravel().take(index[:, None] * len(self.gram) + index)
 
@@ -174,32 +121,46 @@ def dense_gram(terms: Sequence[Term], depth: int, rows: Array) -> Array:
     return gram
 
 
-def project(terms: Sequence[Term], products: tuple[Array, ...], responses: Array) -> Array:
-    """Return the products of each feature with each row of `responses`."""
-    blocks = [responses.sum(axis=1)[None]]
-    for term in terms:
-        local = np.array([term.local_transposed @ row for row in responses])
-        blocks.append((local @ term.basis.transform).T)
-    if len(products[0]):
-        left, right, depth = _product_rows(products)
-        blocks.append(np.zeros((len(left), len(responses))))
-        for rows, margins in _margin_chunks(terms, depth):
-            for k, row in enumerate(responses):
-                blocks[-1][:, k] += ((margins[:-depth] * row[rows]) @ margins.T)[left, right]
-    return np.concatenate(blocks)
+class Products:
+    """Pairwise products of margins, as quadratic forms in a stack of them, never as rows."""
+
+    def __init__(self, terms: Sequence[Term], depth: int, factors: tuple[Array, ...]) -> None:
+        self.terms, self.depth = terms, depth
+        left, right, a, b = factors
+        # No term is the left factor of the first one, or the right factor of the last.
+        self.size = max(len(terms) - 1, 0) * depth
+        self.cells = (left * depth + a) * self.size + (right - 1) * depth + b
+        self._whole: Array | None = None
+
+    def add_to(self, fitted: Array, coefficients: Array) -> None:
+        forms = np.zeros((len(fitted), self.size**2))
+        forms[:, self.cells[: len(coefficients)]] = coefficients.T
+        for rows, left, right in self._chunks():
+            for row, form in zip(fitted, forms.reshape(-1, self.size, self.size), strict=True):
+                row[rows] += np.einsum("ij,ij->j", form @ right, left)
+
+    def project(self, response: Array, count: int) -> Array:
+        sums = sum((left * response[rows]) @ right.T for rows, left, right in self._chunks())
+        return np.take(sums, self.cells[:count])
+
+    def _chunks(self) -> Iterator[tuple[slice, Array, Array]]:
+        # Small chunks keep the temporaries in the processor's cache.
+        n_rows = self.terms[0].margins.shape[1]
+        for rows in row_chunks(n_rows, 32 * self.size):
+            stack = self._whole
+            if stack is None:
+                stack = np.concatenate([term.margins[: self.depth, rows] for term in self.terms])
+                self._whole = stack if stack.shape[1] == n_rows else None
+            yield rows, stack[: self.size], stack[self.depth :]
 
 
-def _product_rows(products: tuple[Array, ...]) -> tuple[Array, Array, int]:
-    """Return each product's two rows in a stack of the terms' margins, and their depth."""
-    left, right, a, b = products
-    depth = int(max(a[-1], b[-1])) + 1
-    return left * depth + a, right * depth + b, depth
-
-
-def _margin_chunks(terms: Sequence[Term], depth: int) -> Iterator[tuple[slice, Array]]:
-    # Small chunks keep the temporaries in the processor's cache.
-    for rows in row_chunks(terms[0].margins.shape[1], 16 * depth * len(terms)):
-        yield rows, np.concatenate([term.margins[:depth, rows] for term in terms])
+def project(terms: Sequence[Term], products: Products, responses: Array, width: int) -> Array:
+    """Return the products of the first `width` features with each row of `responses`."""
+    count, moments = width - 1 - sum(term.basis.width for term in terms), []
+    for row in responses:
+        blocks = [[row.sum()], *(term.project(row) for term in terms)]
+        moments.append(np.concatenate([*blocks, products.project(row, count) if count else []]))
+    return np.array(moments).T
 
 
 class SetDesign:
@@ -224,31 +185,21 @@ class SetDesign:
             joint.moments[index],
             joint.totals,
         )
-        self.responses = joint.responses
+        self.responses, self.forms = joint.responses, Products(self.terms, depth, self.products)
 
     def expand(self, coefficients: Array) -> Array:
         """Return fitted values, one row for each column of `coefficients`."""
-        fitted = np.empty((coefficients.shape[1], self.n_rows))
-        fitted[:] = coefficients[0, :, None]
+        values = np.repeat(coefficients[:1], self.n_rows, axis=0)
         for term, span in zip(self.terms, self.spans, strict=True):
-            local = term.basis.transform @ coefficients[span]
-            if len(fitted) > 4:
-                fitted += (term.local @ local).T
-            else:
-                for k in range(len(fitted)):
-                    fitted[k] += term.local @ local[:, k]
+            values += term.expand(coefficients[span])
+        fitted = np.ascontiguousarray(values.T)
         if len(coefficients) > self.n_additive:
-            left, right, depth = _product_rows(self.leading_products(len(coefficients)))
-            forms = np.zeros((len(fitted), len(self.terms) * depth, len(self.terms) * depth))
-            forms[:, left, right] = coefficients[self.n_additive :].T
-            for rows, margins in _margin_chunks(self.terms, depth):
-                for row, form in zip(fitted, forms, strict=True):
-                    row[rows] += np.einsum("ij,ij->j", form[:-depth] @ margins, margins[:-depth])
+            self.forms.add_to(fitted, coefficients[self.n_additive :])
         return fitted
 
     def project(self, responses: Array, width: int) -> Array:
         """Return the products of the first `width` features with each row of `responses`."""
-        return project(self.terms, self.leading_products(width), responses)
+        return project(self.terms, self.forms, responses, width)
 
     def sum_by_level(self, codes: Array, n_levels: int, width: int) -> Array:
         """Return what `project` would for the indicators of `codes`, without forming them."""
@@ -259,10 +210,14 @@ class SetDesign:
             sums = np.bincount(cells.ravel(), local.data, size * n_levels).reshape(n_levels, size)
             blocks.append((sums @ term.basis.transform).T)
         if width > self.n_additive:
-            left, right, depth = _product_rows(self.leading_products(width))
-            margins = [row for term in self.terms for row in term.margins[:depth]]
-            pairs = zip(left, right, strict=True)
-            blocks.append(np.array([np.bincount(codes, margins[a] * margins[b]) for a, b in pairs]))
+            margins, factors = (
+                [term.margins for term in self.terms],
+                zip(*self.leading_products(width), strict=True),
+            )
+            blocks += [
+                np.bincount(codes, margins[left][a] * margins[right][b])[None]
+                for left, right, a, b in factors
+            ]
         return np.concatenate(blocks)
 
     def rows(self, rows: Any, width: int) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 
 from skicp._data import Array, Column, Columns
 from skicp.regression._basis import ColumnBasis
-from skicp.regression._design import Term, product_factors, row_chunks
+from skicp.regression._design import product_factors, row_chunks
 from skicp.regression._spline_model import SplineFunctions
+from skicp.regression._term import Term
 
 # Features have variance 1, so these are prior precisions of a coefficient on the scale of the
 # link. The ridge only keeps separated classes finite.

@@ -8,12 +8,12 @@ from skicp._data import Array, Columns
 from skicp.regression._design import (
     JointDesign,
     SetDesign,
-    Term,
     dense_gram,
     feature_spans,
     interaction_depth,
     product_factors,
 )
+from skicp.regression._term import Term
 
 _MAX_JOINT_WIDTH = 3000
 

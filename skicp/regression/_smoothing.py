@@ -1,9 +1,10 @@
 """Choose each column's smoothness, and the interactions, from the Gram matrix alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from skicp._data import Array
 from skicp.regression._design import SetDesign
@@ -32,15 +33,20 @@ class Smoother:
     def width(self) -> int:
         return len(self.penalty)
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> float:
         """The trace of the hat matrix if terms were uncorrelated; otherwise a bound on it."""
         return float((1 / (1 + self.penalty)).sum())
 
     def solve(self, moments: Array) -> Array:
+        if moments.shape[1:] == (1,):
+            # LAPACK would copy the whole factor for one vector.
+            return blas.dtrsv(self.factor, self.whiten(moments)[:, 0], lower=1, trans=1)[:, None]
         return lapack.dpotrs(self.factor, moments[: self.width], lower=1)[0]
 
     def whiten(self, moments: Array) -> Array:
+        if moments.shape[1:] == (1,):
+            return blas.dtrsv(self.factor, moments[: self.width, 0], lower=1)[:, None]
         return lapack.dtrtrs(self.factor, moments[: self.width], lower=1)[0]
 
 

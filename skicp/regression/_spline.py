@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from skicp._compat import Constraints, Interval, StrOptions, check_parameters
 from skicp._data import Array, Column, Columns, read_training_data
-from skicp.regression._design import Term
 from skicp.regression._shared_design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, SplineFit, fit_response
 from skicp.regression._spline_model import SplineFunctions
+from skicp.regression._term import Term
 
 # Updates of the smoothness for a model that predicts; a test is served by the first.
 _N_UPDATES = 8

@@ -109,7 +109,7 @@ class ByCodes:
             scores.rows @ codes.T,
             np.einsum("ij,ij->i", scores.rows, scores.rows) + 1e-100,
         )
-        slopes = np.linalg.solve(floored, sums.T).T
+        slopes = lapack.dposv(floored, sums.T)[1].T
         explained = np.einsum("ij,ij->i", sums, slopes) + 1e-200
 
         grams, units = self._variances(scores, codes, slopes)

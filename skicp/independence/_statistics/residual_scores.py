@@ -33,5 +33,4 @@ def remove_direction(rows: Array, direction: Array) -> None:
     """Make each row orthogonal to `direction`, in place."""
     norm = direction @ direction
     if norm > 1e-20:
-        for row, weight in zip(rows, rows @ direction / norm, strict=True):
-            row -= weight * direction
+        rows -= (rows @ direction / norm)[:, None] * direction

@@ -89,7 +89,8 @@ def _allow_for_spread(path: PenaltyPath, target: Smoother, scores: Array) -> Smo
     design, spread = path.design, scores[:1]
     moments = design.project(spread, len(design.gram))
     strengths, width = path.choose(moments, np.array([spread[0] @ spread[0]]))
-    smoother = path.smoother(list(map(min, strengths, target.strengths)), max(width, target.width))
+    needed = list(map(min, strengths, target.strengths)), max(width, target.width)
+    smoother = target if needed == (target.strengths, target.width) else path.smoother(*needed)
     remove_direction(scores, design.expand(smoother.solve(moments))[0])
     return smoother
 

@@ -1,0 +1,95 @@
+"""One column's basis on the rows of a sample."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skicp._data import Array, Column
+from skicp.regression._basis import ColumnBasis, default_n_knots, even_rows, fit_basis
+
+_ROWS_PER_TIE = 4
+
+
+@dataclass
+class Term:
+    """One column's basis, evaluated on the sample. `n_fitted` rows made it orthonormal.
+
+    Measured values repeat. Where they do, `ties` numbers each row's value, and products with
+    the basis are worked out once per value.
+    """
+
+    basis: ColumnBasis
+    local: sparse.csr_array
+    margins: Array
+    n_fitted: int
+    ties: Array | None = None
+
+    @classmethod
+    def of(
+        cls,
+        column: Column,
+        n_knots: int | None,
+        interactions: bool = False,
+        skip_missing: bool = False,
+    ) -> "Term":
+        seen, missing = column, np.isnan(column.values)
+        if skip_missing and 0 < missing.sum() < len(missing):
+            seen = column.take(~missing)
+        basis, local = fit_basis(seen, n_knots or default_n_knots(len(seen.values)))
+        if seen is not column:
+            local = basis.local(column.values if basis.width else column.values * np.nan)
+        margins = np.zeros((0, len(missing)))
+        if interactions:
+            margins = np.ascontiguousarray((local @ basis.margin_transform).T)
+        distinct = np.unique(column.values)
+        repeats = _ROWS_PER_TIE * len(distinct) <= len(missing)
+        ties = np.searchsorted(distinct, column.values) if repeats else None
+        return cls(basis, local, margins, len(seen.values), ties)
+
+    def take(self, rows: Array) -> "Term":
+        """Keep some rows, scaled so that the features are still about orthonormal."""
+        basis = self.basis.scaled(np.sqrt(self.n_fitted / len(rows)))
+        return Term(basis, self._local_rows(rows), self.margins.take(rows, axis=1), len(rows))
+
+    def parts(self, rows: Any) -> tuple[Array, Array]:
+        """Return the features and margins on some rows, given as a slice or as positions."""
+        return self._local_rows(rows) @ self.basis.transform, self.margins[:, rows].T
+
+    def expand(self, coefficients: Array) -> Array:
+        """Return the features times a vector or a matrix."""
+        values = self._distinct @ (self.basis.transform @ coefficients)
+        return values if self.ties is None else values.take(self.ties, axis=0, mode="clip")
+
+    def project(self, response: Array) -> Array:
+        """Return the product of each feature with a vector."""
+        if self.ties is not None:
+            response = np.bincount(self.ties, response)
+        return self._transposed @ response @ self.basis.transform
+
+    def _local_rows(self, rows: Any) -> sparse.csr_array:
+        # Every row has as many entries, which makes this much faster than SciPy's indexing.
+        shape = (self.local.shape[0], -1)
+        data, indices = (
+            self.local.data.reshape(shape)[rows],
+            self.local.indices.reshape(shape)[rows],
+        )
+        return even_rows(data, indices, self.local.shape[1])
+
+    @cached_property
+    def _distinct(self) -> sparse.csr_array:
+        if self.ties is None:
+            return self.local
+        examples = np.empty(self.ties.max() + 1, dtype=np.intp)
+        examples[self.ties] = np.arange(len(self.ties))
+        return self._local_rows(examples)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self._distinct.T
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached is a view here, but would be a second copy on a worker.
+        return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -4,9 +4,10 @@ import numpy as np
 
 from skicp._data import Array, Columns, Sample, centered_ranks, is_constant, standardize
 from skicp.regression import SharedSplines, SplineRegressor, as_responses, is_exact_fit
+from skicp.regression._serial import centered_within, cut_gains
 
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 20
-_LEAST_AUTOCORRELATION, _LEAST_Z = 0.1, 3.5
+_LEAST_AUTOCORRELATION, _LEAST_Z, _LONGEST_LAG = 0.1, 3.5, 60
 _LEAST_REPEATS = 0.05
 _MOST_BREAKS, _LEAST_BREAK = 3, 15.0
 
@@ -87,11 +88,16 @@ def row_autocorrelation(sample: Sample, columns: Columns) -> float:
     if is_exact_fit(residuals, response.std()):
         return 0.0
     for codes in (e.values[rows] for e in sample.environments if e.levels is not None):
-        residuals -= (np.bincount(codes, residuals) / np.maximum(np.bincount(codes), 1))[codes]
-    products = residuals[1:] * residuals[:-1]
-    correlation = products.sum() / (residuals @ residuals + 1e-300)
-    is_clear = products.sum() > _LEAST_Z * np.sqrt(products @ products)
-    return float(correlation) if is_clear and correlation > _LEAST_AUTOCORRELATION else 0.0
+        residuals = centered_within(residuals, codes)
+    # Later lags find seasons, and series whose rows are interleaved.
+    for lag in range(1, min(_LONGEST_LAG, len(residuals) // 4) + 1):
+        products, least = residuals[lag:] * residuals[:-lag], _LEAST_Z + (lag > 1)
+        correlation = products.sum() / (residuals @ residuals + 1e-300)
+        if correlation > _LEAST_AUTOCORRELATION and products.sum() > least * np.sqrt(
+            products @ products
+        ):
+            return float(correlation)
+    return 0.0
 
 
 def _is_sorted(values: Array, n_blocks: int) -> bool:
@@ -104,31 +110,16 @@ def _is_sorted(values: Array, n_blocks: int) -> bool:
 def find_breaks(residuals: Array, time: Array) -> list[int]:
     """Return the rows at which the mean or the spread changes most, by binary segmentation."""
     order = np.argsort(time, kind="stable")
-    ranks = centered_ranks(residuals[order])
-    can_cut, cuts = np.diff(time[order]) > 0, [0, len(order)]
-    margin = max(len(order) // 30, 2)
-    while len(cuts) - 2 < _MOST_BREAKS:
-        segments = np.searchsorted(cuts, np.arange(len(order)), side="right") - 1
-        location = _centered_within(ranks, segments)
-        scores = standardize(
-            np.column_stack([location, _centered_within(np.abs(location), segments)])
-        ).T
-        persistence = np.clip(np.mean(scores[:, 1:] * scores[:, :-1], axis=1), 0, 0.95)
-        before, after = (
-            np.arange(1, len(order)) - np.take(cuts, segments[:-1]),
-            np.take(cuts, segments[:-1] + 1) - np.arange(1, len(order)),
-        )
-        sums = (
-            np.cumsum(scores, axis=1)[:, :-1] ** 2
-            * ((1 - persistence) / (1 + persistence))[:, None]
-        )
-        gains = sums.max(axis=0) * (1 / before + 1 / np.maximum(after, 1))
-        gains *= can_cut & (np.minimum(before, after) >= margin)
-        if gains.max() <= (_LEAST_BREAK if len(cuts) > 2 else 0):
+    ranks, can_cut = centered_ranks(residuals[order]), np.diff(time[order]) > 0
+    segments = np.zeros(len(order), dtype=np.intp)
+    for n_breaks in range(_MOST_BREAKS):
+        location = centered_within(ranks, segments)
+        spread = centered_within(np.abs(location), segments)
+        scores = standardize(np.column_stack([location, spread])).T
+        persistence = np.clip(np.mean(scores[:, 1:] * scores[:, :-1], axis=1), 0, 0.95)[:, None]
+        gains = cut_gains(scores, segments, margin=max(len(order) // 30, 2))
+        gains = can_cut * np.max(gains * (1 - persistence) / (1 + persistence), axis=0)
+        if gains.max() <= (_LEAST_BREAK if n_breaks else 0):
             break
-        cuts = sorted([*cuts, int(gains.argmax()) + 1])
-    return order[cuts[1:-1]].tolist()
-
-
-def _centered_within(values: Array, segments: Array) -> Array:
-    return values - (np.bincount(segments, values) / np.bincount(segments))[segments]
+        segments[gains.argmax() + 1 :] += 1
+    return order[1:][np.diff(segments) > 0].tolist()

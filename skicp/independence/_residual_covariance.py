@@ -41,6 +41,7 @@ from skicp.independence._statistics import (
     slope_codes,
     violation,
 )
+from skicp.independence._statistics.evidence import bias_allowance
 from skicp.regression import (
     HeldOut,
     RefittedResiduals,
@@ -54,11 +55,6 @@ from skicp.regression import (
     resolve_regressor,
 )
 
-# Splines cannot fit a step, so where a set all but determines the environment, what they leave
-# of it is bias. Any slight misfit of the target then correlates with that, however many rows
-# there are. This much correlation, times the fourth power of the share explained, is allowed.
-_BIAS_ALLOWANCE = 0.05
-_BIAS_POWER = 2
 # With fewer complete rows than this share, the basis of all rows no longer suits a set.
 _LEAST_SHARED = 0.3
 _MOST_LEVELS, _MOST_CODE_VALUES = 5000, 10**8
@@ -291,7 +287,8 @@ class _Block:
 
     def evidence(self, share: float) -> Array:
         found, shares = self.comparison, np.zeros(len(self.scores.weights))
-        shares[0], allowance = share, _BIAS_ALLOWANCE * found.determined**_BIAS_POWER
+        shares[0], n_rows = share, len(self.environment.values)
+        allowance = bias_allowance(found.determined, self.scores.explained, n_rows)
         measured = (found.statistics, found.freedoms, found.correlations, found.isotropy)
         return np.array([*measured, allowance, self.scores.weights, shares]).T
 

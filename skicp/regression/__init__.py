@@ -27,10 +27,13 @@ from skicp.regression._residuals import (
 )
 from skicp.regression._serial import (
     FEWEST_COSINES,
+    centered_within,
+    cut_gains,
     flat_cosines,
     most_cosines,
     smooth_multipliers,
     smooth_sums,
+    without_breaks,
 )
 from skicp.regression._shared_design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, Smoother

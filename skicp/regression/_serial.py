@@ -11,8 +11,10 @@ from skicp._data import Array, Series
 
 # With fewer flat cosines than this, a series cannot be told from a random walk.
 FEWEST_COSINES = 16
-_FLAT = 0.8
+_FLAT = 0.85
 _LONGEST_LAG = 200
+# A step must gain this much, in twice the log-likelihood.
+_MOST_BREAKS, _BREAK_COST = 5, 12.0
 
 
 def flat_cosines(
@@ -41,8 +43,49 @@ def flat_cosines(
         # A peak away from zero, as from a season, only costs power, so it counts for less.
         is_bent = (means < _FLAT) | ((means > 1 / _FLAT) & (np.arange(most) > 3 * FEWEST_COSINES))
         counts.append(int(np.argmax(np.append(is_bent, True))))
-        factors.append(1 / min(means[counts[-1] - 1], 1.0))
+        # Few cosines are also skewed, and the modelled dependence is too low; both favour rejection.
+        caution = 1 + (FEWEST_COSINES / max(counts[-1], FEWEST_COSINES)) ** 2
+        factors.append(caution / min(means[counts[-1] - 1], 1.0))
     return np.array(counts), np.array(factors)
+
+
+def without_breaks(score: Array, smooth_rest: Array, series: Series) -> Array:
+    """Return the score less a few steps if that is clearly the better model, else `smooth_rest`.
+
+    A step passes for strong dependence, so a larger break would be harder to detect. A random
+    walk gains nothing from steps, once its last value is known.
+    """
+
+    def cost(values: Array, n_breaks: int) -> float:
+        sums = np.bincount(series.steps, values)
+        total, lagged = sums @ sums + 1e-300, sums[1:] @ sums[:-1]
+        return len(sums) * np.log(total * (1 - (lagged / total) ** 2)) + _BREAK_COST * n_breaks
+
+    best, least = smooth_rest, cost(smooth_rest, 0)
+    segments, rest = np.zeros(series.n_steps, dtype=np.intp), score - score.mean()
+    for n_breaks in range(1, _MOST_BREAKS + 1):
+        gains = cut_gains(np.bincount(series.steps, rest)[None], segments)[0]
+        segments[gains.argmax() + 1 :] += gains.max() > 0
+        rest = centered_within(score, segments[series.steps])
+        if (new := cost(rest, n_breaks)) < least:
+            best, least = rest, new
+    return best
+
+
+def cut_gains(centered: Array, segments: Array, margin: int = 1) -> Array:
+    """Return what a cut after each position takes off each row's sum of squares.
+
+    Rows have mean 0 within each of the consecutive `segments`. No piece is below `margin` long.
+    """
+    sizes, positions = np.bincount(segments), np.arange(1, len(segments))
+    after = np.cumsum(sizes)[segments[:-1]] - positions
+    before = sizes[segments[:-1]] - after
+    scales = (1 / before + 1 / np.maximum(after, 1)) * (np.minimum(before, after) >= margin)
+    return np.cumsum(centered, axis=1)[:, :-1] ** 2 * scales
+
+
+def centered_within(values: Array, segments: Array) -> Array:
+    return values - (np.bincount(segments, values) / np.maximum(np.bincount(segments), 1))[segments]
 
 
 def most_cosines(series: Series, dimension: int = 1) -> int:

@@ -17,6 +17,7 @@ from skicp.independence._statistics.comparisons import (
 from skicp.independence._statistics.evidence import (
     FREEDOM,
     STATISTIC,
+    bias_allowance,
     family_pvalues,
     least_tolerances,
     no_evidence,
@@ -55,6 +56,7 @@ __all__ = [
     "Scores",
     "SortedSample",
     "Split",
+    "bias_allowance",
     "contrast_codes",
     "distinct_comparisons",
     "environment_codes",

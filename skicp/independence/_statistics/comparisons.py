@@ -27,6 +27,7 @@ from skicp.regression import (
     most_cosines,
     smooth_sums,
 )
+from skicp.regression._serial import without_breaks
 
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.
@@ -82,6 +83,7 @@ class ByCodes:
     def __init__(self, sample: Sample, column: Column, codes: Array, responses: slice) -> None:
         self.column, self.responses, self.gram = column, responses, codes @ codes.T
         self.precision, self.series = np.linalg.inv(self.gram), sample.series
+        self.over_time = sample.over_time
         self.summation = (
             group_summation(sample.groups)
             if sample.groups is not None and sample.has_dependent_rows
@@ -151,7 +153,12 @@ class ByCodes:
     ) -> tuple[list[Array], Any]:
         # A change between environments would itself pass for dependence, so it is taken out.
         most = most_cosines(series, len(codes))
-        counts, factors = flat_cosines(rows - slopes @ codes, codes, series, most)
+        rests = rows - slopes @ codes
+        if self.over_time:
+            rests = np.array(
+                [without_breaks(*pair, series) for pair in zip(rows, rests, strict=True)]
+            )
+        counts, factors = flat_cosines(rests, codes, series, most)
         if counts[0] >= FEWEST_COSINES:
             units = [
                 smooth_sums(codes * row, series, count)

@@ -19,6 +19,18 @@ from skicp._data import Array
 # block's share of the level.
 STATISTIC, FREEDOM, CORRELATION, ISOTROPY, ALLOWANCE, WEIGHT, SHARE = range(7)
 _BISECTIONS = 22
+_MOST_BIAS, _MANY_ROWS = 0.06, 10_000
+
+
+def bias_allowance(determined: Array, explained: float, n_rows: int) -> Array:
+    """Return the correlation that the fits' own errors may cause.
+
+    Splines cannot fit a step, so where a set all but determines the environment, what they leave
+    of it is bias, and any misfit of the target correlates with that. The misfit matters when
+    little noise hides it, or when rows are many. Allowing for it elsewhere would only cost power.
+    """
+    exposure = max(max(explained, 0.0) ** 3, n_rows / (n_rows + _MANY_ROWS))
+    return _MOST_BIAS * determined**2 * exposure
 
 
 def no_evidence() -> Array:

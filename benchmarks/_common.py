@@ -33,6 +33,7 @@ def main(description, parts, *extra):
     parser.add_argument("--jobs", type=int, default=-1, help="processes for independent draws")
     parser.add_argument("--output", type=Path, default=OUTPUT, help="where tables and plots go")
     parser.add_argument("--tuning", type=float, help="this share of the draws, on other seeds")
+    parser.add_argument("--only", help="in a table of methods, redo this one's row alone")
     for flag, settings in extra:
         parser.add_argument(flag, **settings)
     options = parser.parse_args()
@@ -55,6 +56,10 @@ def seeds(options, count):
     if options.tuning:
         return range(round(options.tuning * count))
     return range(FIRST_SEED, FIRST_SEED + (2 if options.quick else count))
+
+
+def chosen(options, methods):
+    return {options.only: methods[options.only]} if options.only else methods
 
 
 def reference(name):
@@ -164,6 +169,9 @@ def with_error(values):
 
 def report(options, name, rows):
     """Print a table and save it as CSV."""
-    table = pd.DataFrame(rows)
-    table.to_csv(options.output / f"{name}.csv", index=False)
+    table, path = pd.DataFrame(rows), options.output / f"{name}.csv"
+    if options.only:
+        new, table = table, pd.read_csv(path, dtype=str, keep_default_na=False)
+        table.loc[table.iloc[:, 0] == options.only] = new.astype(str).to_numpy()
+    table.to_csv(path, index=False)
     print(f"\n{name}\n{table.to_string(index=False)}", flush=True)

@@ -50,8 +50,7 @@ def scatter(ax, outcomes, key, styles):
     ax.axvline(ALPHA, color="black", ls=":")
 
 
-def by_method(ax, outcomes):
-    scatter(ax, outcomes, "method", lambda method, _: style(method))
+def error_axis(ax):
     ax.set_xscale("symlog", linthresh=ALPHA)
     ax.set_xticks([0, 0.025, 0.05, 0.2, 0.5], ["0", "0.025", "0.05", "0.2", "0.5"])
     ax.set_xlim(-0.003, 1)
@@ -61,25 +60,33 @@ def numbered(outcomes):
     return outcomes.assign(draw=outcomes.groupby("method").cumcount())
 
 
-def plot_methods(outcomes):
+def plot_methods(table):
+    """Drawn from the table of results, whose cells are a mean ± its error."""
+    errors, jaccards, rejected = (
+        table.set_index("Method")[column].dropna().str.split(" ± ", expand=True).astype(float)
+        for column in ("Family-wise error", "Jaccard", "True set rejected")
+    )
     figure = Figure((11, 5.5), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(2, 1))
-    by_method(left, numbered(outcomes))
+    for method in table.Method:
+        (x, xerr), (y, yerr) = errors.loc[method], jaccards.loc[method]
+        left.errorbar(x, y, yerr, xerr, ls="", elinewidth=0.6, label=method, **style(method))
+    error_axis(left)
     left.set(xlabel="Family-wise error (logarithmic past 0.05)", ylabel="Jaccard similarity")
     figure.legend(*left.get_legend_handles_labels(), loc="outside left center", fontsize=8)
-    rejected = outcomes.dropna(subset="true_set_rejected").astype({"true_set_rejected": float})
-    rates = rejected.groupby("method", sort=False).true_set_rejected.agg(["mean", "sem"])
-    colors = [style(method)["color"] for method in rates.index]
-    right.barh(rates.index, rates["mean"], xerr=rates["sem"], color=colors)
-    right.axvline(ALPHA, color="black", ls=":")
-    right.set(xlabel="True set rejected", ylim=(len(rates) - 0.5, -0.5))
+    colors = [style(method)["color"] for method in rejected.index]
+    right.barh(rejected.index, rejected[0], xerr=rejected[1], color=colors)
+    right.set(xlabel="True set rejected", ylim=(len(rejected) - 0.5, -0.5))
+    for ax in (left, right):
+        ax.axvline(ALPHA, color="black", ls=":")
     return figure
 
 
 def plot_targets(outcomes):
     figure, outcomes = Figure((11, 7), layout="constrained"), numbered(outcomes)
     for ax, target in zip(figure.subplots(2, 2).ravel(), (2, 3, 4, 6), strict=True):
-        by_method(ax, outcomes[outcomes.target == target])
+        scatter(ax, outcomes[outcomes.target == target], "method", lambda name, _: style(name))
+        error_axis(ax)
         ax.set_title(f"Target {target}")
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside left center", fontsize=8

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from _common import fertility_table, main, repeat, report
+from case_study import PAPER_SETS
 from matplotlib.figure import Figure
 from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
@@ -21,11 +22,6 @@ from skicp.plotting import EffectCurveDisplay, EffectIntervalDisplay
 
 ALPHA, START, END = 0.1, 1973, 2008
 LEVELS = (0.95, 0.9, 0.8, 0.5)
-PAPER_SETS = [
-    ("q5",),
-    ("imr", "imports", "urban_population"),
-    ("imr", "education_expenditure", "exports", "gdp_per_capita"),
-]
 # Table 1 of Heinze-Deml, Peters and Meinshausen (2018).
 PAPER_COVERAGE = {
     "Paper: nonlinear ICP": (0.99, 0.95, 0.88, 0.58),
@@ -58,9 +54,9 @@ def load(path):
     )
 
 
-def fit(case, rows, options, alpha=ALPHA, memory=None):
+def fit(case, rows, options, alpha=ALPHA, **settings):
     icp = NonlinearICP(
-        test=options.test, alpha=alpha, n_jobs=options.jobs, random_state=0, memory=memory
+        test=options.test, alpha=alpha, n_jobs=options.jobs, random_state=0, **settings
     )
     metadata = {"environment": rows.continent, "groups": rows.country, "time": rows.year}
     return icp.fit(rows[case.predictors], rows.y, **metadata)
@@ -101,24 +97,18 @@ def search(options):
     )
 
 
-def baseline_row(case, country, year):
-    """Return the row asked for, or else the complete one of that year that is most like it."""
-    wanted = case.table[(case.table.country == country) & (case.table.year == year)]
-    rows = case.rows[(case.rows.year == year) & case.rows.continent.isin(wanted.continent)]
-    if country in set(rows.country):
-        return rows[rows.country == country]
-    distances = (rows[case.mortality] - wanted[case.mortality].mean()).abs().sum(axis=1)
-    if rows.empty or wanted[case.mortality].isna().any(axis=None):
-        raise SystemExit(f"Nothing stands in for {country} in {year}. Change --country or --year.")
-    row = rows.loc[[distances.idxmin()]]
-    print(f"{country} is incomplete in {year}. {row.country.item()} is nearest in mortality.")
-    return row
-
-
 def curves(options):
     case = load(options.table)
-    icp, row = fit(case, case.rows, options), baseline_row(case, options.country, options.year)
+    row = case.table[(case.table.country == options.country) & (case.table.year == options.year)]
+    if row.empty:
+        raise SystemExit(
+            f"{options.country} has no row in {options.year}. Change --country or --year."
+        )
+    icp = fit(case, case.table, options, missing="drop")
     sets, basis = usable_sets(icp, case)
+    if sets:
+        sets = [labels for labels in sets if row[list(labels)].notna().all(axis=None)]
+        basis += f" that the row is complete for: {sets}"
     figure = Figure((14, 5.5), layout="constrained")
     for ax, labels in zip(
         figure.subplots(1, 3, sharey=True), [*case.mortality, case.mortality], strict=True
@@ -169,7 +159,7 @@ def continent_intervals(case, continent, before, after, options):
     draws = forest_changes(case, rows, before, after, options)
     with tempfile.TemporaryDirectory() as memory:
         for level in LEVELS:
-            icp = fit(case, rows, options, (1 - level) / 2, memory)
+            icp = fit(case, rows, options, (1 - level) / 2, memory=memory)
             queries = {
                 "ICP, accepted sets": {},
                 "ICP, assumed sets": {"sets": case.assumed},

@@ -71,10 +71,10 @@ def gnies_edges(data):
 
 
 METHODS = {
-    "InvariantGraph": (skicp_edges, 100),
-    "InvariantGraph, interventions unknown": (partial(skicp_edges, knows=False), 10),
-    "GIES": (gies_edges, 100),
-    "GnIES": (gnies_edges, 100),
+    "InvariantGraph": (skicp_edges, 50),
+    "InvariantGraph, interventions unknown": (partial(skicp_edges, knows=False), 6),
+    "GIES": (gies_edges, 50),
+    "GnIES": (gnies_edges, 50),
 }
 
 

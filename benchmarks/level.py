@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from _common import ALPHA, FIRST_SEED, main, repeat, report
+from _common import ALPHA, FIRST_SEED, chosen, main, repeat, report
 from sklearn.base import clone
 
 from skicp.datasets import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_paper_example, make_scenario
@@ -17,6 +17,7 @@ from skicp.independence import (
 
 # These tests are cheap and run close to their level, so it takes more draws to judge them.
 NULL_DRAWS = dict.fromkeys(["Default", "B(i)", "B(ii)", "B(iii)", "B(iv)"], 2000)
+DRAWS = {10_000: 200, 100_000: 50}
 
 
 def rejects(test, make, seed):
@@ -47,7 +48,7 @@ def gross_shift(seed):
 
 
 def default_test(options):
-    """400 draws for each kind, size and number of columns; 100 at the largest size."""
+    """400 draws for each kind, size and number of columns, and fewer at the large sizes."""
     sizes = (300,) if options.quick else (300, 1200, 10_000)
     cells = [(kind, n) for kind in INVARIANT_SCENARIOS for n in sizes]
     cells += [("many_environments", 500), *((kind, 1200) for kind in SHIFTED_SCENARIOS)]
@@ -56,9 +57,7 @@ def default_test(options):
     for cell, (kind, n) in enumerate(cells):
         makers = {p: partial(scenario, kind, n, p) for p in (1, 2, 3, 4)}
         rates = {
-            f"p={p}": rate(
-                options, ResidualCovarianceTest(), make, 100 if n > 10_000 else 400, 4 * cell + p
-            )
+            f"p={p}": rate(options, ResidualCovarianceTest(), make, DRAWS.get(n, 400), 4 * cell + p)
             for p, make in makers.items()
         }
         mean = f"{np.mean([float(value) for value in rates.values()]):.3f}"
@@ -92,7 +91,7 @@ def all_tests(options):
             "Level": rate(options, test, null, NULL_DRAWS.get(name, 400)),
             **{label: rate(options, test, make, 100)[:4] for label, make in makers.items()},
         }
-        for name, test in tests.items()
+        for name, test in chosen(options, tests).items()
     ]
     report(options, "all_tests", rows)
 

@@ -11,9 +11,10 @@ from skicp.datasets import make_scenario
 from skicp.independence import KernelTest, ResidualCovarianceTest, ResidualDistributionTest
 
 
-def problem(n_rows, n_columns):
+def problem(n_rows, n_columns, n_environments=None):
     data = make_scenario("additive", n_rows, n_columns, 0)
-    return {"X": data.data, "y": data.target, "environment": data.environment}
+    environment = data.environment if n_environments is None else np.arange(n_rows) % n_environments
+    return {"X": data.data, "y": data.target, "environment": environment}
 
 
 def fit_seconds(n_rows, n_columns, repeats=1, **parameters):
@@ -70,6 +71,11 @@ def refusal(options):
 
     cases = {
         "1,000 candidates, no screening": (NonlinearICP(), problem(2000, 1000)),
+        "6,000 environments": (NonlinearICP(), problem(60_000, 2, 6000)),
+        "5 invalid environments of 50": (
+            NonlinearICP(max_invalid_environments=5),
+            problem(2000, 4, 50),
+        ),
         "Exact kernel test, 100,000 rows": (KernelTest("exact"), problem(100_000, 2)),
     }
     times = {name: seconds(lambda case=case: refuse(*case)) for name, case in cases.items()}

@@ -65,9 +65,8 @@ def level_draw(name, seed):
 def level(options):
     rows = []
     for name in FILTERS:
-        draws = pd.DataFrame(
-            repeat(level_draw, [(name, s) for s in seeds(options, 500)], options.jobs)
-        )
+        work = [(name, seed) for seed in seeds(options, 400)]
+        draws = pd.DataFrame(repeat(level_draw, work, options.jobs))
         rows.append({"Noise": name, **draws.mean().map("{:.3f}".format)})
     report(options, "series", rows)
 

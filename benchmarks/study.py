@@ -6,7 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 from _baselines import BASELINES
-from _common import HERE, judge, judge_test, main, repeat, report, study_row
+from _common import HERE, chosen, judge, judge_test, main, repeat, report, study_row
 from _study_plots import plot_factors, plot_methods, plot_targets
 
 from skicp.datasets import make_paper_study
@@ -51,31 +51,28 @@ def methods(options):
     cached = joblib.Memory(options.output / "cache", verbose=0).cache(one_draw)
     seeds = range(STUDY_SEED, STUDY_SEED + (2 if options.quick else options.draws))
     caps = {m: 100 if options.quick else CAPS.get(m) for m in [*TESTS, *BASELINES]}
-    work = [(method, seed, cap, source_hash) for method, cap in caps.items() for seed in seeds]
+    work = [
+        (method, seed, cap, source_hash)
+        for method, cap in chosen(options, caps).items()
+        for seed in seeds
+    ]
     outcomes = pd.DataFrame(repeat(cached, work, options.jobs))
-    outcomes.to_csv(options.output / "study_draws.csv", index=False)
-    figures(options)
-
-
-def figures(options):
-    outcomes = pd.read_csv(options.output / "study_draws.csv")
     rows = [
         {
             "Method": method,
             "Most rows": part.rows.max(),
             **study_row(part),
-            "Failed": part.failed.eq(True).sum(),
+            "Failed": part.get("failed", pd.Series()).eq(True).sum(),
         }
         for method, part in outcomes.groupby("method", sort=False)
     ]
     report(options, "study", rows)
-    of_paper = outcomes[outcomes.method.isin(list(paper_variants()))]
-    for plot, name, part in (
-        (plot_methods, "methods", outcomes),
-        (plot_targets, "targets", outcomes),
-        (plot_factors, "factors", of_paper),
-    ):
-        plot(part).savefig(options.output / f"study_{name}.png", dpi=90)
+    figures = {"methods": plot_methods(pd.read_csv(options.output / "study.csv"))}
+    if not options.only:
+        figures["targets"] = plot_targets(outcomes)
+        figures["factors"] = plot_factors(outcomes[outcomes.method.isin(list(paper_variants()))])
+    for name, figure in figures.items():
+        figure.savefig(options.output / f"study_{name}.png", dpi=90)
 
 
 def confirmation_draw(test, seed):

@@ -26,6 +26,7 @@ from skicp._data import (
     centered_ranks,
     check_indexes_agree,
     check_lengths,
+    is_constant,
     positions_of,
     read_table,
     read_targets,
@@ -198,6 +199,11 @@ class MarginalSelector(SelectorMixin, BaseEstimator):
         require_columns(table, X)
         check_lengths(len(targets[0].values), {"X": table})
         check_indexes_agree({"X": X, "y": y})
+        if is_constant(targets[0].values if durations is None else durations):
+            raise ValueError(
+                f"y is constant in {len(table[0].values)} sample(s), so no column is relevant. "
+                "Check that it is the right column."
+            )
         columns = [as_candidate(raw, allow_nan=True) for raw in table]
         self.scores_ = _relevance(columns, as_responses(targets, durations))
         Schema.of(table, columns, allow_nan=True).describe_to(self)

@@ -44,3 +44,15 @@ def chain():
     child = y + 0.5 * rng.normal(size=600) + 1.0 * (site == 1)
     X = pd.DataFrame({"cause": cause, "child": child, "bystander": rng.normal(size=600)})
     return Bunch(X=X, y=y, site=site)
+
+
+@pytest.fixture
+def simple():
+    """Draws x -> y in three environments that shift x."""
+
+    def draw(seed=0, n_rows=900):
+        rng, site = np.random.default_rng(seed), np.arange(n_rows) % 3
+        x = site + rng.normal(size=n_rows)
+        return Bunch(x=x, y=x + 0.5 * rng.normal(size=n_rows), site=site, rng=rng)
+
+    return draw

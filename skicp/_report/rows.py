@@ -3,8 +3,14 @@
 import numpy as np
 
 from skicp._data import Array, Columns, Sample, centered_ranks, is_constant, standardize
-from skicp.regression import SharedSplines, SplineRegressor, as_responses, is_exact_fit
-from skicp.regression._serial import centered_within, cut_gains
+from skicp.regression import (
+    SharedSplines,
+    SplineRegressor,
+    as_responses,
+    centered_within,
+    cut_gains,
+    is_exact_fit,
+)
 
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 20
 _LEAST_AUTOCORRELATION, _LEAST_Z, _LONGEST_LAG = 0.1, 3.5, 60

@@ -17,11 +17,12 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skicp import NonlinearICP
+from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp.independence import CombinedTest, IndependenceTest, KernelTest
 from skicp.independence._registry.names import TESTS
 from skicp.metrics import make_worst_environment_scorer, worst_environment_score
-from skicp.regression import GAMRegressor, SplineRegressor
+from skicp.preprocessing import MarginalSelector
+from skicp.regression import GAMRegressor, SplineClassifier, SplineRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
 CHECK_OPTIONS = inspect.signature(parametrize_with_checks).parameters
@@ -54,6 +55,9 @@ def expected_failures(estimator):
     [
         SplineRegressor(),
         GAMRegressor(lam=1),
+        SplineClassifier(),
+        MarginalSelector(2),
+        with_environment(NonlinearICPClassifier)(max_set_size=2, selection="predictive"),
         with_environment(NonlinearICP)(max_set_size=2, selection="predictive"),
         *(with_environment(cls)() for cls in (*TESTS.values(), CombinedTest)),
     ],
@@ -176,15 +180,16 @@ def test_pickle_keeps_results_and_bands(chain):
 
 
 def test_clone_keeps_the_settings_of_a_raw_pygam_model(chain):
-    icp = NonlinearICP(
-        pygam.LinearGAM(n_splines=5, lam=50), "residual_distribution", random_state=0
-    )
-    default = clone(icp).set_params(regressor=pygam.LinearGAM())
-    data = {"X": chain.X[["cause"]], "y": chain.y, "environment": chain.site}
-    assert clone(icp).fit(**data).set_pvalues_ == icp.fit(**data).set_pvalues_
-    assert default.fit(**data).set_pvalues_ != icp.set_pvalues_
-    default.set_params(regressor__n_splines=5, regressor__lam=50)
-    assert default.fit(**data).set_pvalues_ == icp.set_pvalues_
+    def pvalues(icp):
+        return icp.fit(chain.X[["cause"]], chain.y, environment=chain.site).set_pvalues_
+
+    def make(**settings):
+        return NonlinearICP(pygam.LinearGAM(**settings), "residual_distribution", random_state=0)
+
+    stiff = make(n_splines=5, lam=50)
+    assert (clone(stiff).regressor.n_splines, clone(stiff).regressor.lam) == (5, 50)
+    assert pvalues(clone(stiff)) == pvalues(stiff) != pvalues(make())
+    assert pvalues(make().set_params(regressor__n_splines=5, regressor__lam=50)) == pvalues(stiff)
 
 
 def test_callbacks_see_every_step(chain):
@@ -205,3 +210,10 @@ def test_callbacks_see_every_step(chain):
 def test_verbose_draws_a_bar(chain, capsys, verbose):
     NonlinearICP(verbose=verbose, prune=True).fit(chain.X, chain.y, environment=chain.site)
     assert ("100%" in capsys.readouterr().out) == verbose
+
+
+def test_the_scoring_monitor_logs_the_finished_fit(chain):
+    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="r2")
+    icp = NonlinearICP().set_callbacks(monitor).fit(chain.X, chain.y, environment=chain.site)
+    scores = [row["r2"] for row in monitor.get_logs().data]
+    assert scores == [pytest.approx(icp.score(chain.X, chain.y))]

@@ -7,6 +7,7 @@ from skicp.datasets import INVARIANT_SCENARIOS, make_scenario
 from skicp.exceptions import LowPowerWarning
 from skicp.independence import ResidualCovarianceTest
 from skicp.testing import binomial_bound
+from tests.helpers import at_least, at_most
 
 
 def fit(data):
@@ -81,3 +82,33 @@ def test_the_summary_names_an_environment_of_one_row(chain):
     site = np.where(np.arange(600) == 0, 9, chain.site)
     summary = NonlinearICP(alpha=0.001).fit(chain.X, chain.y, environment=site).summary()
     assert "environment of one row: 9" in " ".join(summary.split())
+
+
+@pytest.mark.parametrize("is_skewed", [False, True])
+def test_many_small_environments_use_up_the_level_and_no_more(is_skewed):
+    def rejects(seed, shift):
+        rng, site = np.random.default_rng(seed), np.arange(500) % 50
+        x = rng.normal(size=500) + rng.normal(size=50)[site]
+        noise = rng.exponential(size=500) if is_skewed else rng.normal(size=500)
+        y = np.sin(x) + noise + shift * rng.normal(size=50)[site]
+        return ResidualCovarianceTest().fit(x[:, None], y, environment=site).pvalue_ <= 0.05
+
+    rejections = [rejects(seed, 0) for seed in range(400)]
+    assert at_most(rejections, 0.05)
+    assert at_least(rejections, 0.04)
+    assert at_least([rejects(seed, 0.6) for seed in range(20)], 0.95)
+
+
+def test_too_many_environments_are_refused():
+    with pytest.raises(ValueError, match="5,000 environments"):
+        ResidualCovarianceTest().fit(
+            None, np.arange(60_000.0), environment=np.arange(60_000) % 6000
+        )
+
+
+def test_level_when_environments_do_not_overlap_and_rows_are_many():
+    draws = [make_scenario("no_overlap", 50_000, 1, seed) for seed in range(12)]
+    tests = [
+        ResidualCovarianceTest().fit(d.data, d.target, environment=d.environment) for d in draws
+    ]
+    assert at_most([test.pvalue_ <= 0.05 for test in tests], 0.05)

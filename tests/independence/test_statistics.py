@@ -103,3 +103,11 @@ def test_landmarks_from_a_pool_serve_all_rows():
     points = np.random.default_rng(0).normal(size=(30_000, 2))
     features = low_rank_features(points, 0.25, 150, 0)[::100]
     assert_allclose(features @ features.T, rbf_kernel(points[::100], gamma=0.25), atol=1e-3)
+
+
+@pytest.mark.parametrize("freedom", [1, 2, 8, 200])
+@pytest.mark.parametrize("noncentrality", [1e-9, 1, 30, 5000])
+def test_the_noncentral_tail_is_scipys(freedom, noncentrality):
+    tails = np.array([0.9, 0.5, 0.05, 1e-3, 1e-6])
+    statistics = stats.ncx2.isf(tails, freedom, noncentrality)
+    assert_allclose(noncentral_tail(statistics, freedom, noncentrality), tails, rtol=0.06)

@@ -5,11 +5,14 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
-from skicp import NonlinearICP
+from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
+from skicp.datasets import make_target_scenario
 from skicp.plotting import (
     EffectCurveDisplay,
     EffectIntervalDisplay,
+    GraphDisplay,
     ResidualDisplay,
+    RobustnessDisplay,
     SetPValueDisplay,
     VariablePValueDisplay,
 )
@@ -82,3 +85,38 @@ def test_effect_intervals(icp, X):
 def test_an_unfitted_search_is_refused():
     with pytest.raises(NotFittedError):
         SetPValueDisplay.from_estimator(NonlinearICP())
+
+
+def test_robustness(icp):
+    bar = RobustnessDisplay.from_estimator(icp).ax_.patches[0]
+    assert (bar.get_x(), bar.get_width()) == (0, icp.robustness_[0])
+
+
+def test_residuals_over_time(icp, chain, X):
+    days = np.datetime64("2020-01-01") + np.arange(600)
+    display = ResidualDisplay.from_estimator(NonlinearICP().fit(X, chain.y, time=days), [NAME])
+    points = display.ax_.lines[0]
+    assert (points.get_xdata() == days).all()
+    assert np.std(points.get_ydata()) == pytest.approx(0.5, abs=0.05)
+
+
+def test_graph(icp):
+    edges = [(NAME, "b"), ("b", "c"), ("c", "b")]
+    ax = GraphDisplay(edges, [NAME, "b", "c", "alone"]).plot().ax_
+    assert [text.get_position()[0] for text in ax.texts[:3]] == [0, 1, 1]
+    assert len(ax.texts) == 3 + len(edges)
+    assert "a cycle" in ax.get_title()
+
+
+@pytest.mark.parametrize("kind", ["three_classes", "light_censoring"])
+def test_other_targets(icp, kind):
+    data = make_target_scenario(kind, 600, 1, random_state=0)
+    is_class = kind == "three_classes"
+    fitted = NonlinearICPClassifier() if is_class else NonlinearICPSurvival(horizon=0.5)
+    fitted.fit(data.data, data.target, environment=data.environment)
+    which = {"class_label": "b"} if is_class else {}
+    curve = EffectCurveDisplay.from_estimator(fitted, data.data[:1], 0, **which)
+    intervals = EffectIntervalDisplay.from_estimator(fitted, data.data[:3], {0: 1.0}, **which)
+    assert intervals.effect.estimate.shape == (3,)
+    assert 0 < np.abs(curve.effect.upper).max() <= 1
+    assert sum(map(len, ResidualDisplay.from_estimator(fitted).residuals.values())) == 600

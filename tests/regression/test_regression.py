@@ -6,6 +6,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
+from skicp._data import Column
 from skicp._data.folds import assign_folds
 from skicp._data.schema import read_training_data
 from skicp.regression import GAMRegressor, SplineRegressor, _shared_design
@@ -160,3 +161,20 @@ def test_the_lean_forest_predicts_like_scikit_learns_on_what_a_trend_leaves(prod
     ours = Forest(random_state=0).fit(X[:300], y[:300]).predict(X[300:])
     assert np.corrcoef(ours, theirs)[0, 1] > 0.95
     assert rmse(ours, y[300:]) < 1.05 * rmse(theirs, y[300:])
+
+
+def test_sparse_and_tied_products_are_those_of_the_dense_design():
+    rng = np.random.default_rng(0)
+    values = [rng.normal(size=900), rng.normal(size=900).round(1), 1.0 * rng.integers(3, size=900)]
+    responses = rng.normal(size=(2, 900))
+    splines = SharedSplines(
+        SplineRegressor(), [Column(*pair) for pair in enumerate(values)], responses
+    )
+    design = splines.design.subset((0, 1, 2))
+    assert [term.ties is None for term in design.terms] == [True, False, False]
+    for width in design.level_ends:
+        dense, coefficients = design.rows(slice(None), width), rng.normal(size=(width, 3))
+        assert_allclose(design.expand(coefficients), (dense @ coefficients).T, atol=1e-9)
+        assert_allclose(design.project(responses, width), (responses @ dense).T, atol=1e-9)
+        codes = np.arange(900) % 4
+        assert_allclose(design.sum_by_level(codes, 4, width), dense.T @ np.eye(4)[codes], atol=1e-9)

@@ -47,6 +47,7 @@ def define_spy():
                     raise ZeroDivisionError("broken")
                 if self.fault == "die":
                     armed.unlink(missing_ok=True)
+                if self.fault in ("die", "always die"):
                     os._exit(1)
                 self.pvalue_ = self.fault
             return self
@@ -75,14 +76,27 @@ def eager(monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-@pytest.mark.parametrize("options", [{}, {"prune": True}, {"regressor": "forest"}], ids=str)
-def test_results_do_not_depend_on_n_jobs(data, eager, options, backend):
-    serial = NonlinearICP(random_state=0, **options).fit(**data)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"prune": True}, {"regressor": "forest"}, {"test": "quantile_prediction"}],
+    ids=str,
+)
+def test_results_do_not_depend_on_n_jobs(data, eager, monkeypatch, options, backend):
+    query = {"X": data["X"], "sets": [["cause"], ["child"], ["cause", "child"]], "n_bootstrap": 20}
+    serial, dispatched = NonlinearICP(random_state=0, **options).fit(**data), []
     with joblib.parallel_config(backend):
         parallel = NonlinearICP(random_state=0, n_jobs=2, **options).fit(**data)
-        band = parallel.predict_intervention(data["X"], n_bootstrap=20).lower
+        dispatch = workers.SetRunner._dispatch
+        monkeypatch.setattr(
+            workers.SetRunner,
+            "_dispatch",
+            lambda self, sets: dispatched.extend(sets) or dispatch(self, sets),
+        )
+        bands = parallel.predict_intervention(**query).per_set
+    assert len(dispatched) == 2
     assert parallel.set_pvalues_ == serial.set_pvalues_
-    assert_array_equal(band, serial.predict_intervention(data["X"], n_bootstrap=20).lower)
+    for labels, band in serial.predict_intervention(**query).per_set.items():
+        assert_array_equal(bands[labels].lower, band.lower)
 
 
 @pytest.mark.parametrize(("threshold", "stays_here"), [(np.inf, True), (0, False)])
@@ -217,6 +231,26 @@ def test_dask_survives_a_killed_worker(data, cluster, tmp_path):
     (tmp_path / "armed").touch()
     assert NonlinearICP(test=Spy(tmp_path, "die")).fit(**data).set_pvalues_ == expected
     assert not (tmp_path / "armed").exists()
+
+
+def test_dask_with_one_thread_and_a_set_that_always_kills_it(data, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    expected = NonlinearICP().fit(**data).set_pvalues_
+    (tmp_path / "armed").touch()
+    with (
+        LocalCluster(n_workers=1, scheduler_kwargs={"allowed_failures": 1}, **options) as local,
+        Client(local),
+        joblib.parallel_config(backend="dask"),
+    ):
+        assert NonlinearICP().fit(**data).set_pvalues_ == expected
+        with pytest.raises(SetEvaluationError, match=r"killed.*'cause', 'child', 'bystander'"):
+            NonlinearICP(test=Spy(tmp_path, "always die", size=3)).fit(**data)
+
+
+def test_a_killed_local_worker_is_named(data, tmp_path, eager):
+    (tmp_path / "armed").touch()
+    with pytest.raises(SetEvaluationError, match="killed"):
+        NonlinearICP(test=Spy(tmp_path, "always die", size=3), n_jobs=2).fit(**data)
 
 
 def test_the_cache_resumes_and_serves_another_alpha(data, tmp_path):

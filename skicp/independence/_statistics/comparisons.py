@@ -114,7 +114,7 @@ class ByCodes:
         slopes = lapack.dposv(floored, sums.T)[1].T
         explained = np.einsum("ij,ij->i", sums, slopes) + 1e-200
 
-        grams, units = self._variances(scores, codes, slopes)
+        grams, units = self._variances(scores, codes, design.responses[self.responses])
         prior = _PRIOR_ROWS * (len(codes) + 1) / design.n_rows * left + _VARIANCE_FLOOR * self.gram
         grams *= _inflation(design, scores.smoother) if scores.fit is None else 1.0
         grams += totals[:, None, None] / design.n_rows * prior
@@ -131,10 +131,13 @@ class ByCodes:
             partial(self._standouts, sums, grams),
         )
 
-    def _variances(self, scores: Scores, codes: Array, slopes: Array) -> tuple[Array, list[Array]]:
-        """Return the variance of each score's sums, and the independent units, unless rows are."""
+    def _variances(self, scores: Scores, codes: Array, whole: Array) -> tuple[Array, list[Array]]:
+        """Return the variance of each score's sums, and the independent units, unless rows are.
+
+        `codes` is what the set leaves of the `whole` codes.
+        """
         if self.series is not None:
-            units, factors = self._stretches(scores.rows, codes, slopes, self.series)
+            units, factors = self._stretches(scores.rows, codes, whole, self.series)
         elif self.summation is not None:
             units, factors = [self._group_sums(codes * row) for row in scores.rows], 1.0
         else:
@@ -149,16 +152,19 @@ class ByCodes:
         return (self.summation @ products.T).T
 
     def _stretches(
-        self, rows: Array, codes: Array, slopes: Array, series: Series
+        self, rows: Array, codes: Array, whole: Array, series: Series
     ) -> tuple[list[Array], Any]:
         # A change between environments would itself pass for dependence, so it is taken out.
         most = most_cosines(series, len(codes))
-        rests = rows - slopes @ codes
+        changes = codes if self.column.levels is None else np.vstack([codes, whole])
+        rests = (
+            rows - np.linalg.lstsq(changes @ changes.T, changes @ rows.T, rcond=1e-9)[0].T @ changes
+        )
         if self.over_time:
             rests = np.array(
                 [without_breaks(*pair, series) for pair in zip(rows, rests, strict=True)]
             )
-        counts, factors = flat_cosines(rests, codes, series, most)
+        counts, factors = flat_cosines(rests, self.to_all @ codes, series, most)
         if counts[0] >= FEWEST_COSINES:
             units = [
                 smooth_sums(codes * row, series, count)

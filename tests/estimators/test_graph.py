@@ -1,0 +1,147 @@
+"""InvariantGraph."""
+
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.base import BaseEstimator
+
+from skicp import InvariantGraph, NonlinearICP
+from skicp._search import workers
+from skicp.datasets import make_perturbation_screen
+from skicp.exceptions import AssumptionWarning
+from tests.helpers import at_least, at_most, kinds, text_of
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
+)
+
+
+@pytest.fixture
+def screen():
+    """a -> b -> c, with a control and one experiment on each."""
+    rng, run = np.random.default_rng(0), np.resize(["control", "on a", "on b", "on c"], 1600)
+    a = rng.normal(size=1600) + 2 * (run == "on a")
+    b = a + np.sin(a) + rng.normal(size=1600) + 2 * (run == "on b")
+    c = b + rng.normal(size=1600) + 2 * (run == "on c")
+    return {
+        "X": pd.DataFrame({"a": a, "b": b, "c": c}),
+        "environment": run,
+        "interventions": {f"on {label}": [label] for label in "abc"},
+    }
+
+
+def test_edges_in_every_form(screen):
+    graph = InvariantGraph().fit(**screen)
+    assert graph.edges_ == list(graph.to_networkx().edges) == [("a", "b"), ("b", "c")]
+    assert_array_equal(graph.adjacency_, np.eye(3, k=1))
+    valid = screen["environment"] != "on b"
+    X = screen["X"][valid]
+    alone = NonlinearICP(alpha=0.05 / 3).fit(
+        X[["a", "c"]], X.b, environment=screen["environment"][valid]
+    )
+    fitted = pickle.loads(pickle.dumps(graph)).estimators_["b"]
+    assert fitted.set_pvalues_ == alone.set_pvalues_
+    assert_array_equal(fitted.predict(X), alone.predict(X[["a", "c"]]))
+    assert graph.to_frame().iloc[0].tolist() == [
+        "a",
+        "b",
+        3 * alone.pvalues_[0],
+        alone.robustness_[0],
+    ]
+    assert "no evidence of absence" in text_of(graph)
+    assert "Nothing could be learned about single causes of: a." in text_of(graph)
+
+
+def test_the_error_is_held_over_all_edges():
+    wrong, found = [], []
+    for seed in range(20):
+        data = make_perturbation_screen(1500, 4, random_state=seed)
+        graph = InvariantGraph().fit(
+            data.data, environment=data.environment, interventions=data.interventions
+        )
+        wrong.append(not set(graph.edges_) <= set(data.edges))
+        found += [edge in graph.edges_ for edge in data.edges]
+    assert at_most(wrong, 0.05)
+    assert at_least(found, 0.72)
+
+
+def test_without_interventions_it_finds_where_they_act(screen):
+    graph = InvariantGraph().fit(**screen | {"interventions": None})
+    assert graph.edges_ == [("a", "b"), ("b", "c")]
+    assert graph.invalid_environments_ == {label: (f"on {label}",) for label in "abc"}
+
+
+def test_rejected_and_skipped_targets_are_reported_and_the_others_go_on(screen):
+    acting = {"on a": ["a"], "on b": ["a", "b"], "control": "a"}
+    with pytest.warns(AssumptionWarning, match="Target a was not fitted"):
+        graph = InvariantGraph().fit(**screen | {"interventions": acting})
+    assert (graph.edges_, list(graph.estimators_)) == ([("a", "b")], ["b", "c"])
+    assert "Every set was rejected, so an assumption fails, for: c." in text_of(graph)
+
+
+def test_guesses_are_marked(screen):
+    X = screen["X"].assign(twin=screen["X"].a + 0.1 * np.random.default_rng(1).normal(size=1600))
+    frame = InvariantGraph().fit(**screen | {"X": X}, targets="b").to_frame(include_guesses=True)
+    assert frame[["cause", "effect", "guess"]].to_numpy().tolist() == [["a", "b", True]]
+
+
+def test_a_cycle_is_reported_and_kept(screen):
+    class NeedsAColumn(BaseEstimator):
+        def fit(self, X, y, *, environment):
+            self.pvalue_ = float(X.shape[1])
+            return self
+
+    graph = InvariantGraph(NonlinearICP(test=NeedsAColumn()))
+    graph.fit(screen["X"][["a", "b"]], environment=screen["environment"])
+    assert graph.edges_ == [("a", "b"), ("b", "a")]
+    assert (graph.cycles_, kinds(graph)) == ([("a", "b")], ["cycle"])
+
+
+def test_a_wide_table_is_screened_and_says_so():
+    data = make_perturbation_screen(300, 14, n_environments=3, random_state=0)
+    graph = InvariantGraph().fit(
+        data.data, environment=data.environment, interventions={}, targets=[5]
+    )
+    assert len(graph.estimators_[5].screened_candidates_) == 8
+    assert "screening=8" in text_of(graph)
+
+
+def test_classes_holes_and_named_columns(screen):
+    grade = pd.cut(screen["X"].c, [-99, 0, 2, 99], labels=list("xyz")).astype(str)
+    X = screen["X"].assign(c=grade)
+    assert ("b", "c") in InvariantGraph().fit(**screen | {"X": X}).edges_
+    X = (
+        screen["X"]
+        .mask(np.random.default_rng(0).random((1600, 3)) < 0.05)
+        .assign(run=screen["environment"])
+    )
+    graph = InvariantGraph(NonlinearICP(missing="drop", environment="run"))
+    assert graph.fit(X, interventions=screen["interventions"]).edges_ == [("a", "b"), ("b", "c")]
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_workers_give_the_same_graph_and_one_bar(screen, monkeypatch, capsys, backend):
+    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
+    with joblib.parallel_config(backend):
+        parallel = InvariantGraph(NonlinearICP(verbose=1), n_jobs=2, verbose=1).fit(**screen)
+    assert parallel.to_frame().equals(InvariantGraph().fit(**screen).to_frame())
+    assert capsys.readouterr().out.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"interventions": {"on d": ["a"]}}, "Unknown environment 'on d'"),
+        ({"interventions": {"on a": ["d"]}}, "Unknown label 'd'"),
+        ({"interventions": ["a"]}, "must map"),
+        ({"targets": ["d"]}, "Unknown label 'd'"),
+        ({"environment": None}, "No environment"),
+    ],
+)
+def test_bad_input_is_named(screen, changes, message):
+    with pytest.raises(ValueError, match=message):
+        InvariantGraph().fit(**screen | changes)

@@ -1,0 +1,19 @@
+"""Bounds for counts of seeded draws, and small readers of a fit."""
+
+from skicp.testing import binomial_bound
+
+
+def at_most(events, rate):
+    return sum(events) <= binomial_bound(len(events), rate)
+
+
+def at_least(events, rate):
+    return at_most([not event for event in events], 1 - rate)
+
+
+def kinds(estimator):
+    return [found.kind for found in estimator.diagnostics_]
+
+
+def text_of(estimator):
+    return " ".join(estimator.summary().split())

@@ -1,0 +1,44 @@
+"""The additive models of classes and survival, against scikit-learn and lifelines."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import CoxPHFitter
+from lifelines.utils import concordance_index
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
+
+from skicp._data import Column
+from skicp.datasets import make_target_scenario
+from skicp.regression import Logistic, SplineClassifier, SplineSurvival, concordance
+from skicp.regression._survival import Cox
+
+
+def fit_on_basis(X, likelihood):
+    columns = [Column(k, values) for k, values in enumerate(X.T)]
+    return SplineClassifier().prepare(columns, likelihood, len(X)).fit((0, 1))
+
+
+@pytest.mark.parametrize("kind", ["two_classes", "three_classes"])
+def test_probabilities_are_those_of_logistic_regression_with_the_same_penalty(kind):
+    data = make_target_scenario(kind, random_state=0)
+    fit = fit_on_basis(data.data, Logistic(data.target))
+    scaled = fit.features[1:].T / np.sqrt(fit.penalty[1:])
+    theirs = LogisticRegression(solver="newton-cholesky", tol=1e-9).fit(scaled, data.target)
+    ours = SplineClassifier().fit(data.data, data.target)
+    assert_allclose(ours.predict_proba(data.data), theirs.predict_proba(scaled), atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["light_censoring", "tied_times"])
+def test_risks_are_those_of_lifelines_with_the_same_penalty(kind):
+    data = make_target_scenario(kind, 600, random_state=0)
+    event, time = data.target["event"], data.target["time"]
+    fit = fit_on_basis(data.data, Cox(1.0 * event, time))
+    table = pd.DataFrame(fit.features[1:].T)
+    # lifelines penalises standardised coefficients, per row.
+    theirs = CoxPHFitter(penalizer=fit.penalty[1:] / table.var().to_numpy() / 600)
+    theirs.fit(table.assign(event=event, time=time), "time", "event")
+    risks = SplineSurvival().fit(data.data, data.target).predict(data.data)
+    assert_allclose(risks - risks.mean(), theirs.predict_log_partial_hazard(table), atol=2e-3)
+    tied = risks.round(1)
+    assert concordance(tied, data.target) == pytest.approx(concordance_index(time, -tied, event))

@@ -15,6 +15,20 @@ FAMILIES = {
     "F": ("good quantiles", ""),
     "Linear": ("linear, normal", ""),
 }
+VARIANTS = {
+    "B(i)": "``fourier``",
+    "B(ii)": "``nystroem_rbf``",
+    "B(iii)": "``nystroem_poly``",
+    "B(iv)": "``polynomial``",
+    "D(i)": "``f``",
+    "D(ii)": "``wilcoxon``",
+    "D(iii)": "``f``, forest",
+    "D(iv)": "``wilcoxon``, forest",
+    "E(i)": "``ks``",
+    "E(ii)": "``levene_wilcoxon``",
+    "E(iii)": "``ks``, forest",
+    "E(iv)": "``levene_wilcoxon``, forest",
+}
 
 
 def read(name):
@@ -37,7 +51,12 @@ def write_test_tables():
         name = row["Test"]
         if name in costs:
             assumes, serves = FAMILIES[name.partition("(")[0]]
-            described = {"Test": name, "Assumes": assumes, "Also serves": serves}
+            described = {
+                "Test": name,
+                "Setting": VARIANTS.get(name, ""),
+                "Assumes": assumes,
+                "Also serves": serves,
+            }
             defaults.append({**described, **row, "ms": costs[name]})
         else:
             other_forms.append(row)

@@ -55,7 +55,7 @@ def worst_environment_score(
         np.asarray(y_pred),
     )
     if not len(codes) == len(y_true) == len(y_pred):
-        raise ValueError("y_true, y_pred and environment differ in length. Pass one value a row.")
+        raise ValueError("y_true, y_pred and environment differ in length. Pass one value per row.")
     values = [metric(y_true[codes == code], y_pred[codes == code]) for code in np.unique(codes)]
     return float(np.min(values) if greater_is_better else np.max(values))
 

@@ -50,6 +50,7 @@ from skicp._data.targets import (
 from skicp._data.variables import (
     as_candidate,
     as_column,
+    as_environment,
     as_groups,
     as_time,
     check_finite,
@@ -75,6 +76,7 @@ __all__ = [
     "UntestableError",
     "as_candidate",
     "as_column",
+    "as_environment",
     "as_given",
     "as_groups",
     "as_labels",

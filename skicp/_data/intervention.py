@@ -62,5 +62,5 @@ def intervene(X: Any, table: list[Column], do: Any, schema: Schema, owner: str) 
 def _check_length(new: Column, old: Column, name: str) -> None:
     if len(new.values) != len(old.values):
         raise ValueError(
-            f"{name} has {len(new.values)} rows and X has {len(old.values)}. Pass one value a row."
+            f"{name} has {len(new.values)} rows and X has {len(old.values)}. Pass one per row."
         )

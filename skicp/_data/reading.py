@@ -155,7 +155,7 @@ def _read_roles(
             )
         if len(labels) > len(table) or np.isscalar(values):
             raise ValueError(
-                f"Pass the values of {role}, one a row, to fit, or the label of its column to "
+                f"Pass the values of {role}, one per row, to fit, or the label of its column to "
                 f"the constructor: NonlinearICP({role}='label')."
             )
         positions = positions_of(labels, [raw.label for raw in table], role)
@@ -167,7 +167,7 @@ def _read_roles(
             raise ValueError(f"{role} has {len(roles[role])} columns. Combine them into one.")
     if not roles["environment"] and not roles["time"]:
         raise ValueError(
-            "No environment was given. Pass fit(X, y, environment=...), one value a row, or "
+            "No environment was given. Pass fit(X, y, environment=...), one value per row, or "
             "name a column of X with NonlinearICP(environment=...). For a series, time=... alone "
             "will do."
         )

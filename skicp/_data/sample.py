@@ -52,7 +52,7 @@ class Column:
         return np.array(self.levels)[codes]
 
     def encoded(self) -> Array:
-        """Return a numeric matrix: the column itself, or one indicator a level."""
+        """Return a numeric matrix: the column itself, or one indicator per level."""
         if self.levels is None:
             return self.values[:, None]
         indicators = (self.values[:, None] == np.arange(len(self.levels))).astype(float)
@@ -90,7 +90,7 @@ class Sample:
 
     @property
     def y(self) -> Array:
-        """The targets, one a column."""
+        """The targets, one per column."""
         return np.column_stack([target.values for target in self.targets])
 
     @property

@@ -24,6 +24,7 @@ from skicp._data import (
     to_frame,
     warn_of_misleading_names,
 )
+from skicp._data.variables import as_environment
 from skicp._estimators.base import BaseICP, forget_fit
 from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.graph_targets import FittedTargets, Targets, acting_environments
@@ -52,7 +53,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
         Its own `alpha` is replaced. None is :class:`NonlinearICP`, or the classifier for a
         column of more than two labels. Past 12 variables it screens them down to 8, and
-        without `interventions` it allows one invalid environment per target.
+        without `interventions` it allows each target one invalid environment, if those are
+        discrete.
     alpha : float, default=0.05
         The most that the chance of any wrong edge may be. The targets share it equally.
     n_jobs : int, optional
@@ -273,8 +275,9 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         settings: dict[str, Any] = {}
         if self.estimator is None and n_variables > _MOST_UNSCREENED:
             settings["screening"] = _SCREENED
-        if self.estimator is None and is_blind and given.roles["environment"]:
-            settings["max_invalid_environments"] = 1
+        if self.estimator is None and is_blind and len(given.roles["environment"]) == 1:
+            is_discrete = as_environment(given.roles["environment"][0], "auto").levels is not None
+            settings["max_invalid_environments"] = int(is_discrete)
         used, notes = settings if self.estimator is None else vars(self.estimator), []
         if (screening := used.get("screening")) is not None:
             notes.append(

@@ -33,7 +33,7 @@ class InterventionMixin:
         X : array-like or data frame of shape (n_samples, n_features)
             The values that the candidates are set to.
         do : dict, table or None, default=None
-            Overwrites columns of `X`. A dict maps a label to a scalar, to one value a row, or
+            Overwrites columns of `X`. A dict maps a label to a scalar, to one value per row, or
             to a function of the column, as an array in which dates, durations and booleans
             keep their types. A table replaces all of `X`.
         sets : list of sets, optional
@@ -83,7 +83,7 @@ class InterventionMixin:
         X : array-like or data frame of shape (n_samples, n_features)
             The baseline x.
         do : dict or table
-            Makes x̃ from x. A dict maps a label to a scalar, to one value a row, or to a
+            Makes x̃ from x. A dict maps a label to a scalar, to one value per row, or to a
             function of the column. A table is x̃ itself.
         sets : list of sets, optional
             As in :meth:`predict_intervention`.

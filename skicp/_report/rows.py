@@ -1,6 +1,7 @@
 """Signs that rows are not independent, and where in time residuals change."""
 
 import numpy as np
+from scipy import stats
 
 from skicp._data import Array, Columns, Sample, centered_ranks, is_constant, standardize
 from skicp.regression import (
@@ -122,10 +123,17 @@ def find_breaks(residuals: Array, time: Array) -> list[int]:
         location = centered_within(ranks, segments)
         spread = centered_within(np.abs(location), segments)
         scores = standardize(np.column_stack([location, spread])).T
-        persistence = np.clip(np.mean(scores[:, 1:] * scores[:, :-1], axis=1), 0, 0.95)[:, None]
         gains = cut_gains(scores, segments, margin=max(len(order) // 30, 2))
-        gains = can_cut * np.max(gains * (1 - persistence) / (1 + persistence), axis=0)
+        gains = can_cut * np.max(gains / _long_run_variances(scores)[:, None], axis=0)
         if gains.max() <= (_LEAST_BREAK if n_breaks else 0):
             break
         segments[gains.argmax() + 1 :] += 1
     return order[1:][np.diff(segments) > 0].tolist()
+
+
+def _long_run_variances(scores: Array) -> Array:
+    """Estimate them from the steps between block means, of which a break spoils only a few."""
+    length = max(scores.shape[1] // 50, 1)
+    blocks = scores[:, : scores.shape[1] // length * length].reshape(len(scores), -1, length)
+    steps = np.abs(np.diff(blocks.mean(axis=2)))
+    return np.maximum(length * (np.quantile(steps, 0.8, axis=1) / stats.norm.ppf(0.9)) ** 2 / 2, 1)

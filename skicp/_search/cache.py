@@ -23,7 +23,7 @@ _LIBRARIES = ("numpy", "pygam", "quantile-forest", "scikit-learn", "scipy")
 
 
 class VerdictCache:
-    """One file a batch, named by its checksum, so a torn or altered file is recognised."""
+    """One file per batch, named by its checksum, so a torn or altered file is recognised."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

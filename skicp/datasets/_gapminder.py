@@ -54,8 +54,8 @@ def load_fertility_example(
 ) -> Bunch:
     """Load the complete rows of :func:`load_gapminder`, ready to ask what drives fertility.
 
-    This is an illustration. The default years were chosen after trying several, and others,
-    such as 1960, 1980 and 2000, give no invariant set.
+    The default years are among the few choices that give an invariant set, so a result on them
+    is no evidence. The manual uses every tenth year.
 
     Parameters
     ----------

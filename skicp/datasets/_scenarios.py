@@ -66,7 +66,7 @@ def make_scenario(
 
         Not invariant, in one environment drawn at random: ``"mean_shift"`` (by 0.3);
         ``"scale_shift"`` (1.25 times wider); ``"shape_shift"`` (skewed noise of the same
-        variance). In ``"slope_shift"`` a slope grows by 0.25 a step, and no column shifts.
+        variance). In ``"slope_shift"`` a slope grows by 0.25 per step, and no column shifts.
     n_samples : int, default=1200
         The number of rows.
     n_features : int, default=2

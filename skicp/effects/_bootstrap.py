@@ -31,7 +31,7 @@ class Scheme(ABC):
 
 
 class SignFlips(Scheme):
-    """The wild bootstrap: one random sign a unit, so each row keeps its own spread."""
+    """The wild bootstrap: one random sign per unit, so each row keeps its own spread."""
 
     def __init__(self, units: Array) -> None:
         self.units, self.n_units = units, int(units.max()) + 1

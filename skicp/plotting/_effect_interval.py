@@ -89,7 +89,7 @@ class EffectIntervalDisplay:
         names = list(range(n_rows) if self.row_labels is None else self.row_labels)
         if len(names) != n_rows:
             raise ValueError(
-                f"row_labels has {len(names)} names for {n_rows} rows. Pass one a row."
+                f"row_labels has {len(names)} names for {n_rows} rows. Pass one per row."
             )
         are_named = n_rows <= _MOST_NAMED_ROWS
         self.ax_ = ax = _style.axes(ax, (7, _style.rows_height(n_rows) if are_named else 7))

@@ -23,7 +23,7 @@ _NORMAL_MAD = 0.6745
 
 @dataclass(frozen=True)
 class Smoother:
-    """A linear smoother: one strength a term, and the Cholesky factor that they give."""
+    """A linear smoother: one strength per term, and the Cholesky factor that they give."""
 
     strengths: Strengths
     penalty: Array

@@ -33,7 +33,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     n_knots : int, optional
-        Knots a column. The default is twice the cube root of the number of rows, up to 64.
+        Knots per column. The default is twice the cube root of the number of rows, up to 64.
     interactions : bool or "auto", default="auto"
         Whether small pairwise tensor products may enter, where they lower the estimated
         prediction error. A pair gets up to 16 products in sets of up to 3 columns, 9 up to 5,

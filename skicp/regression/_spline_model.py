@@ -31,7 +31,7 @@ class SplineFunctions:
         return cls(members, bases, design.leading_products(len(coefficients)), coefficients)
 
     def __call__(self, columns: Sequence[Column]) -> Array:
-        """Evaluate on a table of all candidates; the result has one row a function."""
+        """Evaluate on a table of all candidates; the result has one row per function."""
         n_rows = len(columns[0].values)
         values = np.empty((self.coefficients.shape[1], n_rows))
         for rows in row_chunks(n_rows, len(self.coefficients)):

@@ -145,3 +145,10 @@ def test_workers_give_the_same_graph_and_one_bar(screen, monkeypatch, capsys, ba
 def test_bad_input_is_named(screen, changes, message):
     with pytest.raises(ValueError, match=message):
         InvariantGraph().fit(**screen | changes)
+
+
+def test_a_continuous_environment_allows_no_invalid_one(screen):
+    dose = screen["X"].a + np.random.default_rng(1).normal(size=1600)
+    graph = InvariantGraph().fit(screen["X"][["a", "b"]], environment=dose, targets="b")
+    assert graph.edges_ == [("a", "b")]
+    assert "max_invalid_environments=0" in text_of(graph)

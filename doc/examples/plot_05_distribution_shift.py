@@ -9,11 +9,10 @@ keeps only the causes is worse at home, and unharmed by the shift.
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from sklearn.metrics import mean_squared_error
-from sklearn.pipeline import make_pipeline
-
 from skicp import NonlinearICP
 from skicp.regression import SplineRegressor
+from sklearn.metrics import mean_squared_error
+from sklearn.pipeline import make_pipeline
 
 rng = np.random.default_rng(0)
 
@@ -21,7 +20,9 @@ rng = np.random.default_rng(0)
 def draw(cause_shift, symptom_shift):
     cause = cause_shift + rng.normal(size=1500)
     y = cause + np.sin(2 * cause) + rng.normal(size=1500)
-    return pd.DataFrame({"cause": cause, "symptom": y + symptom_shift + rng.normal(size=1500)}), y
+    return pd.DataFrame(
+        {"cause": cause, "symptom": y + symptom_shift + rng.normal(size=1500)}
+    ), y
 
 
 site = np.arange(1500) % 3

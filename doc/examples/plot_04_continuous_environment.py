@@ -7,7 +7,6 @@ No binning is needed.
 """
 
 import numpy as np
-
 from skicp import NonlinearICP
 from skicp.plotting import ResidualDisplay
 

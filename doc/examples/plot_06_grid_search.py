@@ -9,14 +9,13 @@ Choosing and testing on the same rows would void the guarantee.
 import warnings
 
 import pandas as pd
-from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, train_test_split
-
 from skicp import NonlinearICP
 from skicp.datasets import make_scenario
 from skicp.exceptions import ModelRejectedWarning
 from skicp.metrics import make_worst_environment_scorer
 from skicp.plotting import SetPValueDisplay
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, train_test_split
 
 data = make_scenario("heteroscedastic", 3000, random_state=0)
 X = pd.DataFrame(data.data, columns=["a", "b"]).assign(site=data.environment)
@@ -32,7 +31,9 @@ with warnings.catch_warnings():
     # A setting that rejects every set still predicts, from the closest one.
     warnings.simplefilter("ignore", ModelRejectedWarning)
     search.fit(X_choose, y_choose)
-pd.DataFrame(search.cv_results_["params"]).assign(score=search.cv_results_["mean_test_score"])
+pd.DataFrame(search.cv_results_["params"]).assign(
+    score=search.cv_results_["mean_test_score"]
+)
 
 # %%
 # The score measures prediction, not a test's level, so list only tests that suit the data.

@@ -7,7 +7,6 @@ and its child together. Linear ICP then calls the child a cause.
 """
 
 from matplotlib import pyplot
-
 from skicp import NonlinearICP
 from skicp.datasets import make_paper_example
 from skicp.plotting import VariablePValueDisplay

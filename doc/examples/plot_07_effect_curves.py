@@ -16,7 +16,7 @@ from skicp.plotting import (
 )
 
 rng = np.random.default_rng(0)
-farm = np.arange(1200) % 3
+farm = rng.integers(3, size=1200)
 fertiliser = 3 + farm + rng.normal(size=1200)
 crop = 5 * np.tanh(fertiliser / 3) + 0.3 * rng.normal(size=1200)
 price = 10 - crop + (farm == 1) + 0.3 * rng.normal(size=1200)

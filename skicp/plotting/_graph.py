@@ -92,8 +92,9 @@ class GraphDisplay:
                 ax.text(x, y, _style.plain(label), ha="center", va="center", bbox=box, zorder=3)
             )
         for (cause, effect), in_cycle in zip(links, is_cyclic, strict=True):
-            # An edge that skips a layer bends, so that it does not hide behind a box.
-            bend = 0 if layers[effect] - layers[cause] == 1 else 0.25
+            # An edge that skips a layer bends outwards, so that it does not hide behind a box.
+            outwards = -1 if heights[cause] + heights[effect] < 1 and not in_cycle else 1
+            bend = 0 if layers[effect] - layers[cause] == 1 else 0.25 * outwards
             arrow = {
                 "arrowstyle": "-|>",
                 "color": _style.THRESHOLD if in_cycle else "#444444",

@@ -151,6 +151,10 @@ class ResidualDisplay:
             shown, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=4
         )
         ax.set(xlabel="Time", ylabel="Residual")
+        if all_times.dtype.kind == "M":
+            from matplotlib.dates import ConciseDateFormatter
+
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_title(f"Given {_style.set_name(self.labels)}", wrap=True, fontsize=10)
         return self
 

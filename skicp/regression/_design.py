@@ -189,10 +189,13 @@ class SetDesign:
 
     def expand(self, coefficients: Array) -> Array:
         """Return fitted values, one row for each column of `coefficients`."""
-        values = np.repeat(coefficients[:1], self.n_rows, axis=0)
-        for term, span in zip(self.terms, self.spans, strict=True):
-            values += term.expand(coefficients[span])
-        fitted = np.ascontiguousarray(values.T)
+        # SciPy multiplies a vector much faster than a matrix of one column.
+        flat = coefficients[:, 0] if coefficients.shape[1] == 1 else coefficients
+        parts = (term.expand(flat[span]) for term, span in zip(self.terms, self.spans, strict=True))
+        values = next(parts) if self.terms else np.zeros((self.n_rows, *flat.shape[1:]))
+        for part in parts:
+            values += part
+        fitted = np.add(values.T, coefficients[:1].T, order="C")
         if len(coefficients) > self.n_additive:
             self.forms.add_to(fitted, coefficients[self.n_additive :])
         return fitted

@@ -115,7 +115,7 @@ def speed(options):
     from lifelines import CoxPHFitter
 
     sets, rows = [s for size in range(5) for s in combinations(range(4), size)], []
-    for n_rows in (500,) if options.quick else (1500, 10_000):
+    for n_rows in (500,) if options.quick else (1500, 10_000, 50_000):
         for kind in (
             "two_classes",
             "three_classes",

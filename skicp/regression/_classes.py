@@ -17,6 +17,8 @@ from skicp.regression._likelihood import (
     weighted_gram,
 )
 
+_THINNED_ROWS = 1200
+
 
 class SplineClassifier(ClassifierMixin, AdditiveModel):
     """Logistic regression on penalised cubic splines, for two or more classes.
@@ -89,6 +91,8 @@ class Logistic(Likelihood):
         self.start = logs[1:] - logs[0] if len(counts) == 2 else logs - logs.mean()
         self.n_events = (len(codes) - counts.max()) / (len(counts) - 1)
         self.fewest_events = counts.min()
+        if len(counts) > 2 and len(codes) > 2 * _THINNED_ROWS:
+            self.thinned_rows = _thin(codes, counts)
         self.null_state = self.at(np.repeat(self.start[:, None], len(codes), axis=1))
 
     def at(self, predictors: Array) -> State:
@@ -102,7 +106,10 @@ class Logistic(Likelihood):
             totals = odds.sum(axis=0)
         loss = np.log(totals).sum() - np.vdot(self.indicators, predictors)
         odds /= totals
-        return State(float(loss), self.indicators - odds, odds * (1 - odds))
+        # The predictors are a copy by now, so their memory is used again.
+        weights = np.subtract(1, odds, out=predictors)
+        weights *= odds
+        return State(float(loss), np.subtract(self.indicators, odds, out=odds), weights)
 
     def explained(self, loss: float) -> float:
         """McFadden's R²."""
@@ -132,6 +139,13 @@ class Logistic(Likelihood):
     @staticmethod
     def probabilities(predictors: Array) -> Array:
         return softmax(predictors).transpose(0, 2, 1)
+
+
+def _thin(codes: Array, counts: Array) -> tuple[Array, Array]:
+    """Take evenly spaced rows of each class, and so all of a rare one."""
+    steps = -(-counts * len(counts) // _THINNED_ROWS)
+    rows = np.concatenate([np.flatnonzero(codes == k)[::step] for k, step in enumerate(steps)])
+    return rows, steps[codes[rows]]
 
 
 def softmax(predictors: Array) -> Array:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _FEWEST_FEATURES = 5
 _MOST_STEPS, _SMOOTHING_ROUNDS = 200, 12
 # Twice the log-likelihood that a Newton step is expected to gain.
 _FAR, _CLOSE_FOR_A_TEST, _CONVERGED = 20.0, 0.02, 1e-9
+# Classes compete, which their separate informations miss; two alone would overshoot twofold.
+_DAMPING = 0.65
 
 
 class State(NamedTuple):
@@ -40,6 +42,8 @@ class Likelihood(ABC):
     n_events: float
     fewest_events: float
     null_state: State
+    # Some rows that stand for all, and how many each stands for.
+    thinned_rows: tuple[Any, Any] = (slice(None), 1.0)
 
     @abstractmethod
     def at(self, predictors: Array) -> State: ...
@@ -112,7 +116,10 @@ class SharedLikelihood:
         # The intercept's share only settles the directions that the likelihood leaves open.
         ridge = np.append(1e-6, np.full(len(features) - 1, _RIDGE))
         penalty = _CURVATURE * roughness
-        fit = maximise(self.likelihood, features, ridge + penalty, start, _CLOSE_FOR_A_TEST)
+        # A test reads the information of a single predictor, but not that of several.
+        is_rough = self.in_test and len(start) > 1
+        close = _CLOSE_FOR_A_TEST * (start.size / 4 if is_rough else 1)
+        fit = maximise(self.likelihood, features, ridge + penalty, start, close, is_rough)
         if self.in_test:
             return fit
         term_of = np.repeat(
@@ -145,23 +152,33 @@ class Predictors:
 
 
 def maximise(
-    likelihood: Likelihood, features: Array, penalty: Array, start: Array, tolerance: float
+    likelihood: Likelihood,
+    features: Array,
+    penalty: Array,
+    start: Array,
+    tolerance: float,
+    is_rough: bool = False,
 ) -> LikelihoodFit:
     """Take Newton steps for each predictor on its own while far, and L-BFGS steps from there.
 
     The information is the costly part, and L-BFGS also learns the terms between predictors.
+    It only steers the steps, so if `is_rough` it comes from the likelihood's thinned rows.
     """
 
     def evaluate(coefficients: Array) -> tuple[float, State]:
         state = likelihood.at(coefficients @ features)
         return state.loss + np.vdot(coefficients * penalty, coefficients) / 2, state
 
+    rows, multiples = likelihood.thinned_rows if is_rough else (slice(None), 1.0)
+    thinned = features[:, rows]
+    far = _FAR * len(start) * max(len(start), features.shape[1] / thinned.shape[1])
     coefficients, decrement, (loss, state) = start, np.inf, evaluate(start)
     gradient = state.residuals @ features.T - penalty * coefficients
     history: list[tuple[Array, Array]] = []
     for n_steps in range(_MOST_STEPS):
-        if decrement > _FAR * len(start) ** 2 or n_steps % 20 == 0:
-            information = np.array([weighted_gram(features, row) for row in state.weights])
+        if decrement > far or n_steps % 20 == 0:
+            weights = state.weights[:, rows] * multiples
+            information = np.array([weighted_gram(thinned, row) for row in weights])
             inverses, history = np.linalg.inv(information + np.diag(penalty)), []
         step = _quasi_newton_step(gradient, inverses, history)
         decrement = np.vdot(step, gradient)
@@ -198,7 +215,7 @@ def _quasi_newton_step(
     direction = (inverses @ gradient[..., None])[..., 0]
     if len(direction) > 1:
         # Adding the same to every class changes no probability.
-        direction -= direction.mean(axis=0)
+        direction = _DAMPING * (direction - direction.mean(axis=0))
     for (step, change), share in zip(history, reversed(shares), strict=True):
         direction += (share - np.vdot(change, direction) / np.vdot(step, change)) * step
     return direction

@@ -10,7 +10,15 @@ from sklearn.linear_model import LogisticRegression
 
 from skicp._data import Column
 from skicp.datasets import make_target_scenario
-from skicp.regression import Logistic, SplineClassifier, SplineSurvival, concordance
+from skicp.regression import (
+    Logistic,
+    SharedLikelihood,
+    SplineClassifier,
+    SplineSurvival,
+    Term,
+    concordance,
+)
+from skicp.regression._likelihood import maximise
 from skicp.regression._survival import Cox
 
 
@@ -42,3 +50,14 @@ def test_risks_are_those_of_lifelines_with_the_same_penalty(kind):
     assert_allclose(risks - risks.mean(), theirs.predict_log_partial_hazard(table), atol=2e-3)
     tied = risks.round(1)
     assert concordance(tied, data.target) == pytest.approx(concordance_index(time, -tied, event))
+
+
+def test_a_tests_quick_fit_of_many_rows_is_close_to_the_converged_one():
+    data = make_target_scenario("eight_classes", 10_000, random_state=0)
+    terms = [Term.of(Column(k, values), None) for k, values in enumerate(data.data.T)]
+    likelihood = Logistic(data.target)
+    quick = SharedLikelihood(terms, likelihood, 10_000, in_test=True).fit((0, 1))
+    exact = maximise(likelihood, quick.features, quick.penalty, quick.coefficients, 1e-9)
+    # Sampling noise alone costs half a unit of loss per degree of freedom.
+    assert abs(quick.state.loss - exact.state.loss) < 0.05 * exact.degrees_of_freedom
+    assert len(likelihood.thinned_rows[0]) <= 1200

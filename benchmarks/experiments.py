@@ -13,12 +13,13 @@ from skicp.datasets import make_causal_system, make_paper_study, make_scenario
 from skicp.independence import ResidualCovarianceTest
 from skicp.independence._statistics.residual_scores import residual_scores
 
+BATCHES = {"batch_effect": 0.1}
 SPOILED = {"n_environments": 6, "n_spoiled": 1}
 SYSTEMS = [
     ("Clean", {}, {}),
     ("Clean", {}, {"tolerance": 0.05}),
-    ("Batch effects of 0.1", {"batch_effect": 0.1}, {}),
-    ("Batch effects of 0.1", {"batch_effect": 0.1}, {"tolerance": 0.1}),
+    ("Batch effects of 0.1", BATCHES, {}),
+    ("Batch effects of 0.1", BATCHES, {"tolerance": 0.1}),
     ("The same, 12,000 rows", {"batch_effect": 0.1, "n_samples": 12_000}, {}),
     ("The same, 12,000 rows", {"batch_effect": 0.1, "n_samples": 12_000}, {"tolerance": 0.1}),
     ("One spoiled of six", SPOILED, {}),
@@ -49,7 +50,15 @@ def study_draw(seed):
 
 def systems(options):
     cases = [
-        (name, settings, system_draw, [(system, settings, seed) for seed in seeds(options, 200)])
+        (
+            name,
+            settings,
+            system_draw,
+            [
+                (system, settings, seed)
+                for seed in seeds(options, 500 if system == BATCHES else 200)
+            ],
+        )
         for name, system, settings in SYSTEMS
     ]
     cases.append(("The paper's study", {}, study_draw, [(seed,) for seed in seeds(options, 1000)]))
@@ -67,7 +76,7 @@ def systems(options):
         means = pd.DataFrame(repeat(draw, work, options.jobs)).mean()
         shown = ", ".join(f"{key}={value}" for key, value in settings.items()) or "defaults"
         cells = {label: f"{means[key]:.3f}" for label, key in columns.items()}
-        rows.append({"System": name, "Settings": shown, **cells})
+        rows.append({"System": name, "Settings": shown, "Draws": len(work), **cells})
     report(options, "experiments", rows)
 
 

@@ -99,12 +99,15 @@ class Predictor:
         self._explained.update(self._map(_explained, new, n_jobs))
         return [self._explained[columns] for columns in sets]
 
-    def best_set(self, sets: Sequence[Columns], n_jobs: int | None) -> Columns:
-        """Return the set that predicts best; on a tie, the first."""
+    def best_set(
+        self, sets: Sequence[Columns], n_jobs: int | None, column_cost: float = 0.0
+    ) -> Columns:
+        """Return the set that predicts best; on a tie, the first. Each column costs some R²."""
         if len(sets) == 1:
             return sets[0]
+        costs = 1 + column_cost * np.array([len(columns) for columns in sets])
         # Rounded, so that a column that adds nothing does not win by floating-point noise.
-        errors = (1 - np.array(self.explained(sets, n_jobs))).astype(np.float32)
+        errors = (costs - np.array(self.explained(sets, n_jobs))).astype(np.float32)
         return sets[int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
 
     def predict(self, columns: Columns, table: Sequence[Column]) -> Array:

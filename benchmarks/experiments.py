@@ -56,7 +56,7 @@ def systems(options):
             system_draw,
             [
                 (system, settings, seed)
-                for seed in seeds(options, 500 if system == BATCHES else 200)
+                for seed in seeds(options, 400 if system == BATCHES else 200)
             ],
         )
         for name, system, settings in SYSTEMS

@@ -106,19 +106,17 @@ def wide_seconds(n_columns):
     return seconds(lambda: NonlinearICP(screening=8).fit(X, y, environment=np.arange(2000) % 5))
 
 
-def graph_seconds(n_nodes, n_jobs):
+def graph_seconds(n_nodes, n_jobs=1, n_targets=None):
     data = make_perturbation_screen(2000, n_nodes, n_environments=20, random_state=0)
     given = {"environment": data.environment, "interventions": data.interventions}
+    given["targets"] = range(n_targets or n_nodes)
     return seconds(lambda: InvariantGraph(n_jobs=n_jobs).fit(data.data, **given))
 
 
 def scale(options):
     widths, n_nodes = ((100,), 4) if options.quick else ((5000, 10_000, 20_000), 200)
     calls = {f"Screening {width:,} candidates": f"wide_seconds({width})" for width in widths}
-    calls |= {
-        f"Graph of {n_nodes} variables, n_jobs={k}": f"graph_seconds({n_nodes}, {k})"
-        for k in (1, 2)
-    }
+    calls[f"Graph of {n_nodes} variables"] = f"graph_seconds({n_nodes})"
     results = {task: in_fresh_process("graphs", call) for task, call in calls.items()}
     rows = [
         {"Task": task, "Seconds": f"{time:.1f}", "Peak memory (MB)": round(peak)}
@@ -127,5 +125,19 @@ def scale(options):
     report(options, "graph_scale", rows)
 
 
+def workers(options):
+    """Each time is of a fresh process, so it includes starting the workers."""
+    n_nodes, n_targets = (4, 2) if options.quick else (200, 60)
+    one, two = (
+        in_fresh_process("graphs", f"graph_seconds({n_nodes}, {k}, {n_targets})")[0] for k in (1, 2)
+    )
+    times = {
+        "n_jobs=1 (s)": f"{one:.0f}",
+        "n_jobs=2 (s)": f"{two:.0f}",
+        "Speed-up": f"{one / two:.2f}",
+    }
+    report(options, "graph_workers", [{"Graph": f"{n_targets} targets of {n_nodes}", **times}])
+
+
 if __name__ == "__main__":
-    main(__doc__, {"screening": screening, "graphs": graphs, "scale": scale})
+    main(__doc__, {"screening": screening, "graphs": graphs, "scale": scale, "workers": workers})

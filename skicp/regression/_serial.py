@@ -43,8 +43,9 @@ def flat_cosines(
         # A peak away from zero, as from a season, only costs power, so it counts for less.
         is_bent = (means < _FLAT) | ((means > 1 / _FLAT) & (np.arange(most) > 3 * FEWEST_COSINES))
         counts.append(int(np.argmax(np.append(is_bent, True))))
-        # With few cosines the sums are skewed, and the dependence is modelled too low.
-        caution = 1 + (FEWEST_COSINES / max(counts[-1], FEWEST_COSINES)) ** 2
+        # With few cosines the sums are skewed, and the dependence is modelled too low. The other
+        # scores are functions of the first, so they share its caution.
+        caution = 1 + (FEWEST_COSINES / max(min(counts[0], counts[-1]), FEWEST_COSINES)) ** 2
         factors.append(caution / min(means[counts[-1] - 1], 1.0))
     return np.array(counts), np.array(factors)
 

@@ -126,17 +126,15 @@ def scale(options):
 
 
 def workers(options):
-    """Each time is of a fresh process, so it includes starting the workers."""
-    n_nodes, n_targets = (4, 2) if options.quick else (200, 60)
-    one, two = (
-        in_fresh_process("graphs", f"graph_seconds({n_nodes}, {k}, {n_targets})")[0] for k in (1, 2)
-    )
-    times = {
-        "n_jobs=1 (s)": f"{one:.0f}",
-        "n_jobs=2 (s)": f"{two:.0f}",
-        "Speed-up": f"{one / two:.2f}",
+    """Short turns, so that a drift in the machine's speed affects both. The median round counts."""
+    n_nodes, n_targets = (4, 2) if options.quick else (200, 21)
+    rounds = [[graph_seconds(n_nodes, k, n_targets) for k in (1, 2)] for _ in range(3)]
+    ratios = np.sort(np.divide(*np.transpose(rounds)))
+    row = {
+        "Graph": f"{n_targets} targets of {n_nodes}",
+        "Speed-up with two workers": f"{ratios[1]:.2f}",
     }
-    report(options, "graph_workers", [{"Graph": f"{n_targets} targets of {n_nodes}", **times}])
+    report(options, "graph_workers", [{**row, "Range": f"{ratios[0]:.2f} to {ratios[2]:.2f}"}])
 
 
 if __name__ == "__main__":

@@ -111,3 +111,11 @@ def test_the_noncentral_tail_is_scipys(freedom, noncentrality):
     tails = np.array([0.9, 0.5, 0.05, 1e-3, 1e-6])
     statistics = stats.ncx2.isf(tails, freedom, noncentrality)
     assert_allclose(noncentral_tail(statistics, freedom, noncentrality), tails, rtol=0.06)
+
+
+def test_rounding_does_not_order_tied_gains():
+    rng = np.random.default_rng(0)
+    tied = rng.choice([-0.3, -0.1, 0.1, 0.3], 100)
+    rounded = tied * (1 + 1e-14 * rng.normal(size=100))
+    expected = stats.wilcoxon(tied, alternative="greater", method="approx", correction=True)
+    assert split.signed_rank_test(rounded, corrected=False).pvalue == pytest.approx(expected.pvalue)

@@ -84,10 +84,17 @@ def signed_rank_test(gains: Array, *, corrected: bool) -> Verdict:
     gains = gains[gains != 0]
     if not len(gains):
         return NO_EVIDENCE
-    ranks = stats.rankdata(np.abs(gains))
+    ranks = _ranks_up_to_rounding(np.abs(gains))
     variance = ranks @ ranks * (_TRAINING_VARIANCE if corrected else 1)
     statistic = (ranks @ np.sign(gains) - 1) / np.sqrt(variance)
     return Verdict(float(special.ndtr(-statistic)), float(statistic))
+
+
+def _ranks_up_to_rounding(sizes: Array) -> Array:
+    """Two flat predictions give many equal gains, which each processor rounds in its own way."""
+    order = np.argsort(sizes)
+    is_step = np.diff(sizes[order], prepend=0) > 1e-9 * sizes[order]
+    return stats.rankdata(np.cumsum(is_step))[np.argsort(order)]
 
 
 def two_proportion_test(small_hits: Array, full_hits: Array) -> Verdict:

@@ -17,6 +17,7 @@ from skicp._data import (
     RawInput,
     Schema,
     as_candidate,
+    as_environment,
     as_labels,
     check_lengths,
     positions_of,
@@ -24,7 +25,6 @@ from skicp._data import (
     to_frame,
     warn_of_misleading_names,
 )
-from skicp._data.variables import as_environment
 from skicp._estimators.base import BaseICP, forget_fit
 from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.graph_targets import FittedTargets, Targets, acting_environments

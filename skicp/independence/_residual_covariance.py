@@ -33,6 +33,7 @@ from skicp.independence._statistics import (
     LikelihoodScorer,
     NumberScorer,
     Scores,
+    bias_allowance,
     contrast_codes,
     family_pvalues,
     is_summed_by_level,
@@ -41,7 +42,6 @@ from skicp.independence._statistics import (
     slope_codes,
     violation,
 )
-from skicp.independence._statistics.evidence import bias_allowance
 from skicp.regression import (
     HeldOut,
     RefittedResiduals,

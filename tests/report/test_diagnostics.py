@@ -26,7 +26,7 @@ def test_clean_data_give_no_diagnostic():
 def test_a_parent_that_rests_on_uninformative_sets():
     rng, site = np.random.default_rng(0), np.arange(1500) % 3
     X = {"cause": rng.normal(size=1500), "dial": site + rng.random(1500)}
-    y = X["cause"] + 0.01 * rng.normal(size=1500) + 0.25 * site
+    y = X["cause"] + 0.01 * rng.normal(size=1500) + 0.15 * site
     with pytest.warns(AssumptionWarning, match="predict next to nothing") as caught:
         icp = fit(X, y, site)
     assert (icp.causal_parents_, kinds(icp), len(caught)) == (("dial",), ["uninformative_sets"], 1)

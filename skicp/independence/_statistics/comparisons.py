@@ -26,8 +26,8 @@ from skicp.regression import (
     flat_cosines,
     most_cosines,
     smooth_sums,
+    without_breaks,
 )
-from skicp.regression._serial import without_breaks
 
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.

@@ -1,6 +1,13 @@
 """From user input to one validated sample. Only this package knows about data frames."""
 
-from skicp._data.building import as_given, take_columns, to_frame, to_records, with_columns
+from skicp._data.building import (
+    as_given,
+    stack_columns,
+    take_columns,
+    to_frame,
+    to_records,
+    with_columns,
+)
 from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
 from skicp._data.frames import (
     RawColumn,
@@ -111,6 +118,7 @@ __all__ = [
     "read_vector",
     "require_columns",
     "sorted_classes",
+    "stack_columns",
     "standardize",
     "take_columns",
     "target_array",

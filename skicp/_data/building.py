@@ -30,7 +30,7 @@ def to_frame(columns: Mapping[Any, Any], library: str | None = None, n_rows: int
 
 def as_given(columns: Sequence[Column], library: str, n_rows: int) -> Any:
     """Build a frame in which categories, dates, durations and booleans have their own types."""
-    values: dict[Label, Any] = {column.label: column.decoded() for column in columns}
+    values = _decoded(columns)
     if library != "pandas":
         values = {k: v.tolist() if v.dtype == object else v for k, v in values.items()}
     frame = to_frame(values, library, n_rows)
@@ -50,9 +50,7 @@ def take_columns(data: Any, positions: list[int], output: str) -> Any:
     """Return some columns: as an array, or with their dtypes if `output` is their library."""
     if isinstance(data, Mapping):
         columns = [np.asarray(values) for values in data.values()]
-        is_mixed = any(columns[k].dtype.kind not in "biuf" for k in positions)
-        kept = [columns[k].astype(object) if is_mixed else columns[k] for k in positions]
-        return np.column_stack(kept) if kept else np.empty((len(columns[0]), 0))
+        return stack_columns([columns[k] for k in positions], len(columns[0]))
     frame = nw.from_native(data, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         return as_array(data, "X")[:, positions]
@@ -68,7 +66,7 @@ def with_columns(data: Any, columns: Sequence[Column]) -> Any:
     """Return a copy of a table with more columns."""
     n_rows, library = len(columns[0].values), frame_library(data)
     if isinstance(data, Mapping):
-        return {**data, **{column.label: column.decoded() for column in columns}}
+        return {**data, **_decoded(columns)}
     if library == "pandas":
         added = as_given(columns, library, n_rows).set_axis(data.index)
         return nw.get_native_namespace(nw.from_native(data)).concat(
@@ -77,14 +75,18 @@ def with_columns(data: Any, columns: Sequence[Column]) -> Any:
     if library is not None:
         frames = [nw.from_native(data), nw.from_native(as_given(columns, library, n_rows))]
         return nw.concat(frames, how="horizontal").to_native()
-    array, decoded = as_array(data, "X"), [column.decoded() for column in columns]
+    array, decoded = as_array(data, "X"), _decoded(columns)
     if array.dtype.names:
-        added = {column.label: column.decoded() for column in columns}
-        return to_records({name: array[name] for name in array.dtype.names} | added)
-    if any(values.dtype.kind not in "biuf" for values in (array, *decoded)):
-        array, decoded = array.astype(object), [values.astype(object) for values in decoded]
-    stacked = np.column_stack([array, *decoded])
+        return to_records({name: array[name] for name in array.dtype.names} | decoded)
+    stacked = stack_columns([array, *decoded.values()], n_rows)
     return stacked.tolist() if isinstance(data, list) else stacked
+
+
+def stack_columns(columns: Sequence[Array], n_rows: int) -> Array:
+    """Put arrays side by side; as objects unless all are numbers, so that none becomes text."""
+    if any(values.dtype.kind not in "biuf" for values in columns):
+        columns = [values.astype(object) for values in columns]
+    return np.column_stack(columns) if columns else np.empty((n_rows, 0))
 
 
 def to_records(columns: Mapping[Any, Array]) -> Array:
@@ -95,3 +97,7 @@ def to_records(columns: Mapping[Any, Array]) -> Array:
     for name, values in columns.items():
         records[name] = values
     return records
+
+
+def _decoded(columns: Sequence[Column]) -> dict[Label, Any]:
+    return {column.label: column.decoded() for column in columns}

@@ -36,6 +36,11 @@ class Reading:
     missing: str = "raise"
     target: Expected = "any"
 
+    @property
+    def takes_holes(self) -> bool:
+        """Whether a candidate may have missing values."""
+        return self.allow_nan or self.missing == "drop"
+
 
 @dataclass(frozen=True)
 class RawInput:
@@ -116,7 +121,7 @@ def assemble(
             "the right column."
         )
     candidates = tuple(
-        as_candidate(raw, allow_nan=reading.allow_nan or drops)
+        as_candidate(raw, allow_nan=reading.takes_holes)
         for position, raw in enumerate(given.table)
         if position not in given.reserved
     )
@@ -139,7 +144,7 @@ def assemble(
     if for_search:
         _check_candidates(sample, len(given.table))
     n_unused = n_given - sample.n_rows
-    return sample, Schema.of(given.table, candidates, reading.allow_nan or drops, n_unused)
+    return sample, Schema.of(given.table, candidates, reading.takes_holes, n_unused)
 
 
 def _read_roles(

@@ -100,7 +100,7 @@ class Sample:
 
     @property
     def has_dependent_rows(self) -> bool:
-        return self.groups is not None and self.groups.max() + 1 < self.n_rows
+        return 0 < self.n_groups < self.n_rows
 
     @property
     def n_groups(self) -> int:
@@ -158,6 +158,10 @@ class Sample:
         for column in self.select(columns) if self.drops_missing else ():
             rows &= ~np.isnan(column.values)
         return rows
+
+    def complete_columns(self, columns: Sequence[int]) -> Columns:
+        """Keep the columns that cost a set no row."""
+        return tuple(k for k in columns if self.usable_rows([k]).all())
 
     def only(self, columns: Sequence[int]) -> "Sample":
         """Keep some of the candidates, which are numbered anew."""

@@ -264,7 +264,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         result = fit.result
         return {
-            "causal_parents_": result.named(sets.intersection(result.minimal)),
+            "causal_parents_": result.named(result.parents),
             "causal_ancestors_": result.named(sets.union(result.minimal)),
             "accepted_sets_": [result.named(columns) for columns in result.accepted],
             "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
@@ -293,8 +293,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         tags.target_tags.required = True
         with suppress(ValueError):
-            reading = self._reading()
-            tags.input_tags.allow_nan = reading.allow_nan or reading.missing == "drop"
+            tags.input_tags.allow_nan = self._reading().takes_holes
         return tags
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skicp import sets
 from skicp._base import Estimator
 from skicp._compat import CallbackSupportMixin, Constraints, check_parameters, with_callbacks
 from skicp._data import (
@@ -180,7 +179,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         edges, guesses = self._graph().edges, []
         for target in self.estimators_ if include_guesses else ():
             fit = self.estimators_[target].result_
-            guessed = set(likely_set(fit, self.n_jobs)) - set(sets.intersection(fit.result.minimal))
+            guessed = set(likely_set(fit, self.n_jobs)) - set(fit.result.parents)
             guesses += self.result_.edges_into(target, tuple(sorted(guessed)))
         columns = {
             name: np.array([getattr(e, name) for e in edges + guesses]) for name in Edge._fields
@@ -245,12 +244,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         first = estimators[chosen[0]]
         first._plan().refuse_if_hopeless(len(variables) - 1)
         # Faults of the table itself are raised here, and not once per target.
-        reading = first._reading()
-        features = [
-            as_candidate(given.table[k], allow_nan=reading.allow_nan or reading.missing == "drop")
-            for k in variables
-        ]
-
+        takes_holes = first._reading().takes_holes
+        features = [as_candidate(given.table[k], allow_nan=takes_holes) for k in variables]
         work = Targets(given, estimators, acting)
         fits, skipped = self._run(work)
         by_label = {given.table[k].label: fit for k, fit in fits.items()}
@@ -264,7 +259,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             "diagnostics_": graph_diagnostics(graph),
             "estimators_": FittedTargets(work, fits),
             "result_": graph,
-            **Schema.of(given.table, features, reading.allow_nan).attributes(),
+            **Schema.of(given.table, features, takes_holes).attributes(),
         }
         self.__dict__.update(attributes)
 

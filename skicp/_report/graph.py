@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from skicp._report.diagnostics import Diagnostic, diagnose
-from skicp._report.render import Summary, Table, listed
+from skicp._report.render import Summary, Table, listed, rest_row
 from skicp._search import GraphFit
 
 _MOST_ROWS = 40
@@ -66,5 +66,5 @@ def summarize_graph(graph: GraphFit) -> Summary:
 
 
 def _table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> list[Table]:
-    more = (f"and {len(rows) - _MOST_ROWS:,} more", *[""] * (len(header) - 1))
-    return [[header, *rows[:_MOST_ROWS], *[more] * (len(rows) > _MOST_ROWS)]] if rows else []
+    rest = rest_row(len(rows) - _MOST_ROWS, len(header))
+    return [[header, *rows[:_MOST_ROWS], *rest]] if rows else []

@@ -57,10 +57,8 @@ def _target_notes(fit: Fit) -> Iterator[str]:
         )
     is_number = not models_probabilities(fit.plan.model)
     for target in sample.targets:
-        name, levels = (
-            "The target" if len(sample.targets) == 1 else f"Target {target.label}",
-            target.levels,
-        )
+        name = "The target" if len(sample.targets) == 1 else f"Target {target.label}"
+        levels = target.levels
         if levels is not None and is_number:
             yield f"{name} is coded as {levels[0]} = 0 and {levels[1]} = 1."
         elif levels is not None and target.ordered:

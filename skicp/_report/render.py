@@ -64,6 +64,11 @@ def listed(labels: Sequence[Any], most: int = 10) -> str:
     return ", ".join(map(str, labels[:most])) + more
 
 
+def rest_row(count: int, width: int) -> Table:
+    """Return the last row of a table that leaves out `count` rows, if it leaves out any."""
+    return [(f"and {count:,} more", *[""] * (width - 1))] if count > 0 else []
+
+
 def show_times(time: Column, rows: Array) -> list[str]:
     values = time.take(rows).decoded()
     if time.kind == "date":

@@ -70,14 +70,10 @@ def row_autocorrelation(sample: Sample, columns: Columns) -> float:
     Sorting by the target makes any residuals alike, and then nothing can be said.
     """
     n_blocks = len(sample.environments[0].levels or ())
-    targets = [target.values for target in sample.targets] + [sample.durations] * (
-        sample.durations is not None
-    )
-    if any(
-        _is_sorted(values, n_blocks)
-        for values in targets
-        if values is not None and not is_constant(values)
-    ):
+    targets = [target.values for target in sample.targets]
+    if sample.durations is not None:
+        targets.append(sample.durations)
+    if any(_is_sorted(values, n_blocks) for values in targets if not is_constant(values)):
         return 0.0
     rows = slice(_MOST_ROWS)
     sorting = [

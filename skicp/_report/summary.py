@@ -11,7 +11,7 @@ from skicp._report.diagnostics import diagnose
 from skicp._report.guess import likely_set
 from skicp._report.notes import notes_on
 from skicp._report.rejection import explain_rejection
-from skicp._report.render import Summary, Table, braces, listed, show_times
+from skicp._report.render import Summary, Table, braces, listed, rest_row, show_times
 from skicp._report.rows import find_breaks
 from skicp._search import Fit, SearchResult
 from skicp.effects import set_residuals
@@ -48,7 +48,7 @@ def _heading(result: SearchResult, fit: Fit) -> str:
         for column in sample.environments
     ]
     if sample.groups is not None:
-        parts.append(f"{sample.groups.max() + 1:,} groups")
+        parts.append(f"{sample.n_groups:,} groups")
     if sample.series is not None:
         parts.append(f"{sample.series.n_steps:,} steps of time")
     tolerance = f" and tolerance={tolerance_of(fit.test):g}" if tolerance_of(fit.test) else ""
@@ -103,8 +103,7 @@ def _candidate_table(result: SearchResult) -> Table:
         table.append(
             (str(result.labels[column]), *(("", "assumed", "") if column in space.fixed else cells))
         )
-    if len(searched) > _MOST_CANDIDATES:
-        table.append((f"and {len(searched) - _MOST_CANDIDATES:,} more", "", "", ""))
+    table += rest_row(len(searched) - _MOST_CANDIDATES, len(table[0]))
     if not result.accepted:
         return [(row[0], row[3]) for row in table]
     return table if result.has_violations else [row[:3] for row in table]
@@ -142,10 +141,8 @@ def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
         ]
     if fit.plan.max_invalid_environments:
         cells["Without"] = [listed(o.without) for o in outcomes.values()]
-    table: Table = [tuple(cells), *zip(*cells.values(), strict=True)]
-    if len(sets) > most:
-        table.append((f"and {len(sets) - most:,} more", *[""] * (len(cells) - 1)))
-    return table
+    rest = rest_row(len(sets) - most, len(cells))
+    return [tuple(cells), *zip(*cells.values(), strict=True), *rest]
 
 
 def _number(value: float, decimals: int) -> str:
@@ -154,7 +151,7 @@ def _number(value: float, decimals: int) -> str:
 
 def _guess(fit: Fit) -> list[str]:
     result, guess = fit.result, likely_set(fit, fit.plan.n_jobs)
-    if not guess or guess == sets.intersection(result.minimal):
+    if not guess or guess == result.parents:
         return []
     return [f"Best guess, with no guarantee: {braces(result.named(guess))}."]
 

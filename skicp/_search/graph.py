@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from skicp import sets
 from skicp._data import Array, Columns, Label
 from skicp._search.fit import Fit
 
@@ -39,17 +38,15 @@ class GraphFit:
         edges = [
             edge
             for target, fit in self.fits.items()
-            for edge in self.edges_into(target, sets.intersection(fit.result.minimal))
+            for edge in self.edges_into(target, fit.result.parents)
         ]
         return sorted(edges, key=lambda edge: (order[edge.cause], order[edge.effect]))
 
     def edges_into(self, target: Label, causes: Columns) -> list[Edge]:
         """P-values are adjusted for the number of targets; within one they need no adjusting."""
         result = self.fits[target].result
-        pvalues, robustness = (
-            np.minimum(self.n_targets * result.candidate_pvalues(), 1),
-            result.robustness(),
-        )
+        pvalues = np.minimum(self.n_targets * result.candidate_pvalues(), 1)
+        robustness = result.robustness()
         return [
             Edge(result.labels[k], target, float(pvalues[k]), float(robustness[k])) for k in causes
         ]

@@ -62,10 +62,14 @@ class SearchResult:
     def defining(self) -> list[Columns]:
         return sets.defining_sets(self.minimal)
 
+    @cached_property
+    def parents(self) -> Columns:
+        return sets.intersection(self.minimal)
+
     @property
     def found(self) -> Columns:
         """The parents, other than those that were assumed."""
-        return tuple(k for k in sets.intersection(self.minimal) if k not in self.space.fixed)
+        return tuple(k for k in self.parents if k not in self.space.fixed)
 
     @cached_property
     def ranked(self) -> list[Columns]:

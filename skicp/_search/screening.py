@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skicp._base import fresh
-from skicp._data import Columns, Sample, assign_folds, encode, target_array
+from skicp._data import MIN_ROWS, Columns, Sample, assign_folds, encode, target_array
 from skicp._search.forward import select_forward
 from skicp.preprocessing import MarginalSelector
 
@@ -20,7 +20,7 @@ def split_rows(sample: Sample, fraction: float, seed: int) -> tuple[Sample, Samp
     screened = np.floor((positions + 1) * fraction) > np.floor(positions * fraction)
     tested = sample.take(~screened)
     lost = any(e.levels is not None and len(e.levels) < 2 for e in tested.environments)
-    if min(screened.sum(), tested.n_rows) < 10 or lost:
+    if min(screened.sum(), tested.n_rows) < MIN_ROWS or lost:
         raise ValueError(
             f"screening_fraction={fraction} leaves too few rows or environments on one side. "
             "Move it towards 0.5, or set it to None."

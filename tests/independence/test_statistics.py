@@ -77,13 +77,14 @@ def test_cauchy_combination_keeps_equal_and_tiny_pvalues():
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 8, 200])
-@pytest.mark.parametrize("noncentrality", [1e-12, 0.5, 30, 5000])
+@pytest.mark.parametrize("noncentrality", [1e-12, 1e-9, 0.5, 1, 30, 5000])
 def test_the_saddlepoint_tail_equals_scipys(freedom, noncentrality):
     tails = np.array([0.9, 0.5, 0.05, 1e-3, 1e-6])
     points = [*stats.ncx2.isf(tails, freedom, noncentrality), freedom + noncentrality]
     ours = noncentral_tail(np.array(points), freedom, noncentrality)
     assert_allclose(ours, stats.ncx2.sf(points, freedom, noncentrality), rtol=0.1)
     assert ours[2] == pytest.approx(0.05, rel=0.06)
+    assert_allclose(ours[:-1], tails, rtol=0.06)
 
 
 @given(st.lists(st.integers(0, 9), min_size=1))
@@ -103,14 +104,6 @@ def test_landmarks_from_a_pool_serve_all_rows():
     points = np.random.default_rng(0).normal(size=(30_000, 2))
     features = low_rank_features(points, 0.25, 150, 0)[::100]
     assert_allclose(features @ features.T, rbf_kernel(points[::100], gamma=0.25), atol=1e-3)
-
-
-@pytest.mark.parametrize("freedom", [1, 2, 8, 200])
-@pytest.mark.parametrize("noncentrality", [1e-9, 1, 30, 5000])
-def test_the_noncentral_tail_is_scipys(freedom, noncentrality):
-    tails = np.array([0.9, 0.5, 0.05, 1e-3, 1e-6])
-    statistics = stats.ncx2.isf(tails, freedom, noncentrality)
-    assert_allclose(noncentral_tail(statistics, freedom, noncentrality), tails, rtol=0.06)
 
 
 def test_rounding_does_not_order_tied_gains():

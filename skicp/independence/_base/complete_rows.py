@@ -17,7 +17,7 @@ class OnCompleteRows(PreparedTest):
         self, sample: Sample, prepare: PartPreparer, check_support: Callable[[Sample], Any]
     ) -> None:
         self.sample, self.prepare, self.check_support = sample, prepare, check_support
-        whole = tuple(k for k in range(len(sample.candidates)) if sample.usable_rows([k]).all())
+        whole = sample.complete_columns(range(len(sample.candidates)))
         prepared = prepare(sample.only(whole), whole, sample.usable_rows(whole))
         self.whole, self.smallest_pvalue = prepared.at_positions(whole), prepared.smallest_pvalue
 

@@ -58,20 +58,16 @@ def searches(options):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         with tarfile.open(fileobj=io.BytesIO(archive)) as sources:
             sources.extractall(folder, filter="data")
-        workers, path = (
-            [start_worker(place, stack) for place in (folder, HERE.parent)],
-            Path(folder, "data"),
-        )
+        workers = [start_worker(place, stack) for place in (folder, HERE.parent)]
+        path = Path(folder, "data")
         for name, (data, count) in cases.items():
             path.write_bytes(pickle.dumps(data))
             rounds = [
                 [ask(worker, path) for worker in workers]
                 for _ in range(1 if options.quick else count)
             ]
-            (then, now), ratio = (
-                np.median(rounds, axis=0),
-                np.median(np.divide(*np.transpose(rounds))),
-            )
+            then, now = np.median(rounds, axis=0)
+            ratio = np.median(np.divide(*np.transpose(rounds)))
             rows.append(
                 {
                     "Search": name,

@@ -91,10 +91,8 @@ def floor_row(n_rows):
     sample = read_sample(data["X"], data["y"], {"environment": data["environment"]})[0]
     sets = [s for size in range(9) for s in combinations(range(8), size)]
     sets, repeats = (sets[8::16], 2) if n_rows > 10**5 else (sets, 7)
-    papers, default = (
-        ResidualDistributionTest().prepare(sample),
-        ResidualCovarianceTest().prepare(sample),
-    )
+    papers = ResidualDistributionTest().prepare(sample)
+    default = ResidualCovarianceTest().prepare(sample)
     bases = [(term.local, np.ones(term.local.shape[1])) for term in papers.model.design.terms]
 
     def least_work(columns):

@@ -85,10 +85,8 @@ def band_draw(kind, seed):
         return {"Probability": 0.0, "Effect": 0.0, "True set alone": np.nan}
     grid, base = np.linspace(-1.6, 2, 7), np.zeros((7, 2))
     level, effect = chances(kind, grid), chances(kind, grid) - chances(kind, 0 * grid)
-    band, change = (
-        icp.predict_intervention(base, {0: grid}),
-        icp.average_causal_effect(base, {0: grid}),
-    )
+    band = icp.predict_intervention(base, {0: grid})
+    change = icp.average_causal_effect(base, {0: grid})
     alone = icp.average_causal_effect(base, {0: grid}, sets=[(0,)])
     return {
         name: np.mean((found.lower <= true) & (true <= found.upper))

@@ -49,11 +49,9 @@ def worst_environment_score(
             "No environment reached the score. Pass environment=; in a search, name its column "
             "in make_worst_environment_scorer, or set enable_metadata_routing=True."
         )
-    codes, y_true, y_pred = (
-        read_labels(environment, "environment"),
-        np.asarray(y_true),
-        np.asarray(y_pred),
-    )
+    codes = read_labels(environment, "environment")
+    y_true = np.asarray(y_true)
+    y_pred = np.asarray(y_pred)
     if not len(codes) == len(y_true) == len(y_pred):
         raise ValueError("y_true, y_pred and environment differ in length. Pass one value per row.")
     values = [metric(y_true[codes == code], y_pred[codes == code]) for code in np.unique(codes)]

@@ -92,7 +92,9 @@ def add_lags(X: Any, lags: Any, *, y: Any = None, time: Any = None, groups: Any 
     }
     check_lengths(n_rows, {name: [raw] for name, raw in read.items()}, of="X")
     reserved = {value for value in given.values() if isinstance(value, str)}
-    sources = [raw for raw in table if raw.label not in reserved] + [read.get("y")] * ("y" in read)
+    sources = [raw for raw in table if raw.label not in reserved]
+    if "y" in read:
+        sources.append(read["y"])
     previous = _previous_rows(
         as_time(read["time"]) if "time" in read else None,
         as_groups(read["groups"]) if "groups" in read else np.zeros(n_rows, dtype=int),
@@ -100,7 +102,8 @@ def add_lags(X: Any, lags: Any, *, y: Any = None, time: Any = None, groups: Any 
     added, rows = [], np.arange(n_rows)
     for lag in range(1, max(wanted) + 1):
         rows = np.append(previous, -1)[rows]
-        added += [_shifted(raw, rows, lag) for raw in sources if raw and lag in wanted]
+        if lag in wanted:
+            added += [_shifted(raw, rows, lag) for raw in sources]
     counts = Counter([*labels, *(column.label for column in added)])
     if repeated := [label for label, n_uses in counts.items() if n_uses > 1]:
         raise ValueError(f"The column {repeated[0]!r} would stand twice. Rename X's column, or y.")

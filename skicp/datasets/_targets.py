@@ -69,14 +69,13 @@ def make_target_scenario(
     steps = 0.8 * environment if kind == "rare_events" else 0.7 * (environment - 1)
     X = rng.normal(size=(n_samples, n_features)) + steps[:, None]
     change = np.log(ratio) * (environment == rng.randint(3))
-    draw = (
-        _classes
-        if kind.endswith(("classes", "events"))
-        else _grades
-        if "odds" in kind
-        else _survival
-    )
-    return Bunch(data=X, target=draw(kind, X, change, environment, rng), environment=environment)
+    if kind.endswith(("classes", "events")):
+        target = _classes(kind, X, change, rng)
+    elif "odds" in kind:
+        target = _grades(kind, X, change, rng)
+    else:
+        target = _survival(kind, X, change, environment, rng)
+    return Bunch(data=X, target=target, environment=environment)
 
 
 def _centered_signal(X: Array, rng: np.random.RandomState) -> Array:
@@ -84,9 +83,7 @@ def _centered_signal(X: Array, rng: np.random.RandomState) -> Array:
     return signal - signal.mean()
 
 
-def _classes(
-    kind: str, X: Array, change: Array, environment: Array, rng: np.random.RandomState
-) -> Array:
+def _classes(kind: str, X: Array, change: Array, rng: np.random.RandomState) -> Array:
     count = {"three_classes": 3, "eight_classes": 8}.get(kind, 2)
     logits = np.array([np.zeros(len(X)), *(_centered_signal(X, rng) for _ in range(count - 1))])
     if kind == "rare_events":
@@ -96,9 +93,7 @@ def _classes(
     return np.array(list("abcdefgh"))[np.argmax(logits + rng.gumbel(size=logits.shape), axis=0)]
 
 
-def _grades(
-    kind: str, X: Array, change: Array, environment: Array, rng: np.random.RandomState
-) -> Array:
+def _grades(kind: str, X: Array, change: Array, rng: np.random.RandomState) -> Array:
     spread = np.exp(0.6 * np.tanh(X[:, 0])) if kind == "nonproportional_odds" else 1.0
     latent = _centered_signal(X, rng) + spread * (change + rng.logistic(size=len(X)))
     return _GRADES[np.searchsorted([-2, -0.7, 0.7, 2], latent)]

@@ -129,10 +129,8 @@ def _noise_limits(
         fitted = function([table[column] for column in columns] or table)[0]
         return np.maximum(fitted, sizes.mean() / 4 + 1e-300)
 
-    noise, scale = (
-        np.sort(residuals / spread(sample.candidates or sample.targets)),
-        spread(query.table),
-    )
+    noise = np.sort(residuals / spread(sample.candidates or sample.targets))
+    scale = spread(query.table)
     if query.baseline is not None:
         noise = np.sort(noise - np.random.default_rng(0).permutation(noise))
         scale = np.hypot(scale, spread(query.baseline)) / np.sqrt(2)

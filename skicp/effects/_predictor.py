@@ -58,9 +58,7 @@ class Parts:
 
     def __init__(self, fit: Fit) -> None:
         self.sample, self.model, self.seed = fit.sample, fit.plan.model, fit.plan.seed
-        self.whole = tuple(
-            k for k in fit.result.space.columns if self.sample.usable_rows([k]).all()
-        )
+        self.whole = self.sample.complete_columns(fit.result.space.columns)
         self._shared: dict[tuple[Any, ...], Part] = {}
 
     def __call__(self, columns: Columns, without: tuple[Any, ...]) -> Part | None:
@@ -171,25 +169,28 @@ class _BandJob:
         query = self.query
         if part is None:
             is_chance = bool(query.shape) or self.resampling.horizon is not None
-            return query.constant_band(
-                np.nan, *query.within((0, 1) if is_chance else (-np.inf, np.inf))
-            ), None
-        inner = part.inner(columns)
-        refits = refits or part.models.refits(inner, self.resampling, self.budget)
+            limits = query.within((0, 1) if is_chance else (-np.inf, np.inf))
+            return query.constant_band(np.nan, *limits), None
+        refits = refits or part.models.refits(part.inner(columns), self.resampling, self.budget)
+        return self._band(part, columns, refits), refits if refits.n_bytes <= self.budget else None
+
+    def _band(self, part: Part, columns: Columns, refits: Refits) -> Band:
+        """A row that lacks one of the set's values gets NaN, unless its effect must be 0."""
+        query = self.query
         rows = query.complete_rows(columns if part.sample.drops_missing else ())
+        known = partial(
+            set_band, query.part(part.kept, rows), part.inner(columns), refits, part.sample
+        )
         if rows.all() or query.average:
-            band = set_band(query.part(part.kept, rows), inner, refits, part.sample)
-        else:
-            band = query.constant_band(np.nan, np.nan, np.nan)
-            known = (
-                set_band(query.part(part.kept, rows), inner, refits, part.sample)
-                if rows.any()
-                else band
-            )
-            for whole, values in zip(band, known, strict=True):
-                whole[~query.moved_rows(columns) & (not query.prediction)] = 0.0
-                whole[rows] = values[: rows.sum()]
-        return band, refits if refits.n_bytes <= self.budget else None
+            return known()
+        band = query.constant_band(np.nan, np.nan, np.nan)
+        if not query.prediction:
+            for side in band:
+                side[~query.moved_rows(columns)] = 0.0
+        if rows.any():
+            for side, values in zip(band, known(), strict=True):
+                side[rows] = values
+        return band
 
 
 def _on_part(

@@ -101,10 +101,11 @@ class CombinedTest(IndependenceTest):
         weights = np.ones(len(self.tests)) if self.weights is None else np.asarray(self.weights)
         if not self.tests or weights.shape != (len(self.tests),) or not np.all(weights > 0):
             raise ValueError("Pass at least one test, and no weights or a positive one for each.")
-        members = [member.prepare(sample) for member in self._members(seed)]
+        members = self._members(seed)
         # Evidence is read at one tolerance, so it serves only if that is every member's.
-        is_common = all(tolerance_of(member) == self.tolerance for member in self._members(seed))
-        return _Prepared(members, weights / weights.sum(), is_common)
+        is_common = all(tolerance_of(member) == self.tolerance for member in members)
+        prepared = [member.prepare(sample) for member in members]
+        return _Prepared(prepared, weights / weights.sum(), is_common)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -138,10 +138,8 @@ class ResidualDisplay:
             np.concatenate(list(parts.values())) for parts in (times, self.residuals)
         )
         windows = np.array_split(np.argsort(all_times, kind="stable"), min(40, len(residuals) // 5))
-        middles, means = (
-            [all_times[w[len(w) // 2]] for w in windows],
-            [residuals[w].mean() for w in windows],
-        )
+        middles = [all_times[w[len(w) // 2]] for w in windows]
+        means = [residuals[w].mean() for w in windows]
         (line,) = ax.plot(middles, means, color="black", lw=1.5, label="Local mean")
         ax.axhline(0, color=_style.MUTED, lw=1, zorder=0)
         # Listed by hand, because a legend would skip a name that starts with an underscore.

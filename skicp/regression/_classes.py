@@ -83,7 +83,7 @@ class Logistic(Likelihood):
     """Of the classes that occur, in the order of their codes."""
 
     def __init__(self, values: Array) -> None:
-        self.present, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
         self.shares = counts / len(codes)
         indicators = 1.0 * (codes == np.arange(len(counts))[:, None])
         logs = np.log(self.shares)

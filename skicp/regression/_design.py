@@ -88,10 +88,8 @@ class JointDesign:
                 self.gram += design.T @ design
                 self.moments += (block @ design).T
         else:
-            self.gram, self.moments = (
-                gram,
-                project(terms, Products(terms, depth, products), responses, width),
-            )
+            self.gram = gram
+            self.moments = project(terms, Products(terms, depth, products), responses, width)
         self.norms = self.gram.diagonal().copy()
         self.totals = np.einsum("ij,ij->i", responses, responses)
 
@@ -180,11 +178,9 @@ class SetDesign:
             index = joint.index(members, self.products)
         levels = np.maximum(*self.products[2:])
         self.level_ends = self.n_additive + np.searchsorted(levels, np.arange(depth + 1))
-        self.gram, self.moments, self.totals = (
-            joint.block(index),
-            joint.moments[index],
-            joint.totals,
-        )
+        self.gram = joint.block(index)
+        self.moments = joint.moments[index]
+        self.totals = joint.totals
         self.responses, self.forms = joint.responses, Products(self.terms, depth, self.products)
 
     def expand(self, coefficients: Array) -> Array:
@@ -213,10 +209,8 @@ class SetDesign:
             sums = np.bincount(cells.ravel(), local.data, size * n_levels).reshape(n_levels, size)
             blocks.append((sums @ term.basis.transform).T)
         if width > self.n_additive:
-            margins, factors = (
-                [term.margins for term in self.terms],
-                zip(*self.leading_products(width), strict=True),
-            )
+            margins = [term.margins for term in self.terms]
+            factors = zip(*self.leading_products(width), strict=True)
             blocks += [
                 np.bincount(codes, margins[left][a] * margins[right][b])[None]
                 for left, right, a, b in factors

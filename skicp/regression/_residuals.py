@@ -28,8 +28,6 @@ def resolve_regressor(regressor: Any) -> Any:
         return SplineRegressor()
     if isinstance(regressor, str) and regressor == "forest":
         return Forest()
-    if is_additive_model(regressor):
-        return regressor
     if isinstance(regressor, type) or not all(hasattr(regressor, m) for m in ("fit", "predict")):
         raise ValueError(
             f"regressor must be None, 'forest' or an instance with fit and predict, such as "

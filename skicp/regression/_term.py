@@ -72,10 +72,8 @@ class Term:
     def _local_rows(self, rows: Any) -> sparse.csr_array:
         # Every row has as many entries, which makes this much faster than SciPy's indexing.
         shape = (self.local.shape[0], -1)
-        data, indices = (
-            self.local.data.reshape(shape)[rows],
-            self.local.indices.reshape(shape)[rows],
-        )
+        data = self.local.data.reshape(shape)[rows]
+        indices = self.local.indices.reshape(shape)[rows]
         return even_rows(data, indices, self.local.shape[1])
 
     @cached_property

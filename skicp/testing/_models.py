@@ -158,10 +158,8 @@ def _observe(latent: Array, kind: str, rng: np.random.Generator) -> tuple[Any, A
     if kind == "number":
         return latent, latent
     if kind == "survival":
-        times, ends = (
-            np.exp(-latent),
-            np.quantile(np.exp(-latent), 0.8) * rng.exponential(size=len(latent)),
-        )
+        times = np.exp(-latent)
+        ends = np.quantile(np.exp(-latent), 0.8) * rng.exponential(size=len(latent))
         observed = np.minimum(times, ends)
         return to_records({"event": times <= ends, "time": observed}), -np.log(observed)
     if kind not in ("classes", "ordinal"):

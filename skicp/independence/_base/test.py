@@ -83,10 +83,8 @@ class IndependenceTest(Estimator, ABC):
             The test, with its results as attributes.
         """
         check_parameters(self)
-        allow_nan, missing = (
-            self.__sklearn_tags__().input_tags.allow_nan,
-            getattr(self, "missing", "raise"),
-        )
+        allow_nan = self.__sklearn_tags__().input_tags.allow_nan
+        missing = getattr(self, "missing", "raise")
         passed = {"environment": environment, "groups": groups, "time": time}
         sample, schema = read_sample(
             X, y, passed, Reading(self.environment_type, allow_nan, missing)

@@ -8,7 +8,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skicp._base import accepts_nan, fresh
 from skicp._compat import Constraints
-from skicp._data import Array, Column, Columns, Sample, as_given, target_array
+from skicp._data import Array, Column, Columns, Sample, as_given, stack_columns, target_array
 from skicp.independence._base import IndependenceTest, Note, PreparedTest, Verdict
 
 
@@ -74,6 +74,4 @@ class _Refitted(PreparedTest):
 
 def _as_array(columns: list[Column], n_rows: int) -> Array:
     decoded = [column.values if column.levels is None else column.decoded() for column in columns]
-    if any(values.dtype.kind not in "biuf" for values in decoded):
-        decoded = [values.astype(object) for values in decoded]
-    return np.column_stack(decoded) if decoded else np.empty((n_rows, 0))
+    return stack_columns(decoded, n_rows)

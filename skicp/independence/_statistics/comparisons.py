@@ -107,10 +107,8 @@ class ByCodes:
         left = codes @ codes.T
         floored = left + _VARIANCE_FLOOR * self.gram
         codes = _weighted_residuals(codes, scores.fit)
-        sums, totals = (
-            scores.rows @ codes.T,
-            np.einsum("ij,ij->i", scores.rows, scores.rows) + 1e-100,
-        )
+        sums = scores.rows @ codes.T
+        totals = np.einsum("ij,ij->i", scores.rows, scores.rows) + 1e-100
         slopes = lapack.dposv(floored, sums.T)[1].T
         explained = np.einsum("ij,ij->i", sums, slopes) + 1e-200
 
@@ -182,10 +180,8 @@ class ByCodes:
     ) -> tuple[Array, Array]:
         dimension = grams.shape[1]
         counts = np.array([part.shape[1] for part in units]) if units else n_rows
-        statistics, freedoms = (
-            hotelling(normalised, dimension, counts),
-            np.full(len(grams), 1.0 * dimension),
-        )
+        statistics = hotelling(normalised, dimension, counts)
+        freedoms = np.full(len(grams), 1.0 * dimension)
         for k, part in enumerate(units):
             if 2 * dimension >= part.shape[1]:
                 variances = np.sum(self.to_all @ grams[k] * self.to_all, axis=1)

@@ -60,7 +60,8 @@ def pvalue_axis_name(pvalues: Array) -> str:
 
 def effect_name(fit: Fit, class_label: Any, options: dict[str, Any], horizon: Any) -> str:
     if fit.sample.durations is not None:
-        return f"Effect on the chance of surviving past {options.get('horizon', horizon):g}"
+        asked = options.get("horizon")
+        return f"Effect on the chance of surviving past {horizon if asked is None else asked:g}"
     if not models_probabilities(fit.plan.model):
         return "Effect on the target"
     label = sorted_classes(fit.sample.targets[0])[0][-1] if class_label is None else class_label

@@ -120,3 +120,14 @@ def test_other_targets(icp, kind):
     assert intervals.effect.estimate.shape == (3,)
     assert 0 < np.abs(curve.effect.upper).max() <= 1
     assert sum(map(len, ResidualDisplay.from_estimator(fitted).residuals.values())) == 600
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"), [({}, "0.5"), ({"horizon": None}, "0.5"), ({"horizon": 0.25}, "0.25")]
+)
+def test_a_survival_curve_names_the_horizon_in_use(icp, options, shown):
+    data = make_target_scenario("light_censoring", 600, 1, random_state=0)
+    fitted = NonlinearICPSurvival(horizon=0.5)
+    fitted.fit(data.data, data.target, environment=data.environment)
+    curve = EffectCurveDisplay.from_estimator(fitted, data.data[:1], 0, **options)
+    assert curve.ax_.get_ylabel().endswith(f"surviving past {shown}")

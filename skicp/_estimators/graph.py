@@ -97,6 +97,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     True
     """
 
+    diagnostics_: list[Any]
     estimators_: Mapping[Label, BaseICP]
     result_: GraphFit
 
@@ -158,8 +159,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         self._fit(
             X, {"environment": environment, "groups": groups, "time": time}, interventions, targets
         )
-        if diagnostics := graph_diagnostics(self.result_):
-            warnings.warn(assumption_warning(diagnostics), AssumptionWarning, stacklevel=2)
+        if self.diagnostics_:
+            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=2)
         return self
 
     def to_frame(self, include_guesses: bool = False) -> Any:

@@ -20,7 +20,7 @@ _LIGHTER_STEPS, _LEAST_FREEDOM = 2, 5.0
 
 @dataclass(frozen=True)
 class Refits:
-    """Functions in the order: estimate, centre of the band, then one a bootstrap draw.
+    """Functions in the order: estimate, centre of the band, then one per bootstrap draw.
 
     `parts` yields them in pieces. It can be read again only if `n_bytes` is finite. `limits`
     bounds the values; those of a probability also make its draws skewed.

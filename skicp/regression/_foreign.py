@@ -109,8 +109,10 @@ class HeldOut:
 
     def class_residuals(self, columns: Columns, which: int = 0) -> Array:
         """Return indicator less probability, one row for each class that occurs."""
-        X = self.sample.matrix(columns)
         present, codes = np.unique(self.sample.targets[which].values, return_inverse=True)
+        if len(present) == 2:
+            return self.residuals(columns, which) / np.diff(present) * [[-1], [1]]
+        X = self.sample.matrix(columns)
         indicators = 1.0 * (codes == np.arange(len(present))[:, None])
 
         def predict(train: Array, test: Array) -> Array:
@@ -118,8 +120,6 @@ class HeldOut:
                 self.regressor, X[train], codes[train], len(present), self.seed
             ).predict(X[test])
 
-        if len(present) == 2:
-            return self.residuals(columns, which) / np.diff(present) * [[-1], [1]]
         return indicators - checked_predictions(cross_fit(predict, self.folds)).T
 
     def _predictions(self, X: Array, y: Array) -> Array:

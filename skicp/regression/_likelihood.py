@@ -86,8 +86,9 @@ class LikelihoodFit:
     inverses: Array
 
     @property
-    def degrees_of_freedom(self) -> float:
-        return float(np.sum(1 - self.penalty * self.inverses.diagonal(axis1=1, axis2=2)))
+    def freedoms(self) -> Array:
+        """The degrees of freedom that each coefficient spends."""
+        return 1 - self.penalty * self.inverses.diagonal(axis1=1, axis2=2)
 
 
 class SharedLikelihood:
@@ -233,7 +234,7 @@ def _fellner_schall(fit: LikelihoodFit, penalty: Array, term_of: Array) -> Array
     See Wood and Fasiolo (2017).
     """
     n_predictors = len(fit.coefficients)
-    spent = (penalty > 0) * (1 - fit.penalty * fit.inverses.diagonal(axis1=1, axis2=2))
+    spent = (penalty > 0) * fit.freedoms
     freedom = np.bincount(term_of, spent.mean(axis=0)) * max(n_predictors - 1, 1)
     roughness = np.bincount(term_of, penalty * np.sum(fit.coefficients**2, axis=0))
     return np.clip(freedom / (roughness + 1e-12), 0.1, 3.0)

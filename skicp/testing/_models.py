@@ -159,7 +159,7 @@ def _observe(latent: Array, kind: str, rng: np.random.Generator) -> tuple[Any, A
         return latent, latent
     if kind == "survival":
         times = np.exp(-latent)
-        ends = np.quantile(np.exp(-latent), 0.8) * rng.exponential(size=len(latent))
+        ends = np.quantile(times, 0.8) * rng.exponential(size=len(latent))
         observed = np.minimum(times, ends)
         return to_records({"event": times <= ends, "time": observed}), -np.log(observed)
     if kind not in ("classes", "ordinal"):

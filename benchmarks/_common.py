@@ -127,6 +127,11 @@ def repeat(function, arguments, jobs):
     return Parallel(jobs)(delayed(_quietly)(function, args) for args in arguments)
 
 
+def mean_cells(function, work, jobs):
+    """Average each key of the draws' dicts, as the cells of a table."""
+    return pd.DataFrame(repeat(function, work, jobs)).mean().map("{:.3f}".format)
+
+
 def _quietly(function, args):
     with warnings.catch_warnings():
         _ignore_verdicts()

@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from _common import ALPHA, judge, main, repeat, report, seconds, seeds, with_error
+from _common import ALPHA, judge, main, mean_cells, repeat, report, seconds, seeds, with_error
 from scipy import signal
 
 from skicp import NonlinearICP
@@ -73,9 +73,9 @@ def systems(options):
     }
     rows = []
     for name, settings, draw, work in cases:
-        means = pd.DataFrame(repeat(draw, work, options.jobs)).mean()
+        means = mean_cells(draw, work, options.jobs)
         shown = ", ".join(f"{key}={value}" for key, value in settings.items()) or "defaults"
-        cells = {label: f"{means[key]:.3f}" for label, key in columns.items()}
+        cells = {label: means[key] for label, key in columns.items()}
         rows.append({"System": name, "Settings": shown, "Draws": len(work), **cells})
     report(options, "experiments", rows)
 

@@ -3,8 +3,7 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from _common import in_fresh_process, judge, main, repeat, report, seconds, seeds
+from _common import in_fresh_process, judge, main, mean_cells, repeat, report, seconds, seeds
 
 from skicp import InvariantGraph, NonlinearICP
 from skicp.datasets import make_causal_system, make_perturbation_screen
@@ -34,8 +33,8 @@ def screening(options):
     for n_nodes in (20,) if options.quick else (50, 200, 2000):
         for name, rule in (("screening=8", 8), ("MarginalSelector(8)", MarginalSelector(8))):
             work = [(n_nodes, rule, seed) for seed in seeds(options, 100 if n_nodes > 200 else 200)]
-            means = pd.DataFrame(repeat(screened_draw, work, options.jobs)).mean()
-            rows.append({"Nodes": n_nodes, "Rule": name, **means.map("{:.3f}".format)})
+            cells = mean_cells(screened_draw, work, options.jobs)
+            rows.append({"Nodes": n_nodes, "Rule": name, **cells})
     report(options, "screening", rows)
 
 

@@ -3,8 +3,7 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from _common import ALPHA, judge, main, repeat, report, seconds, seeds
+from _common import ALPHA, judge, main, mean_cells, report, seconds, seeds
 from scipy import signal
 
 from skicp import NonlinearICP
@@ -66,8 +65,7 @@ def level(options):
     rows = []
     for name in FILTERS:
         work = [(name, seed) for seed in seeds(options, 400)]
-        draws = pd.DataFrame(repeat(level_draw, work, options.jobs))
-        rows.append({"Noise": name, **draws.mean().map("{:.3f}".format)})
+        rows.append({"Noise": name, **mean_cells(level_draw, work, options.jobs)})
     report(options, "series", rows)
 
 
@@ -108,8 +106,8 @@ def breaks(options):
     }
     rows = []
     for name, draw in {**cases, "A lagged cause, with feedback": lagged_draw}.items():
-        draws = pd.DataFrame(repeat(draw, [(seed,) for seed in seeds(options, 200)], options.jobs))
-        rows.append({"System": name, **draws.mean().map("{:.3f}".format)})
+        work = [(seed,) for seed in seeds(options, 200)]
+        rows.append({"System": name, **mean_cells(draw, work, options.jobs)})
     report(options, "series_breaks", rows)
 
 
@@ -130,10 +128,8 @@ def band_draw(name, seed):
 def bands(options):
     rows = []
     for name in ("AR 0", "AR 0.6", "AR 0.8"):
-        draws = pd.DataFrame(
-            repeat(band_draw, [(name, s) for s in seeds(options, 300)], options.jobs)
-        )
-        rows.append({"Noise": name, **draws.mean().map("{:.3f}".format)})
+        work = [(name, seed) for seed in seeds(options, 300)]
+        rows.append({"Noise": name, **mean_cells(band_draw, work, options.jobs)})
     report(options, "series_bands", rows)
 
 

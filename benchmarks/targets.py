@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from _common import ALPHA, judge, main, repeat, report, seconds, seeds
+from _common import ALPHA, judge, main, mean_cells, repeat, report, seconds, seeds
 from scipy.special import expit, softmax
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
@@ -101,10 +101,8 @@ def band_draw(kind, seed):
 def bands(options):
     rows = []
     for kind in ("two classes", "rare events", "three classes", "ordinal", "survival"):
-        draws = pd.DataFrame(
-            repeat(band_draw, [(kind, s) for s in seeds(options, 200)], options.jobs)
-        )
-        rows.append({"Target": kind, **draws.mean().map("{:.3f}".format)})
+        work = [(kind, seed) for seed in seeds(options, 200)]
+        rows.append({"Target": kind, **mean_cells(band_draw, work, options.jobs)})
     report(options, "target_bands", rows)
 
 

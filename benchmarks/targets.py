@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from _common import ALPHA, judge, main, mean_cells, repeat, report, seconds, seeds
-from scipy.special import expit, softmax
+from scipy import special
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp._data.reading import read_sample
@@ -60,13 +60,15 @@ def chances(kind, x):
     if kind == "survival":
         return np.exp(-0.7 * np.exp(0.7 * signal))
     if kind == "ordinal":
-        return np.diff(expit(np.array([-np.inf, -2, -0.7, 0.7, 2, np.inf]) - signal[:, None]))
+        return np.diff(
+            special.expit(np.array([-np.inf, -2, -0.7, 0.7, 2, np.inf]) - signal[:, None])
+        )
     logits = {
         "two classes": [signal],
         "three classes": [signal, -0.8 * x],
         "rare events": [1.5 * x - 5.5],
     }
-    return softmax(np.column_stack([0 * x, *logits[kind]]), axis=1)
+    return special.softmax(np.column_stack([0 * x, *logits[kind]]), axis=1)
 
 
 def band_draw(kind, seed):

@@ -1,23 +1,28 @@
 """What a release promises: its public interface, and seeded results.
 
-Run this file against a release to write the JSON files beside it.
+Run this file against a release, with its commit as the argument, to write that release's folder.
 """
 
 import dataclasses
 import importlib
 import inspect
 import json
+import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from skicp import NonlinearICP
+from skicp import InvariantGraph, NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.independence import paper_variants
 
 HERE = Path(__file__).parent
-MODULES = "datasets effects exceptions independence metrics plotting regression sets testing"
+MODULES = (
+    "datasets effects exceptions independence metrics plotting preprocessing regression sets "
+    "testing"
+)
+OTHERS = ("classes", "survival", "graph")
 
 
 def describe(value):
@@ -38,7 +43,10 @@ def interface():
             found[key] = describe(value) if callable(value) and not is_exception else []
             if isinstance(value, type) and not is_exception:
                 found |= dict(members(key, value))
-    return found | {f"fitted.{name}": [] for name in vars(fit()) if name.endswith("_")}
+    fitted = {"fitted": fit(), **{f"fitted {kind}": other(kind) for kind in OTHERS}}
+    for prefix, estimator in fitted.items():
+        found |= {f"{prefix}.{name}": [] for name in vars(estimator) if name.endswith("_")}
+    return found
 
 
 def members(key, cls):
@@ -62,7 +70,24 @@ def fit(*arguments, **metadata):
         return NonlinearICP(*arguments, random_state=0).fit(X, y, environment=site, **metadata)
 
 
+def other(kind):
+    rng = np.random.RandomState(0)
+    site = np.arange(600) % 3
+    X = rng.normal(size=(600, 2)) + np.outer(site, [1, 0])
+    latent = X[:, 0] + rng.logistic(size=600)
+    estimator, y = {
+        "classes": (NonlinearICPClassifier(), np.digitize(latent, [0, 2])),
+        "survival": (NonlinearICPSurvival(), np.rec.fromarrays([latent > 0, np.exp(-latent)])),
+        "graph": (InvariantGraph(), None),
+    }[kind]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return estimator.fit(X, y, environment=site)
+
+
 def pvalues(name):
+    if name in OTHERS:
+        return list(other(name).set_pvalues_.values())
     return list(fit(None, paper_variants().get(name, name)).set_pvalues_.values())
 
 
@@ -76,13 +101,15 @@ def band(name):
 
 
 if __name__ == "__main__":
-    tests = [*paper_variants(), "linear", "residual_covariance"]
+    tests = [*paper_variants(), "linear", "residual_covariance", "classes", "survival"]
     bands = [f"{r} {s}" for r in ("spline", "linear") for s in ("wild", "groups", "block")]
     records = {
         "interface": interface(),
         "pvalues": {name: pvalues(name) for name in tests},
         "bands": {name: band(name) for name in bands},
     }
+    folder = HERE / sys.argv[1]
+    folder.mkdir(exist_ok=True)
     for name, record in records.items():
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(record.items()))
-        (HERE / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,4 +1,4 @@
-"""Programs written against the last release keep working, and get the same numbers."""
+"""Programs written against any release keep working, and get the same numbers."""
 
 import json
 
@@ -6,16 +6,23 @@ import pytest
 
 from tests.release import record
 
-INTERFACE, PVALUES, BANDS = (
-    json.loads((record.HERE / f"{name}.json").read_text())
-    for name in ("interface", "pvalues", "bands")
-)
+FIRST = "405976a"
+RELEASES = [FIRST, "4e5042f"]
 
 
-def test_every_public_name_argument_and_default_is_still_there():
-    now = record.interface()
-    assert not INTERFACE.keys() - now.keys()
-    for name, released in INTERFACE.items():
+def pinned(release, name):
+    return json.loads((record.HERE / release / f"{name}.json").read_text())
+
+
+def cases(name):
+    return [(release, key) for release in RELEASES for key in pinned(release, name)]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_public_name_argument_and_default_is_still_there(release):
+    now, interface = record.interface(), pinned(release, "interface")
+    assert not interface.keys() - now.keys()
+    for name, released in interface.items():
         positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in released), name
@@ -23,15 +30,16 @@ def test_every_public_name_argument_and_default_is_still_there():
         assert all(default != "_empty" for *_, default in added), name
 
 
-@pytest.mark.parametrize("name", PVALUES)
-def test_seeded_pvalues_are_those_of_the_release(name):
-    # The default's p-values come from a saddlepoint formula, and allow for the splines' bias.
-    close = 0.05 if name == "residual_covariance" else 1e-4
-    # For the empty set, the release ranked tied losses by their rounding, which varies by machine.
-    start = 1 if name in ("D(ii)", "D(iv)") else 0
-    assert record.pvalues(name)[start:] == pytest.approx(PVALUES[name][start:], rel=close)
+@pytest.mark.parametrize(("release", "name"), cases("pvalues"))
+def test_seeded_pvalues_are_those_of_the_release(release, name):
+    # In the first release the default test had no saddlepoint formula and no allowance for bias.
+    close = 0.05 if (release, name) == (FIRST, "residual_covariance") else 1e-4
+    # For the empty set it ranked tied losses by their rounding, which varies by machine.
+    start = 1 if release == FIRST and name in ("D(ii)", "D(iv)") else 0
+    expected = pinned(release, "pvalues")[name][start:]
+    assert record.pvalues(name)[start:] == pytest.approx(expected, rel=close)
 
 
-@pytest.mark.parametrize("name", BANDS)
-def test_seeded_bands_are_those_of_the_release(name):
-    assert record.band(name) == pytest.approx(BANDS[name], rel=1e-6)
+@pytest.mark.parametrize(("release", "name"), cases("bands"))
+def test_seeded_bands_are_those_of_the_release(release, name):
+    assert record.band(name) == pytest.approx(pinned(release, "bands")[name], rel=1e-6)

@@ -8,7 +8,7 @@ from skicp._data.building import (
     to_records,
     with_columns,
 )
-from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
+from skicp._data.folds import N_FOLDS, Folds, assign_folds, cross_fit, environment_folds
 from skicp._data.frames import (
     RawColumn,
     check_indexes_agree,
@@ -73,6 +73,7 @@ __all__ = [
     "Column",
     "Columns",
     "Expected",
+    "Folds",
     "Label",
     "RawColumn",
     "RawInput",
@@ -101,6 +102,7 @@ __all__ = [
     "count_columns",
     "cross_fit",
     "encode",
+    "environment_folds",
     "intervene",
     "is_constant",
     "level_of",

@@ -1,12 +1,60 @@
 """Rows dealt into folds, with dependent rows kept together."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from skicp._data.sample import Array
+from skicp._data.sample import Array, Sample, is_constant
 
 N_FOLDS = 5
+# Leaving out one of two environments leaves nothing that differs between environments.
+_FEWEST_TO_HOLD_OUT = 3
+# More environments than this are dealt into as many folds, which bounds the cost.
+_MOST_FOLDS = 8
+
+
+class Folds(NamedTuple):
+    """Each row's fold, and what a fold consists of, in words.
+
+    With `are_shifted`, a fold has environments that the other folds lack.
+    """
+
+    of_row: Array
+    unit: str
+    are_shifted: bool
+
+
+def environment_folds(sample: Sample) -> Folds:
+    """Return the folds that come nearest to a new environment. Nothing in them is random."""
+    y = sample.targets[0].values if sample.durations is None else sample.durations
+    discrete = [column.values for column in sample.environments if column.levels is not None]
+    if discrete:
+        cells = np.unique(np.column_stack(discrete), axis=0, return_inverse=True)[1].ravel()
+        if cells.max() + 1 >= _FEWEST_TO_HOLD_OUT:
+            return Folds(_dealt(cells, y, _MOST_FOLDS), "environments", True)
+    for column in sample.environments:
+        if column.levels is None and not is_constant(column.values):
+            unit = "stretches of time" if sample.over_time else "stretches of the environment"
+            return Folds(_stretches(column.values), unit, True)
+    if sample.series is not None and sample.time is not None:
+        return Folds(_stretches(sample.time.values), "stretches of time", False)
+    if sample.groups is not None and sample.has_dependent_rows and sample.n_groups > 1:
+        return Folds(_dealt(sample.groups, y, N_FOLDS), "groups", False)
+    order = np.lexsort([*(column.values for column in sample.candidates), y])
+    return Folds(np.argsort(order) % N_FOLDS, "rows", False)
+
+
+def _dealt(units: Array, y: Array, n_folds: int) -> Array:
+    """Deal units in the order of their mean target, which no label or order of rows affects."""
+    means = np.bincount(units, y) / np.bincount(units)
+    return (np.argsort(np.argsort(means, kind="stable")) % n_folds)[units]
+
+
+def _stretches(values: Array) -> Array:
+    below = np.searchsorted(np.sort(values), values)
+    stretches = below * N_FOLDS // len(values)
+    return stretches if stretches.any() else 1 * (below > 0)
 
 
 def assign_folds(strata: Array, groups: Array | None, n_folds: int, seed: int) -> Array:

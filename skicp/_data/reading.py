@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.utils.validation import column_or_1d
 
 from skicp._data.building import frame_library
@@ -143,8 +144,17 @@ def assemble(
     )
     if for_search:
         _check_candidates(sample, len(given.table))
+        if _groups_are_a_splitters(sample):
+            sample = replace(sample, groups=None, ignores_groups=True)
     n_unused = n_given - sample.n_rows
     return sample, Schema.of(given.table, candidates, reading.takes_holes, n_unused)
+
+
+def _groups_are_a_splitters(sample: Sample) -> bool:
+    """Routing hands LeaveOneGroupOut's groups to every step, and those are the environments."""
+    if not get_config()["enable_metadata_routing"] or sample.series is not None:
+        return False
+    return any(np.array_equal(sample.groups, e.values) for e in sample.environments)  # type: ignore[arg-type]
 
 
 def _read_roles(
@@ -174,7 +184,7 @@ def _read_roles(
         raise ValueError(
             "No environment was given. Pass fit(X, y, environment=...), one value per row, or "
             "name a column of X with NonlinearICP(environment=...). For a series, time=... alone "
-            "will do."
+            "will do. In cross_validate, pass params={'environment': ...} besides groups."
         )
     return roles, reserved
 

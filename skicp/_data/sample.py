@@ -79,6 +79,8 @@ class Sample:
     durations: Array | None = None
     over_time: bool = False
     drops_missing: bool = False
+    # Groups were routed here, but only name the environments.
+    ignores_groups: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -199,6 +201,14 @@ class Sample:
                 if is_coarse and is_new_value[switches].all():
                     return True
         return False
+
+    def evenly_spaced(self, count: int) -> "Sample":
+        """Keep up to `count` rows, evenly spaced in the target, whatever the order of the rows."""
+        if self.n_rows <= count:
+            return self
+        keys = [*(column.values for column in self.candidates[:1]), self.targets[0].values]
+        order = np.lexsort(keys if self.durations is None else [self.durations, *keys])
+        return self.take(np.sort(order[np.linspace(0, len(order) - 1, count).astype(int)]))
 
     def take(self, rows: Array) -> "Sample":
         """Keep some rows, and drop the environments and groups that are then empty."""

@@ -3,7 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from skicp._data.frames import RawColumn, check_indexes_agree, read_table, read_
 from skicp._data.sample import Array, Column, Label
 from skicp._data.targets import read_targets
 from skicp._data.variables import as_candidate, check_finite, recode
+
+_UNSEEN = -1.0
 
 
 @dataclass(frozen=True)
@@ -52,20 +54,29 @@ class Schema:
         """Return the features of a new table, which may leave out the other columns."""
         return self._read(X, owner, name)[0]
 
+    def read_with_new_categories(self, X: Any, owner: str) -> tuple[list[Column], list[Array]]:
+        """Read a new site's table. Unseen categories become missing, and are marked by column."""
+        features = self._read(X, owner, "X", _UNSEEN)[0]
+        unseen = [(c.values == _UNSEEN) & (c.levels is not None) for c in features]
+        pairs = zip(features, unseen, strict=True)
+        return [replace(c, values=np.where(new, np.nan, c.values)) for c, new in pairs], unseen
+
     def read_column(self, values: Any, label: Label, name: str) -> Column:
         return self._convert(read_vector(values, label, name), label, name)
 
     def positions_in(self, X: Any, owner: str) -> dict[Label, int]:
         """Return where each feature stands in a new table, after validating it."""
-        return self._read(X, owner, "X")[1]
+        return self._read(X, owner, "X", _UNSEEN)[1]
 
-    def _read(self, X: Any, owner: str, name: str) -> tuple[list[Column], dict[Label, int]]:
+    def _read(
+        self, X: Any, owner: str, name: str, unseen_code: float | None = None
+    ) -> tuple[list[Column], dict[Label, int]]:
         table = read_table(X, name)
         positions = dict(zip(self.levels, self._locate(table, owner, name), strict=True))
         if table and not len(table[0].values):
             raise ValueError(f"{name} has no rows. Pass at least one.")
         features = [
-            self._convert(table[position], label, f"Column {label!r} of {name}")
+            self._convert(table[position], label, f"Column {label!r} of {name}", unseen_code)
             for label, position in positions.items()
         ]
         return features, positions
@@ -99,9 +110,12 @@ class Schema:
             "features as input. Pass the columns given to fit."
         )
 
-    def _convert(self, raw: RawColumn, label: Label, where: str) -> Column:
+    def _convert(
+        self, raw: RawColumn, label: Label, where: str, unseen_code: float | None = None
+    ) -> Column:
         check_finite(raw.values, where, allow_nan=self.allow_nan)
-        return Column(label, recode(raw, self.levels[label], where), self.levels[label], raw.kind)
+        levels = self.levels[label]
+        return Column(label, recode(raw, levels, where, unseen_code), levels, raw.kind)
 
 
 def read_training_data(X: Any, y: Any, categorical: Any) -> tuple[list[Column], Array, Schema]:

@@ -70,14 +70,16 @@ def read_targets(y: Any, expected: Expected = "number") -> tuple[tuple[Column, .
     return as_targets(*read_target_columns(y, expected), expected)
 
 
-def read_new_targets(X: Any, y: Any, fitted: Sequence[Column]) -> Array:
+def read_new_targets(
+    X: Any, y: Any, fitted: Sequence[Column], unseen_code: float | None = None
+) -> Array:
     """Read the targets of new rows, coding classes as they were coded in `fit`."""
     check_indexes_agree({"X": X, "y": y})
     columns = read_table(y, "y", allow_vector=True)
     if len(columns) != len(fitted):
         raise ValueError(f"y has {len(columns)} column(s), and had {len(fitted)} in fit.")
     pairs = zip(columns, fitted, strict=True)
-    return np.column_stack([recode(raw, target.levels, "y") for raw, target in pairs])
+    return np.column_stack([recode(raw, target.levels, "y", unseen_code) for raw, target in pairs])
 
 
 def sorted_classes(target: Column) -> tuple[Array, Array]:

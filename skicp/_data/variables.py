@@ -88,8 +88,13 @@ def as_time(raw: RawColumn) -> Column:
     return as_column(raw)
 
 
-def recode(raw: RawColumn, levels: tuple[Any, ...] | None, where: str) -> Array:
-    """Express new values in the coding of a fitted column."""
+def recode(
+    raw: RawColumn, levels: tuple[Any, ...] | None, where: str, unseen_code: float | None = None
+) -> Array:
+    """Express new values in the coding of a fitted column.
+
+    An unseen category is refused, unless it has an `unseen_code` and is no respelling.
+    """
     if levels is None:
         raw = raw.as_numbers()
         if raw.levels is not None:
@@ -103,13 +108,15 @@ def recode(raw: RawColumn, levels: tuple[Any, ...] | None, where: str) -> Array:
     seen = [level_of(raw, value) for value in distinct]
     code_of = {level: code for code, level in enumerate(levels)}
     unseen = [level for level in seen if level not in code_of]
-    if unseen:
+    is_foreign = {isinstance(level, str) for level in unseen} - {isinstance(v, str) for v in levels}
+    is_respelled = not set(map(_spelling, unseen)).isdisjoint(map(_spelling, levels))
+    if unseen and (unseen_code is None or is_foreign or is_respelled):
         raise ValueError(
             f"{where} has the unseen category {unseen[0]!r}. Use one of those seen in fit: "
             f"{list(levels[:20])}."
         )
     codes = np.full(len(present), np.nan)
-    codes[present] = np.array([code_of[level] for level in seen])[positions]
+    codes[present] = np.array([code_of.get(level, unseen_code) for level in seen])[positions]
     return codes
 
 
@@ -174,10 +181,14 @@ def _check_not_numbers(raw: RawColumn, where: str) -> None:
         )
 
 
+def _spelling(level: Any) -> str:
+    return " ".join(str(level).casefold().split())
+
+
 def check_spelling(raw: RawColumn, where: str) -> None:
     first_spelling: dict[str, Any] = {}
     for level in raw.levels or ():
-        other = first_spelling.setdefault(" ".join(str(level).casefold().split()), level)
+        other = first_spelling.setdefault(_spelling(level), level)
         if other is level:
             continue
         message = (

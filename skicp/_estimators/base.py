@@ -45,7 +45,7 @@ from skicp._report import (
     summarize,
 )
 from skicp._search import Fit, Plan, Progress, find_invariant_sets, fit_of
-from skicp.effects import predict_rows, predictive_set
+from skicp.effects import choose_predictive_set, predict_rows
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence import (
     COMMON_CONSTRAINTS,
@@ -76,8 +76,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     _model_parameter: str
     _target: Expected
 
-    # `groups` is left unrequested: for a splitter it often means the environment.
-    __metadata_request__fit = {"environment": True, "time": True}
+    __metadata_request__fit = {"environment": True, "groups": True, "time": True}
 
     _parameter_constraints: Constraints = {
         "test": [str, HasMethods(["fit"]), None],
@@ -211,8 +210,12 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
 
     @property
     def predictive_set_(self) -> tuple[Label, ...]:
-        """The accepted set with the lowest held-out error, found when first asked for."""
-        return fit_of(self).result.named(predictive_set(self.result_, self.n_jobs))
+        """The columns that :meth:`predict` uses, chosen when first asked for.
+
+        It is the accepted set that predicts held-out environments best, if there is one; see
+        :doc:`/prediction` for the rest of the rule.
+        """
+        return fit_of(self).result.named(choose_predictive_set(self.result_, self.n_jobs).columns)
 
     @abstractmethod
     def _resolve_model(self, model: Any) -> Any:
@@ -240,6 +243,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         model = getattr(self, self._model_parameter)
         resolved = {
             "model": self._effect_model(self._resolve_model(model)),
+            "averages": model is None,
             "test": self._test(),
             "seed": draw_seed(self.random_state),
         }

@@ -27,7 +27,8 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
     ----------
     estimator : classifier or None, default=None
         Models the target given a set. Any classifier with ``predict_proba``. None is
-        :class:`~skicp.regression.SplineClassifier`.
+        :class:`~skicp.regression.SplineClassifier` for tests and bands, and an average of
+        stiff and flexible models for :doc:`predictions </prediction>`.
     {parameters}
 
     Attributes
@@ -94,7 +95,7 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         ndarray of shape (n_samples, n_classes)
             The probabilities, in the order of `classes_`.
         """
-        return self._predict(X)[0][:, sorted_classes(self.result_.sample.targets[0])[1]]
+        return self._predict(X)[sorted_classes(self.result_.sample.targets[0])[1]].T
 
     def predict(self, X: Any) -> Array:
         """Predict the likeliest class.
@@ -120,7 +121,7 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         X : array-like or data frame of shape (n_samples, n_features)
             The candidates.
         y : array-like of shape (n_samples,)
-            The true classes, which must have been seen in `fit`.
+            The true classes. One that `fit` did not see counts as predicted wrongly.
         sample_weight : array-like of shape (n_samples,), optional
             Weights of the rows.
 
@@ -130,7 +131,7 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
             The share of rows that are predicted rightly.
         """
         likeliest, (target,) = self.predict_proba(X).argmax(axis=1), self.result_.sample.targets
-        codes, truth = sorted_classes(target)[1][likeliest], read_new_targets(X, y, [target])
+        codes, truth = sorted_classes(target)[1][likeliest], read_new_targets(X, y, [target], -1)
         return score_known(accuracy_score, self.result_, truth, codes, sample_weight)
 
     def _resolve_model(self, model: Any) -> Any:

@@ -30,7 +30,8 @@ class NonlinearICP(RegressorMixin, BaseICP):
         Models the target given a set: for predictions, for bands, and inside a test whose own
         ``regressor`` is None. Any scikit-learn regressor or pipeline, or a raw pyGAM model;
         for two classes also a classifier, whose probabilities are used. None is
-        :class:`~skicp.regression.SplineRegressor`.
+        :class:`~skicp.regression.SplineRegressor` for tests and bands, and an average of
+        stiff and flexible models for :doc:`predictions </prediction>`.
     {parameters}
 
     Attributes

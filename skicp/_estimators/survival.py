@@ -22,7 +22,8 @@ class NonlinearICPSurvival(BaseICP):
     Parameters
     ----------
     estimator : SplineSurvival or None, default=None
-        The Cox model of the target given a set. None is :class:`~skicp.regression.SplineSurvival`.
+        The Cox model of the target given a set. None is :class:`~skicp.regression.SplineSurvival`
+        for tests and bands, and an average of Cox models for :doc:`predictions </prediction>`.
     {parameters}
     horizon : float, optional
         The time that effects refer to, unless a call names another.

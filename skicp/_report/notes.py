@@ -74,6 +74,8 @@ def _row_notes(fit: Fit) -> Iterator[str]:
             f"{fit.schema.n_unused:,} rows lack the target or the environment, and no set used "
             "them."
         )
+    if fit.sample.ignores_groups:
+        yield "groups only repeats the environment, as for a splitter. Rows count as independent."
     if fit.sample.drops_missing:
         yield (
             "Each set used the rows that are complete for it. This assumes that holes do not "

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from skicp._data import Sample
-from skicp._report.guess import is_near
 from skicp._report.render import braces
 from skicp._search import Fit, SearchResult, prepared_again
 from skicp.independence import Finding, ResidualCovarianceTest
@@ -54,7 +53,7 @@ def explain_rejection(fit: Fit) -> list[str]:
 def _distance(fit: Fit) -> str:
     result = fit.result
     least, robustness = result.min_tolerance, result.robustness()
-    if not is_near(fit):
+    if not result.is_near:
         return (
             f"Nothing is near to invariant: the closest set needs a tolerance of {least:.3f}. That "
             "far away, the ranking of sets and candidates says little about causes."

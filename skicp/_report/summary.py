@@ -10,6 +10,7 @@ from skicp._data import Columns
 from skicp._report.diagnostics import diagnose
 from skicp._report.guess import likely_set
 from skicp._report.notes import notes_on
+from skicp._report.prediction import describe_prediction
 from skicp._report.rejection import explain_rejection
 from skicp._report.render import Summary, Table, braces, listed, rest_row, show_times
 from skicp._report.rows import find_breaks
@@ -34,7 +35,7 @@ def summarize(fit: Fit) -> Summary:
     else:
         blocks += [*explain_rejection(fit), _set_table(fit, "Closest sets", result.ranked)]
         blocks += [_candidate_table(result)] * result.has_violations
-    blocks += [*_guess(fit), *_breaks(fit)]
+    blocks += [*_guess(fit), *_breaks(fit), describe_prediction(fit)]
     return Summary.of(blocks + [f"Note: {note}" for note in notes_on(fit)])
 
 

@@ -12,10 +12,14 @@ from skicp.independence import LinearTest, inherit, tolerance_of, with_tolerance
 
 @dataclass(frozen=True)
 class Plan:
-    """An estimator's parameters of the same names, with `test` and `model` resolved."""
+    """An estimator's parameters of the same names, with `test` and `model` resolved.
+
+    `averages` says that no model was given, so that predictions come from the default average.
+    """
 
     test: Any
     model: Any
+    averages: bool
     seed: int
     alpha: float
     max_invalid_environments: int

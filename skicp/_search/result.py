@@ -12,6 +12,11 @@ from skicp import sets
 from skicp._data import Array, Columns, Label
 from skicp._search.space import SearchSpace
 
+# Past this least tolerance, the closest sets of real data were no better than chance.
+_NEAR = 0.125
+# The set of parents is seldom the very closest: a larger set can absorb some of its violation.
+_SLACK_FACTOR, _SLACK = 1.5, 0.02
+
 
 class Outcome(NamedTuple):
     """What is kept of a set's verdict.
@@ -91,6 +96,20 @@ class SearchResult:
     @property
     def min_tolerance(self) -> float:
         return self.outcomes[self.closest].least_tolerance if self.has_violations else np.nan
+
+    @property
+    def is_near(self) -> bool:
+        """Whether some set is accepted, or near to invariant."""
+        return bool(self.accepted) or self.min_tolerance <= _NEAR
+
+    @cached_property
+    def about_passing(self) -> list[Columns]:
+        """The tested sets that are not much farther from invariant than the closest."""
+        if not (self.is_near and self.has_violations):
+            return [s for s in self.accepted if not self.outcomes[s].untested]
+        tolerance = _SLACK_FACTOR * self.min_tolerance + _SLACK
+        outcomes = self.outcomes.items()
+        return [s for s, o in outcomes if o.least_tolerance <= tolerance and not o.untested]
 
     @cached_property
     def invalid_environments(self) -> tuple[Any, ...]:

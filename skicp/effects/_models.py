@@ -66,7 +66,8 @@ class SplineModels(Models):
 
     def predictor(self, columns: Columns, which: int = 0) -> Functions:
         path, fit = self.splines.fit(columns, which)
-        return self.splines.functions(columns, path, fit.coefficients, which)
+        function = self.splines.functions(columns, path, fit.coefficients, which)
+        return function.faded(path.design, fit.smoother)
 
     def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
         path, fit = self.splines.fit(columns, which)
@@ -87,7 +88,8 @@ class SplineModels(Models):
         ]
         coefficients = np.hstack([fit.coefficients, center, *draws])
         unclipped = residuals + design.responses[0] - fit.response
-        functions = self.splines.functions(columns, path, coefficients)
+        # Only the estimate is faded. The draws swing, so the band is wide where data lack.
+        functions = self.splines.functions(columns, path, coefficients).faded(design, fit.smoother)
         return Refits(
             [functions], unclipped, coefficients.nbytes + unclipped.nbytes, scheme.n_units
         )

@@ -1,20 +1,20 @@
-"""Predictions and bands from the sets of a fit, whose models are fitted when first needed."""
+"""Bands and shares explained for the sets of a fit, whose models are fitted when first needed."""
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from skicp._base import one_blas_thread
-from skicp._data import MIN_ROWS, Array, Column, Columns, Sample
+from skicp._data import MIN_ROWS, Array, Columns, Sample, environment_folds
 from skicp._search import Fit, SetRunner, SetTask
 from skicp.effects._bands import Band, Query, set_band
 from skicp.effects._bootstrap import Resampling
 from skicp.effects._likelihood_models import LikelihoodModels
-from skicp.effects._models import Functions, Models, Refits, SplineModels
+from skicp.effects._models import Models, Refits, SplineModels
 from skicp.effects._refitted_models import RefittedClassModels, RefittedModels
 from skicp.regression import is_additive_model, is_spline
 
@@ -41,6 +41,17 @@ class Part:
             return RefittedClassModels(self.model.classifier, self.sample, self.seed)
         with one_blas_thread():
             return kind(self.model, self.sample, self.seed)
+
+    @cached_property
+    def splits(self) -> list[tuple["Part", Array]]:
+        """For each fold that can be held out: the other rows, and a mask of its own."""
+        folds = environment_folds(self.sample).of_row
+        pairs = [(self.sample.take(folds != k), folds == k) for k in set(folds)]
+        return [
+            (replace(self, sample=train), test)
+            for train, test in pairs
+            if train.n_rows >= MIN_ROWS // 2 and train.target_varies
+        ]
 
     def inner(self, columns: Columns) -> Columns:
         return tuple(map(self.kept.index, columns))
@@ -80,7 +91,6 @@ class Predictor:
     def __init__(self, fit: Fit) -> None:
         self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
         self._explained: dict[Columns, float] = {}
-        self._functions: dict[Columns, tuple[Columns, list[Functions]]] = {}
         self._refits: dict[tuple[Resampling, Columns], Refits] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,7 +104,7 @@ class Predictor:
     def explained(self, sets: Sequence[Columns], n_jobs: int | None = 1) -> list[float]:
         """Return the share of the target that each set explains on new rows, or NaN."""
         new = [columns for columns in sets if columns not in self._explained]
-        self._explained.update(self._map(_explained, new, n_jobs))
+        self._explained.update(self.map(_explained, new, n_jobs))
         return [self._explained[columns] for columns in sets]
 
     def best_set(
@@ -107,21 +117,6 @@ class Predictor:
         # Rounded, so that a column that adds nothing does not win by floating-point noise.
         errors = (costs - np.array(self.explained(sets, n_jobs))).astype(np.float32)
         return sets[int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
-
-    def predict(self, columns: Columns, table: Sequence[Column]) -> Array:
-        """Return one row of predictions per target."""
-        with one_blas_thread():
-            if columns not in self._functions:
-                part = self.part(columns)
-                if part is None:
-                    return self.predict((), table)
-                targets = range(len(self.sample.targets))
-                functions = [part.models.predictor(part.inner(columns), k) for k in targets]
-                self._functions[columns] = part.kept, functions
-            kept, functions = self._functions[columns]
-            return np.concatenate(
-                [function([table[k] for k in kept] or table) for function in functions]
-            )
 
     def bands(
         self, sets: Sequence[Columns], query: Query, resampling: Resampling, n_jobs: int | None
@@ -138,17 +133,18 @@ class Predictor:
         with one_blas_thread():
             for columns in known.keys() - bands.keys():
                 bands[columns] = job(self.part(columns), columns, known[columns])[0]
-        for columns, (bands[columns], kept) in self._map(job, missing, n_jobs).items():
+        for columns, (bands[columns], kept) in self.map(job, missing, n_jobs).items():
             if kept is not None:
                 self._refits[resampling, columns] = kept
         return bands
 
-    def _map(
+    def map(
         self,
         function: Callable[[Part | None, Columns], Any],
         sets: Sequence[Columns],
         n_jobs: int | None,
     ) -> dict[Columns, Any]:
+        """Call a function of a set's rows and the set, on workers if that pays."""
         left_out = {s: without for s in sets if (without := self.result.left_out_by(s))}
         task = SetTask(partial(_on_part, function, self.parts, left_out), self.sample.labels)
         with SetRunner(task, len(sets), n_jobs) as runner:
@@ -204,6 +200,12 @@ def _on_part(
 
 def _explained(part: Part | None, columns: Columns) -> float:
     return np.nan if part is None else part.models.explained(part.inner(columns))
+
+
+def predictor_of(fit: Fit) -> Predictor:
+    if "predictor" not in fit.derived:
+        fit.derived["predictor"] = Predictor(fit)
+    return fit.derived["predictor"]
 
 
 def models_probabilities(model: Any) -> bool:

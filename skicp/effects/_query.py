@@ -14,7 +14,7 @@ from skicp._data import Array, Columns, Sample, intervene, read_sets, sorted_cla
 from skicp._search import Fit, SearchResult
 from skicp.effects._bands import Query
 from skicp.effects._bootstrap import SCHEMES, Resampling
-from skicp.effects._predictor import Predictor, models_probabilities
+from skicp.effects._predictor import models_probabilities, predictor_of
 from skicp.effects._result import Effect
 from skicp.effects._support import warn_if_outside
 from skicp.exceptions import AssumptionWarning, ModelRejectedError
@@ -29,44 +29,6 @@ _OPTIONS: Constraints = {
     "horizon": [Interval(Real, 0, None, closed="left"), None],
     "block_length": [Interval(Integral, 1, None, closed="left")],
 }
-
-
-def predictor_of(fit: Fit) -> Predictor:
-    if "predictor" not in fit.derived:
-        fit.derived["predictor"] = Predictor(fit)
-    return fit.derived["predictor"]
-
-
-def predictive_set(fit: Fit, n_jobs: int | None) -> Columns:
-    result = fit.result
-    tested = [columns for columns in result.accepted if not result.outcomes[columns].untested]
-    likeliest = max(result.ranked, key=result.pvalues.__getitem__)
-    return predictor_of(fit).best_set(tested or result.accepted or [likeliest], n_jobs)
-
-
-def predict_rows(fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
-    """Predict each target from the predictive set, or from what a row has of it."""
-    table, columns = fit.schema.read(X, owner), predictive_set(fit, n_jobs)
-    holes = np.isnan([table[k].values for k in columns])
-    if not (fit.sample.drops_missing and holes.any()):
-        return predictor_of(fit).predict(columns, table)
-    warnings.warn(
-        f"{holes.any(axis=0).sum()} row(s) lack a value of {fit.result.named(columns)}. They are "
-        "predicted from the others of those columns, by a model that need not be invariant.",
-        AssumptionWarning,
-        stacklevel=4,
-    )
-    patterns, pattern_of = np.unique(holes.T, axis=0, return_inverse=True)
-    pieces = [
-        predictor_of(fit).predict(
-            tuple(np.array(columns)[~pattern].tolist()),
-            [column.take(pattern_of.ravel() == k) for column in table],
-        )
-        for k, pattern in enumerate(patterns)
-    ]
-    return np.concatenate(pieces, axis=1)[
-        :, np.argsort(np.argsort(pattern_of.ravel(), kind="stable"))
-    ]
 
 
 def set_residuals(fit: Fit, columns: Columns, which: int = 0) -> tuple[Array, Sample]:

@@ -1,6 +1,7 @@
 """Models of the target, given a set of candidates."""
 
 from skicp.regression._additive import AdditiveModel
+from skicp.regression._averaged import Member, fit_average, pick_members, quick_errors
 from skicp.regression._classes import Logistic, SplineClassifier
 from skicp.regression._design import SetDesign, row_chunks
 from skicp.regression._foreign import (
@@ -13,6 +14,7 @@ from skicp.regression._foreign import (
 )
 from skicp.regression._forest import Forest
 from skicp.regression._gam import GAMRegressor
+from skicp.regression._held_out_loss import held_out_loss, loss_name, n_loss_terms
 from skicp.regression._likelihood import Likelihood, LikelihoodFit, Predictors, SharedLikelihood
 from skicp.regression._residuals import (
     RefittedResiduals,

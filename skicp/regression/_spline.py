@@ -28,7 +28,8 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
 
     Each column has knots at quantiles, an unpenalised linear term, and its own smoothness,
     chosen by restricted likelihood. Past the range of the data, a column's effect continues
-    along its linear term. Inside :class:`~skicp.NonlinearICP`, all sets share one Gram matrix.
+    along its linear term, and interactions fade out for a row that is unlike every fitted one.
+    Inside :class:`~skicp.NonlinearICP`, all sets share one Gram matrix.
 
     Parameters
     ----------
@@ -107,7 +108,8 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         shared = SharedSplines(self, columns, y[None])
         members = tuple(range(len(columns)))
         path, fit = shared.fit(members)
-        self._function = shared.functions(members, path, fit.coefficients)
+        function = shared.functions(members, path, fit.coefficients)
+        self._function = function.faded(path.design, fit.smoother)
         self._schema = schema
         schema.describe_to(self)
         self.degrees_of_freedom_ = fit.smoother.degrees_of_freedom

@@ -221,7 +221,7 @@ def test_a_rejected_model_predicts_but_gives_effects_only_by_assumption(chain, r
         icp = NonlinearICP().fit(
             chain.X[["cause"]], chain.y + chain.site % 2, environment=chain.site
         )
-    assert icp.predictive_set_ == max(icp.set_pvalues_, key=icp.set_pvalues_.get)
+    assert icp.predictive_set_ == ("cause",)
     assert icp.predict(rows).shape == (3,)
     with pytest.raises(ModelRejectedError, match="sets="):
         icp.predict_intervention(rows)

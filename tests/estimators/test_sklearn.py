@@ -136,12 +136,14 @@ def test_selection_and_an_empty_one(chain):
 def test_leave_one_environment_out(chain, routing):
     with config_context(enable_metadata_routing=routing):
         icp, params = NonlinearICP(), {"environment": chain.site}
-        if routing:
-            icp.set_fit_request(groups=False)
         groups = {"params": {**params, "groups": chain.site}}
         arguments = groups if routing else {"params": params, "groups": chain.site}
         scores = cross_validate(icp, chain.X, chain.y, cv=LeaveOneGroupOut(), **arguments)
+        search = GridSearchCV(icp, {"alpha": [0.01, 0.05]}, cv=LeaveOneGroupOut())
+        search.fit(chain.X, chain.y, environment=chain.site, groups=chain.site)
     assert scores["test_score"].min() > 0.3
+    assert search.best_estimator_.causal_parents_ == ("cause",)
+    assert ("only repeats" in search.best_estimator_.summary()) == routing
 
 
 def test_grid_search_over_tests_and_regressors(chain):

@@ -107,3 +107,17 @@ def fertility():
     table = table.dropna()
     data = {"X": table[predictors], "y": np.log(table.tfr), "environment": table.continent}
     return Question({**data, "groups": table.country})
+
+
+def danube():
+    """One question per gauge. Seasons are no valid environments. Any gauge upstream is a cause."""
+    table = read("danube")
+    days, logs = pd.to_datetime(table.date).dt, np.log(table.drop(columns="date"))
+    given = {"environment": days.month % 12 // 3, "groups": days.year}
+    return [
+        Question(
+            {"X": logs[row.candidates.split()], "y": logs[row.target], **given},
+            row.ancestors.split(),
+        )
+        for row in read("danube_problems").fillna("").itertuples()
+    ]

@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from _common import ALPHA, judge, main, mean_cells, repeat, report, seconds, seeds, with_error
+from _real_data import danube
 from scipy import signal
 
 from skicp import NonlinearICP
@@ -78,6 +79,49 @@ def systems(options):
         cells = {label: means[key] for label, key in columns.items()}
         rows.append({"System": name, "Settings": shown, "Draws": len(work), **cells})
     report(options, "experiments", rows)
+
+
+def claims_of(icp, causes):
+    """For each parent that was named, whether it is a cause, and whether it is marked."""
+    marked = icp.result_.result.named(icp.result_.result.fragile)
+    return [(label in causes, label in marked) for label in icp.causal_parents_]
+
+
+def system_claims(system, hides_a_parent, seed):
+    data = make_causal_system(**system, random_state=seed)
+    X = (
+        pd.DataFrame(data.data)
+        .rename(columns=str)
+        .drop(columns=[*map(str, data.parents[:hides_a_parent])])
+    )
+    icp = NonlinearICP().fit(X, data.target, environment=data.environment)
+    return claims_of(icp, list(map(str, data.parents)))
+
+
+def fragile(options):
+    cases = {
+        "Clean": ({}, 0, 200),
+        "Clean, 1,000 rows": ({"n_samples": 1000}, 0, 200),
+        "Batch effects of 0.1": (BATCHES, 0, 400),
+        "One parent hidden": ({}, 1, 400),
+    }
+    claims = {
+        name: repeat(system_claims, [(*case, s) for s in seeds(options, count)], options.jobs)
+        for name, (*case, count) in cases.items()
+    }
+    if not options.quick:
+        claims["Danube"] = [claims_of(question.fit(), question.parents) for question in danube()]
+    rows = []
+    for name, fits in claims.items():
+        right, marked = (
+            np.array([claim for fit in fits for claim in fit], dtype=bool).reshape(-1, 2).T
+        )
+        cells = {
+            f"{title} claims marked": f"{np.sum(marked & kind)} of {np.sum(kind)}"
+            for title, kind in (("Wrong", ~right), ("Right", right))
+        }
+        rows.append({"Data": name, "Fits": len(fits), **cells})
+    report(options, "fragile", rows)
 
 
 def violation_of(shift, n_levels):
@@ -182,4 +226,5 @@ def costs(options):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"systems": systems, "boundary": boundary, "missing": missing, "costs": costs})
+    parts = (systems, fragile, boundary, missing, costs)
+    main(__doc__, {part.__name__: part for part in parts})

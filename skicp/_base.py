@@ -3,7 +3,10 @@
 import copy
 import random
 import threading
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from typing import Any, Self
@@ -14,6 +17,8 @@ from sklearn.utils import check_random_state, get_tags
 from threadpoolctl import ThreadpoolController
 
 _RANDOM_MODULE = threading.Lock()
+Collected = list[tuple[type[Warning], str]]
+_COLLECTED: ContextVar[Collected | None] = ContextVar("collected", default=None)
 
 
 class Estimator(BaseEstimator):
@@ -54,6 +59,24 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextmanager
+def collected_warnings() -> Iterator[Collected]:
+    """Hold back this thread's calls of `warn`. `warnings.catch_warnings` is unsafe on threads."""
+    collected: Collected = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
+
+
+def warn(message: str, category: type[Warning], stacklevel: int) -> None:
+    if (collected := _COLLECTED.get()) is None:
+        warnings.warn(message, category, stacklevel=stacklevel + 1)
+    else:
+        collected.append((category, message))
 
 
 def is_pygam(estimator: Any) -> bool:

@@ -9,6 +9,7 @@ __all__ = [
     "ModelRejectedWarning",
     "SetEvaluationError",
     "TruncationWarning",
+    "UndecidedEffectWarning",
 ]
 
 
@@ -18,6 +19,10 @@ class ModelRejectedWarning(UserWarning):
 
 class AssumptionWarning(UserWarning):
     """There are signs that an assumption fails, or a result rests on an untested one."""
+
+
+class UndecidedEffectWarning(AssumptionWarning):
+    """The data do not settle whether the moved column is a cause, so an estimate may mislead."""
 
 
 class DependentRowsWarning(UserWarning):

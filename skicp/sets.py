@@ -4,13 +4,13 @@ A set is a tuple of labels in column order, and lists of sets are sorted by size
 column order. Give the column order as `order`; without it, labels sort by value.
 """
 
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import islice
 from operator import and_, or_
 from typing import Any
 
+from skicp._base import warn
 from skicp.exceptions import TruncationWarning
 
 __all__ = ["defining_sets", "intersection", "min_overlap", "minimal_sets", "union"]
@@ -100,7 +100,7 @@ def defining_sets(
         return []
     found = list(islice(_hitting_sets(edges), None if limit is None else limit + 1))
     if limit is not None and len(found) > limit:
-        warnings.warn(
+        warn(
             f"There are more than {limit} defining sets, and only {limit} of the smallest are "
             "listed. For more, call skicp.sets.defining_sets(accepted_sets, limit=...).",
             TruncationWarning,

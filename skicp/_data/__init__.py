@@ -5,6 +5,7 @@ from skicp._data.building import (
     stack_columns,
     take_columns,
     to_frame,
+    to_indexed_frame,
     to_records,
     with_columns,
 )
@@ -125,6 +126,7 @@ __all__ = [
     "take_columns",
     "target_array",
     "to_frame",
+    "to_indexed_frame",
     "to_records",
     "warn_of_misleading_names",
     "with_columns",

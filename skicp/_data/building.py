@@ -28,6 +28,12 @@ def to_frame(columns: Mapping[Any, Any], library: str | None = None, n_rows: int
     raise ImportError("A data frame needs pandas or polars. Install one: pip install pandas")
 
 
+def to_indexed_frame(name: str, index: Sequence[Any], columns: Mapping[str, Any]) -> Any:
+    """Build a frame with an index; polars has none, so there it is the first column."""
+    frame = to_frame({name: list(index), **columns})
+    return frame.set_index(name) if hasattr(frame, "set_index") else frame
+
+
 def as_given(columns: Sequence[Column], library: str, n_rows: int) -> Any:
     """Build a frame in which categories, dates, durations and booleans have their own types."""
     values = _decoded(columns)

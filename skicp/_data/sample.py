@@ -152,6 +152,12 @@ class Sample:
         """Whether the targets can be read as numbers, as two classes can."""
         return self.durations is None and all(len(t.levels or ()) <= 2 for t in self.targets)
 
+    def follows_up_to(self, horizon: float) -> bool:
+        """Tell whether a time lies between the first event and the end of follow-up."""
+        assert self.durations is not None
+        first = self.durations[self.targets[0].values > 0].min(initial=np.inf)
+        return bool(first <= horizon <= self.durations.max())
+
     def usable_rows(self, columns: Sequence[int], without: Sequence[Any] = ()) -> Array:
         """Mark the rows that a set uses when some of the environments are left out."""
         rows = np.ones(self.n_rows, dtype=bool)
@@ -199,6 +205,17 @@ class Sample:
                 has_repeats = 2 * is_new_value.sum() < self.n_rows
                 is_coarse = has_repeats or switches.sum() < len(environment.levels)
                 if is_coarse and is_new_value[switches].all():
+                    return True
+        return False
+
+    def marks_an_environment(self, column: int) -> bool:
+        """Tell whether a candidate is constant in an environment, at a value rare elsewhere."""
+        values = self.candidates[column].values
+        for codes in (e.values for e in self.environments if e.levels is not None):
+            _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
+            n_equal = np.bincount(codes, values == values[first][codes])
+            for code in np.flatnonzero((n_equal == sizes) & (sizes >= MIN_ROWS)):
+                if np.mean(values[codes != code] == values[first[code]]) < 0.05:
                     return True
         return False
 

@@ -39,6 +39,7 @@ from skicp._estimators.selection import SELECTIONS, SelectionMixin
 from skicp._report import (
     Summary,
     assumption_warning,
+    candidate_frame,
     diagnose,
     likely_set,
     rejection_warning,
@@ -172,7 +173,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """A best guess at the parents, with **no guarantee**, found when first asked for.
 
         Of the smallest sets that about pass, it is the one that predicts best. It is ``()`` when
-        nothing is near to invariant.
+        nothing is near to invariant, or the data cannot tell it from a close effect of the target.
         """
         return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
 
@@ -207,6 +208,18 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             Text to print, which a notebook shows as tables.
         """
         return summarize(fit_of(self))
+
+    def to_frame(self) -> Any:
+        """Return one row per candidate.
+
+        Returns
+        -------
+        data frame
+            Indexed by candidate, with ``pvalue``, ``robustness``, ``likely`` (in the best guess)
+            and ``verdict``: ``"parent"``, ``"fragile parent"``, ``"assumed"``, ``"undecided"`` or
+            ``"screened out"``. Without pandas it is from polars, with a column ``candidate``.
+        """
+        return candidate_frame(fit_of(self), self.n_jobs)
 
     @property
     def predictive_set_(self) -> tuple[Label, ...]:
@@ -269,11 +282,12 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         result = fit.result
         return {
             "causal_parents_": result.named(result.parents),
-            "causal_ancestors_": result.named(sets.union(result.minimal)),
+            "causal_ancestors_": result.named(result.ancestors),
             "accepted_sets_": [result.named(columns) for columns in result.accepted],
             "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
             "pvalues_": result.candidate_pvalues(),
-            "model_rejected_": not result.accepted,
+            "model_rejected_": result.all_rejected,
+            "untested_sets_": [result.named(columns) for columns in result.untested],
             "robustness_": result.robustness(),
             "min_tolerance_": result.min_tolerance,
             "invalid_environments_": result.invalid_environments,

@@ -132,6 +132,8 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         """
         likeliest, (target,) = self.predict_proba(X).argmax(axis=1), self.result_.sample.targets
         codes, truth = sorted_classes(target)[1][likeliest], read_new_targets(X, y, [target], -1)
+        if np.all(truth == -1):
+            raise ValueError(f"y has only unseen classes. Use those of fit: {self.classes_[:20]}.")
         return score_known(accuracy_score, self.result_, truth, codes, sample_weight)
 
     def _resolve_model(self, model: Any) -> Any:

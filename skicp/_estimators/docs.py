@@ -35,7 +35,8 @@ _PARAMETERS = """
     screening_fraction : float, optional
         Screen on this share of the rows and test on the rest. By default both use all rows.
     prune : bool, default=False
-        Skip supersets of accepted sets. Parents, ancestors and defining sets stay the same.
+        Skip supersets of the sets that pass without any tolerance. Parents, ancestors, defining
+        sets, robustness and the best guess stay the same.
     max_sets : int or None, default=2**20
         A larger search is refused.
     linear_first : bool, default=False
@@ -54,11 +55,13 @@ _PARAMETERS = """
 
 _ATTRIBUTES = """
     causal_parents_ : tuple
-        The intersection of the accepted sets; ``()`` if none is accepted.
+        The intersection of the accepted and the untested sets; ``()`` if none is accepted.
     accepted_sets_ : list of tuple
         The sets that were tested and accepted.
+    untested_sets_ : list of tuple
+        The sets that the data could never have rejected. They block claims, and support none.
     set_pvalues_ : dict
-        From each tested set to its p-value.
+        From each set to its p-value, which is 1 for an untested one.
     candidates_ : tuple
         The labels of the candidates: all columns but the environment, groups and time.
     pvalues_ : ndarray of shape (n_candidates,)

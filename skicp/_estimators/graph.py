@@ -65,6 +65,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     ----------
     edges_ : list of (cause, effect)
         The edges. A missing one is no evidence of absence.
+    fragile_edges_ : list of (cause, effect)
+        Those whose cause is a fragile parent: a slight misfit could have made the edge.
     adjacency_ : ndarray of bool, of shape (n_variables, n_variables)
         True at ``[i, j]`` for an edge from variable i to variable j.
     variables_ : tuple
@@ -194,7 +196,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         Returns
         -------
         networkx.DiGraph
-            All variables, and the edges with their ``pvalue`` and ``robustness``.
+            All variables, and the edges with ``pvalue``, ``robustness`` and ``fragile``.
         """
         try:
             import networkx
@@ -204,6 +206,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         graph.add_nodes_from(self._graph().variables)
         for edge in self.result_.edges:
             graph.add_edge(edge.cause, edge.effect, pvalue=edge.pvalue, robustness=edge.robustness)
+            graph.edges[edge[:2]]["fragile"] = edge[:2] in self.result_.fragile
         return graph
 
     def summary(self) -> Summary:
@@ -253,6 +256,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         graph = GraphFit(labels, by_label, skipped, self.alpha, notes)
         attributes = {
             "edges_": [(edge.cause, edge.effect) for edge in graph.edges],
+            "fragile_edges_": graph.fragile,
             "adjacency_": graph.adjacency,
             "variables_": labels,
             "invalid_environments_": graph.invalid_environments,

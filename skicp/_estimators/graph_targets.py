@@ -1,6 +1,5 @@
 """One table read once, and each of its columns fitted as a target."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from skicp._base import collected_warnings
 from skicp._data import (
     Columns,
     Label,
@@ -52,8 +52,7 @@ class Targets:
     def __call__(self, columns: Columns) -> tuple[Fit | str, list[Any]]:
         """Return a target's fit without its data, or why it has none, and the warnings given."""
         (position,) = columns
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collected_warnings() as caught:
             try:
                 sample, schema = self.read(position)
                 fit = find_invariant_sets(
@@ -63,9 +62,7 @@ class Targets:
                 return str(error), []
             diagnose(fit)
         nothing: Any = None
-        return replace(fit, sample=nothing, tested=nothing), [
-            (w.category, str(w.message)) for w in caught
-        ]
+        return replace(fit, sample=nothing, tested=nothing), caught
 
 
 class FittedTargets(Mapping[Label, BaseICP]):

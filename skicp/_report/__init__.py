@@ -5,11 +5,12 @@ from skicp._report.graph import graph_diagnostics, summarize_graph
 from skicp._report.guess import likely_set
 from skicp._report.rejection import rejection_warning
 from skicp._report.render import Summary, listed
-from skicp._report.summary import summarize
+from skicp._report.summary import candidate_frame, summarize
 
 __all__ = [
     "Summary",
     "assumption_warning",
+    "candidate_frame",
     "diagnose",
     "graph_diagnostics",
     "likely_set",

@@ -1,19 +1,24 @@
 """Signs that an assumption fails. Each check takes a fit, and yields what to tell the user."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from skicp import sets
 from skicp._base import one_blas_thread
-from skicp._report.render import braces, listed
+from skicp._report.render import Alert, braces, listed
 from skicp._report.rows import count_repeats, row_autocorrelation
 from skicp._search import Fit
 from skicp.independence import TOO_PERSISTENT
 
 _DETERMINES, _NEXT_TO_NOTHING = 0.25, 0.1
-_HIGHLY_SIGNIFICANT, _TINY_TOLERANCE = 1e-4, 0.03
+# Splines cannot fit a spike, so they explain only part of an environment that one marks.
+_MARKED = 0.5
 _FEW_EVENTS = 20
+_MOST_OF_A_KIND = 3
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,18 @@ def assumption_warning(diagnostics: Sequence[Diagnostic]) -> str:
     return f"There are signs that an assumption fails (see diagnostics_):{shown}"
 
 
+def alerts(diagnostics: Sequence[Diagnostic]) -> list[Alert]:
+    """Return the warnings of a summary: the first few of each kind."""
+    counts, shown = Counter[str](), []
+    for found in diagnostics:
+        counts[found.kind] += 1
+        if counts[found.kind] <= _MOST_OF_A_KIND:
+            shown.append(Alert(f"Warning: {found.message}"))
+    if hidden := len(diagnostics) - len(shown):
+        shown.append(Alert(f"diagnostics_ has {hidden:,} more warnings of these kinds."))
+    return shown
+
+
 def _uninformative_sets(fit: Fit) -> Iterator[str]:
     result = fit.result
     if not result.found:
@@ -61,17 +78,47 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
 
 def _fragile_parents(fit: Fit) -> Iterator[str]:
     result = fit.result
-    if not result.found:
-        return
-    pvalues, robustness = result.candidate_pvalues(), result.robustness()
-    for column in result.found:
-        if pvalues[column] < _HIGHLY_SIGNIFICANT and robustness[column] < _TINY_TOLERANCE:
-            yield (
-                f"{result.labels[column]} is highly significant (p={pvalues[column]:.1g}), yet a "
-                f"tolerance of {robustness[column]:.3f} removes it. A slight batch effect or "
-                "misfit would do the same. Trust it only if you can rule those out; otherwise "
-                "set tolerance to the size that they may have."
-            )
+    for column in result.fragile:
+        yield (
+            f"{result.labels[column]} is a fragile parent: a tolerance of "
+            f"{result.robustness()[column]:.3f} removes it, and the accepted sets themselves are "
+            f"off by about {result.misfit:.3f}. A slight batch effect or misfit could have made "
+            "this claim. Trust it only if you can rule those out; otherwise set tolerance to the "
+            "size that they may have."
+        )
+
+
+def _untested_sets(fit: Fit) -> Iterator[str]:
+    result, by_reason = fit.result, dict[str, list[str]]()
+    for columns in result.untested:
+        by_reason.setdefault(result.outcomes[columns].untested, []).append(
+            braces(result.named(columns))
+        )
+    by_reason.pop(TOO_PERSISTENT, None)
+    sparse = [s for s in sets.minimal_sets(result.untested) if not fit.sample.usable_rows(s).all()]
+    advice = "Allow fewer invalid environments, or add rows."
+    if sparse:
+        holed = [k for k in sets.union(sparse) if not fit.sample.usable_rows([k]).all()]
+        advice = f"If you can rule out {listed(result.named(tuple(holed)))} as a cause, drop it."
+    for reason, names in by_reason.items():
+        yield (
+            f"Not tested: {listed(names, 3)}. {reason} Such a set may be the set of parents, so "
+            f"it blocks claims, but it is no evidence. {advice}"
+        )
+
+
+def _constant_candidates(fit: Fit) -> Iterator[str]:
+    result, sample = fit.result, fit.tested
+    rivals = [s for s in result.minimal if result.outcomes[s].determined > _MARKED]
+    doubtful = [k for k in sets.union(rivals) if k not in result.parents]
+    if constant := [k for k in doubtful if sample.marks_an_environment(k)]:
+        yield (
+            f"Each of {listed(result.named(tuple(constant)))} is constant in an environment, so "
+            f"sets such as {braces(result.named(rivals[-1]))} determine that environment and pass "
+            "whatever the causes are. Parents are then missed. If a linear model is plausible, "
+            "use linear_first=True; otherwise add rows in which these columns are set to several "
+            "values."
+        )
 
 
 def _imputed_values(fit: Fit) -> Iterator[str]:
@@ -112,9 +159,26 @@ def _short_series(fit: Fit) -> Iterator[str]:
         yield (
             f"The series is too short for its dependence: given {len(persistent)} of the sets, "
             f"such as {braces(result.named(persistent[0]))}, the residuals wander like a random "
-            "walk, so those sets could not be rejected. Add the target's past with add_lags, "
-            "take differences, or use a longer series."
+            f"walk or a season, so those sets were not tested. {_advice_on_lags(fit)}"
         )
+
+
+def _advice_on_lags(fit: Fit) -> str:
+    """Small sets lack the lags, so adding those as candidates is not enough."""
+    result = fit.result
+    lags = [k for k in result.space.columns if re.search(r"_lag\d+$", str(result.labels[k]))]
+    if set(lags) & set(result.space.fixed):
+        return "The lags do not remove it. Take differences of all columns, or use a longer series."
+    seasonal = "and, if it has seasons, of one season, such as 12 for months"
+    if lags:
+        return (
+            "Sets without the target's past still wander. Name in always_include its lags of 1 "
+            f"{seasonal}."
+        )
+    return (
+        f"With add_lags(X, lags, y=y), add the target's lags of 1 {seasonal}, and name those in "
+        "always_include."
+    )
 
 
 def _few_events(fit: Fit) -> Iterator[str]:
@@ -139,5 +203,7 @@ _CHECKS: dict[str, Callable[[Fit], Iterator[str]]] = {
     "repeated_rows": _repeated_rows,
     "autocorrelation": _autocorrelation,
     "short_series": _short_series,
+    "untested_sets": _untested_sets,
+    "constant_candidates": _constant_candidates,
     "few_events": _few_events,
 }

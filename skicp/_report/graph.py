@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from skicp._report.diagnostics import Diagnostic, diagnose
-from skicp._report.render import Summary, Table, listed, rest_row
+from skicp._report.diagnostics import Diagnostic, alerts, diagnose
+from skicp._report.render import Block, Heading, Summary, Table, Verdict, listed, rest_row
 from skicp._search import GraphFit
 
 _MOST_ROWS = 40
@@ -33,14 +33,16 @@ def graph_diagnostics(graph: GraphFit) -> list[Diagnostic]:
 
 def summarize_graph(graph: GraphFit) -> Summary:
     results = {target: fit.result for target, fit in graph.fits.items()}
-    blocks: list[str | Table] = [
-        f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables. Each of "
-        f"{graph.n_targets:,} targets was tested at alpha={graph.alpha / graph.n_targets:.2g}, so "
-        f"the chance of any wrong edge is at most {graph.alpha:g}, if the assumptions hold. A "
-        "missing edge is no evidence of absence."
-    ]
+    fragile = f", of which {len(graph.fragile):,} fragile" * bool(graph.fragile)
+    verdict = f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables{fragile}."
+    blocks: list[Block] = [Verdict(verdict), *alerts(graph_diagnostics(graph))]
     edges = [
-        (str(edge.cause), str(edge.effect), f"{edge.pvalue:.2g}", f"{edge.robustness:.3f}")
+        (
+            str(edge.cause),
+            str(edge.effect),
+            f"{edge.pvalue:.2g}",
+            f"{edge.robustness:.3f}{' (fragile)' * (edge[:2] in graph.fragile)}",
+        )
         for edge in graph.edges
     ]
     blocks += _table(("Cause", "Effect", "Adjusted p-value", "Robustness"), edges)
@@ -48,20 +50,22 @@ def summarize_graph(graph: GraphFit) -> Summary:
         (str(target), listed(levels)) for target, levels in graph.invalid_environments.items()
     ]
     blocks += _table(("Target", "Environments that seem to act on it"), acting)
-    if rejected := [target for target, result in results.items() if not result.accepted]:
+    if rejected := [target for target, result in results.items() if result.all_rejected]:
         blocks.append(
             f"Every set was rejected, so an assumption fails, for: {listed(rejected, _MOST_ROWS)}."
         )
     if silent := [
-        target for target, result in results.items() if result.accepted and not result.found
+        target for target, result in results.items() if target not in rejected and not result.found
     ]:
         blocks.append(
             f"Nothing could be learned about single causes of: {listed(silent, _MOST_ROWS)}."
         )
-    diagnostics = graph_diagnostics(graph)
-    blocks += [f"Warning: {found.message}" for found in diagnostics[:10]]
-    if len(diagnostics) > 10:
-        blocks.append(f"diagnostics_ has {len(diagnostics) - 10:,} more warnings.")
+    blocks += [
+        Heading("Details"),
+        f"Each of {len(graph.fits):,} targets was tested at "
+        f"alpha={graph.alpha / graph.n_targets:.2g}, so the chance of any wrong edge is at most "
+        f"{graph.alpha:g}, if the assumptions hold. A missing edge is no evidence of absence.",
+    ]
     return Summary.of(blocks + [f"Note: {note}" for note in graph.notes])
 
 

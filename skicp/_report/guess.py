@@ -3,28 +3,58 @@
 from skicp import sets
 from skicp._data import Columns
 from skicp._report.diagnostics import diagnose
-from skicp._search import Fit
+from skicp._search import Fit, SearchResult, outcomes_of
 from skicp.effects import predictor_of
 
 # What a further column must add to R². A larger set that passes by luck often holds a child.
 _COLUMN_COST = 0.1
-# A set that only just passes often lacks a parent. It gives way to a superset with a p-value
-# above the first figure, and so many times its own.
+# A set that only just passes often lacks a parent. It gives way to a set of one more column with
+# a p-value above the first figure, and so many times its own.
 _COMFORTABLE, _CLEARER = 0.15, 3
+# A child that leaves a tenth of the variance keeps a third of the violation. That can be
+# detected only if the whole violation is some six standard errors.
+_CLOSE_COPY, _AMPLE_EVIDENCE = 0.1, 1e-9
 
 
 def likely_set(fit: Fit, n_jobs: int | None) -> Columns:
     """Of the minimal sets that about pass, take the best predictor (Nguyen et al., 2024)."""
-    result = fit.result
+    if "guess" not in fit.derived:
+        fit.derived["guess"] = _guess(fit, n_jobs)
+    return fit.derived["guess"]
+
+
+def _guess(fit: Fit, n_jobs: int | None) -> Columns:
+    result, predictor = fit.result, predictor_of(fit)
     if any(found.kind == "uninformative_sets" for found in diagnose(fit)):
         return ()
-    passing = [s for s in result.about_passing if set(result.found) <= set(s)]
-    if not passing:
+    contenders = sets.minimal_sets(s for s in result.about_passing if _agrees(result, s))
+    if not contenders:
         return ()
-    predictor, pvalues = predictor_of(fit), result.pvalues
-    guess = predictor.best_set(sets.minimal_sets(passing), n_jobs, _COLUMN_COST)
-    comfortable = [s for s in passing if pvalues[s] > _COMFORTABLE] or [guess]
-    larger = predictor.best_set(sets.minimal_sets(comfortable), n_jobs, _COLUMN_COST)
-    if set(guess) < set(larger) and pvalues[larger] > _CLEARER * pvalues[guess]:
-        return predictor.best_set([guess, larger], n_jobs)
-    return guess
+    guess = predictor.best_set(contenders, n_jobs, _COLUMN_COST)
+    clearer = _clearer_supersets(fit, guess)
+    guess = predictor.best_set([guess, *clearer], n_jobs)
+    return () if any(_may_be_a_copy(fit, guess, s) for s in contenders + clearer) else guess
+
+
+def _agrees(result: SearchResult, columns: Columns) -> bool:
+    """A set meets every defining set exactly if it holds one that is not rejected."""
+    return not result.minimal or any(set(smaller) <= set(columns) for smaller in result.minimal)
+
+
+def _clearer_supersets(fit: Fit, guess: Columns) -> list[Columns]:
+    result, own = fit.result, fit.result.pvalues[guess]
+    if own > _COMFORTABLE or not result.accepted:
+        return []
+    larger = [tuple(sorted((*guess, k))) for k in result.space.free if k not in guess]
+    outcomes = outcomes_of(fit, [columns for columns in larger if columns in result.space])
+    least = max(_COMFORTABLE, _CLEARER * own)
+    return [s for s, outcome in outcomes.items() if outcome.pvalue > least and not outcome.untested]
+
+
+def _may_be_a_copy(fit: Fit, guess: Columns, rival: Columns) -> bool:
+    """Tell whether the guess predicts as a close child would, with too little power to know."""
+    shared = sets.intersection([guess, rival])
+    if shared in (guess, rival) or fit.result.pvalues.get(shared, 0) < _AMPLE_EVIDENCE:
+        return False
+    with_guess, without = predictor_of(fit).explained([guess, shared])
+    return 1 - with_guess < _CLOSE_COPY * (1 - without)

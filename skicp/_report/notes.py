@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 
-from skicp import sets
-from skicp._report.render import braces, listed
+from skicp._report.render import listed
 from skicp._search import Fit
 from skicp.effects import models_probabilities
-from skicp.independence import TOO_PERSISTENT, tolerance_of
+from skicp.independence import tolerance_of
 
 
 def notes_on(fit: Fit) -> list[str]:
     result, space = fit.result, fit.result.space
     notes = [*_target_notes(fit), *_row_notes(fit), *fit.notes]
-    for column in sets.union(result.minimal):
+    for column in result.ancestors:
         if column not in space.fixed and fit.tested.separates_environments(column):
             notes.append(
                 f"{result.labels[column]} determines the environment, so a set that holds it "
@@ -68,7 +67,6 @@ def _target_notes(fit: Fit) -> Iterator[str]:
 
 
 def _row_notes(fit: Fit) -> Iterator[str]:
-    result = fit.result
     if fit.schema.n_unused:
         yield (
             f"{fit.schema.n_unused:,} rows lack the target or the environment, and no set used "
@@ -78,12 +76,6 @@ def _row_notes(fit: Fit) -> Iterator[str]:
         yield "groups only repeats the environment, as for a splitter. Rows count as independent."
     if fit.sample.drops_missing:
         yield (
-            "Each set used the rows that are complete for it. This assumes that holes do not "
-            "depend on the target."
+            "Each set used the rows that are complete for it. This assumes that whether a "
+            "value is missing does not depend on the target."
         )
-    untested: dict[str, list[str]] = {}
-    for columns, outcome in result.outcomes.items():
-        if outcome.untested not in ("", TOO_PERSISTENT):
-            untested.setdefault(outcome.untested, []).append(braces(result.named(columns)))
-    for reason, names in untested.items():
-        yield f"Not tested, and so not rejected: {listed(names, 3)}. {reason}"

@@ -19,8 +19,12 @@ def rejection_warning(result: SearchResult) -> str:
     )
 
 
+def name_aspect(finding: Finding) -> str:
+    return _ASPECTS.get(finding.aspect, f"slope in {finding.column}")
+
+
 def _describe(finding: Finding, sample: Sample) -> str:
-    what = _ASPECTS.get(finding.aspect, f"slope in {finding.column}")
+    what = name_aspect(finding)
     if finding.aspect in ("location", "scale"):
         what = f"{finding.aspect} ({what})"
     whose = f"target {finding.target}" if len(sample.targets) > 1 else "the target"
@@ -41,9 +45,9 @@ def explain_rejection(fit: Fit) -> list[str]:
     if described := [_describe(f, fit.tested) for f in strong[:3] or fit.findings[:1]]:
         closest += f" Given it, what differs most is {'; then '.join(described)}."
     return [
-        "Every set was rejected, so these data support no conclusion about the causes, for or "
-        "against. An assumption fails: a cause is not among the candidates, the environment "
-        "acts on the target directly, or the test does not suit the data.",
+        "These data say nothing for or against any candidate. An assumption fails: a cause is not "
+        "among the candidates, the environment acts on the target directly, or the test does not "
+        "suit the data.",
         closest,
         *([_distance(fit), *_standout(fit)] if result.has_violations else []),
         f"What to try: {'; '.join(_advice(fit))}.",

@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -13,15 +14,37 @@ _WIDTH = 80
 
 
 Table = list[tuple[str, ...]]
+Block = str | Table
+
+
+class Verdict(str):
+    """The line that opens a summary."""
+
+
+class Alert(str):
+    """A warning."""
+
+
+class Heading(str):
+    """All that follows is detail."""
+
+
+# Text keeps the page's colour and fills are translucent, so light and dark themes both work.
+_BOX = "margin:0.5em 0;padding:0.5em 0.8em;border-left:4px solid {0};background:{0}26"
+_STYLES: dict[type, str] = {
+    Verdict: _BOX.format("#2b8cd6") + ";font-size:1.15em;font-weight:600",
+    Alert: _BOX.format("#e69f00"),
+}
+_CELL = "text-align:left;padding:0.2em 0.8em;border-bottom:1px solid #8884"
 
 
 class Summary(str):
     """Text that a notebook shows as HTML."""
 
-    _blocks: Sequence[str | Table] = ()
+    _blocks: Sequence[Block] = ()
 
     @classmethod
-    def of(cls, blocks: Sequence[str | Table]) -> Self:
+    def of(cls, blocks: Sequence[Block]) -> Self:
         summary = cls("\n\n".join(map(_as_text, blocks)))
         summary._blocks = blocks
         return summary
@@ -30,29 +53,51 @@ class Summary(str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        # These classes keep MathJax from reading a pair of "$" in a label as a formula.
         body = "\n".join(map(_as_html, self._blocks))
-        return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+        body += "</details>" * sum(isinstance(block, Heading) for block in self._blocks)
+        # These classes keep MathJax from reading a pair of "$" in a label as a formula.
+        return f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em">\n{body}\n</div>'
 
 
-def _as_text(block: str | Table) -> str:
+def one_line(opening: str, labels: Sequence[Any], end: str = ".") -> Verdict:
+    """List as many labels as fit on one line."""
+    lines = (f"{opening}{listed(labels, most)}{end}" for most in range(len(labels), 0, -1))
+    counted = f"{opening}{len(labels):,}, listed below{end}"
+    return Verdict(next((line for line in lines if len(line) <= _WIDTH), counted))
+
+
+def _as_text(block: Block) -> str:
+    if isinstance(block, Heading):
+        return f"{block}\n{'=' * len(block)}"
     if isinstance(block, str):
-        return textwrap.fill(block, _WIDTH, break_long_words=False, break_on_hyphens=False)
+        return textwrap.fill(block, _WIDTH, break_on_hyphens=False)
     widths = [max(map(len, column)) for column in zip(*block, strict=True)]
-    rows = [block[0], tuple("-" * width for width in widths), *block[1:]]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    while sum(widths) + 2 * (len(widths) - 1) > _WIDTH:
+        widths[widths.index(max(widths))] -= 1
+    lines = []
+    for row in [block[0], tuple("-" * width for width in widths), *block[1:]]:
+        cells = [textwrap.wrap(cell, width) for cell, width in zip(row, widths, strict=True)]
+        lines += [
+            "  ".join(map(str.ljust, line, widths)) for line in zip_longest(*cells, fillvalue="")
+        ]
+    return "\n".join(line.rstrip() for line in lines)
 
 
-def _as_html(block: Any) -> str:
+def _as_html(block: Block) -> str:
+    if isinstance(block, Heading):
+        title = f'<summary style="cursor:pointer;font-weight:600">{html.escape(block)}</summary>'
+        return f'<details open style="margin-top:1em;font-size:0.9em;opacity:0.85">{title}'
     if isinstance(block, str):
-        return f"<p>{html.escape(block)}</p>"
+        style = _STYLES.get(type(block), "margin:0.6em 0")
+        return f'<p style="{style}">{html.escape(block)}</p>'
 
     def row(cells: Sequence[str], tag: str) -> str:
-        inner = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells)
+        inner = (f'<{tag} style="{_CELL}">{html.escape(cell)}</{tag}>' for cell in cells)
         return f"<tr>{''.join(inner)}</tr>"
 
     body = "".join(row(cells, "td") for cells in block[1:])
-    return f"<table><thead>{row(block[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    table = f"<table><thead>{row(block[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    return f'<div style="margin:0.8em 0;overflow-x:auto">{table}</div>'
 
 
 def braces(labels: Iterable[Any]) -> str:

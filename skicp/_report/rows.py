@@ -1,22 +1,19 @@
-"""Signs that rows are not independent, and where in time residuals change."""
+"""Signs that rows are not independent."""
 
 import numpy as np
-from scipy import stats
 
-from skicp._data import Array, Columns, Sample, centered_ranks, is_constant, standardize
+from skicp._data import Array, Columns, Sample, is_constant
 from skicp.regression import (
     SharedSplines,
     SplineRegressor,
     as_responses,
     centered_within,
-    cut_gains,
     is_exact_fit,
 )
 
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 20
 _LEAST_AUTOCORRELATION, _LEAST_Z, _LONGEST_LAG = 0.1, 3.5, 60
 _LEAST_REPEATS = 0.05
-_MOST_BREAKS, _LEAST_BREAK = 3, 15.0
 
 
 def count_repeats(sample: Sample, searched: Columns) -> int:
@@ -108,28 +105,3 @@ def _is_sorted(values: Array, n_blocks: int) -> bool:
     steps = np.diff(values)
     ups, downs = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
     return bool(min(ups, downs) <= max(0.1 * (ups + downs), min(n_blocks, 0.1 * len(values))))
-
-
-def find_breaks(residuals: Array, time: Array) -> list[int]:
-    """Return the rows at which the mean or the spread changes most, by binary segmentation."""
-    order = np.argsort(time, kind="stable")
-    ranks, can_cut = centered_ranks(residuals[order]), np.diff(time[order]) > 0
-    segments = np.zeros(len(order), dtype=np.intp)
-    for n_breaks in range(_MOST_BREAKS):
-        location = centered_within(ranks, segments)
-        spread = centered_within(np.abs(location), segments)
-        scores = standardize(np.column_stack([location, spread])).T
-        gains = cut_gains(scores, segments, margin=max(len(order) // 30, 2))
-        gains = can_cut * np.max(gains / _long_run_variances(scores)[:, None], axis=0)
-        if gains.max() <= (_LEAST_BREAK if n_breaks else 0):
-            break
-        segments[gains.argmax() + 1 :] += 1
-    return order[1:][np.diff(segments) > 0].tolist()
-
-
-def _long_run_variances(scores: Array) -> Array:
-    """Estimate them from the steps between block means, of which a break spoils only a few."""
-    length = max(scores.shape[1] // 50, 1)
-    blocks = scores[:, : scores.shape[1] // length * length].reshape(len(scores), -1, length)
-    steps = np.abs(np.diff(blocks.mean(axis=2)))
-    return np.maximum(length * (np.quantile(steps, 0.8, axis=1) / stats.norm.ppf(0.9)) ** 2 / 2, 1)

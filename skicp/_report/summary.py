@@ -1,42 +1,64 @@
 """`summary()`: what a search found, in words and tables."""
 
-import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from skicp import sets
-from skicp._data import Columns
-from skicp._report.diagnostics import diagnose
+from skicp._base import collected_warnings
+from skicp._data import Columns, to_indexed_frame
+from skicp._report.breaks import describe_breaks
+from skicp._report.diagnostics import alerts, diagnose
 from skicp._report.guess import likely_set
 from skicp._report.notes import notes_on
 from skicp._report.prediction import describe_prediction
 from skicp._report.rejection import explain_rejection
-from skicp._report.render import Summary, Table, braces, listed, rest_row, show_times
-from skicp._report.rows import find_breaks
+from skicp._report.render import (
+    Block,
+    Heading,
+    Summary,
+    Table,
+    Verdict,
+    braces,
+    listed,
+    one_line,
+    rest_row,
+)
 from skicp._search import Fit, SearchResult
-from skicp.effects import set_residuals
-from skicp.exceptions import TruncationWarning
 from skicp.independence import tolerance_of
 
-_MOST_SETS = 8
-_MOST_CANDIDATES = 30
+_MOST_SETS = 5
+# Parents are always listed, and others until the table has this many rows.
+_MOST_CANDIDATES = 10
 
 
 def summarize(fit: Fit) -> Summary:
     result = fit.result
-    blocks: list[str | Table] = [_heading(result, fit)]
-    blocks += [f"Warning: {found.message}" for found in diagnose(fit)]
+    verdict, meaning = _conclusion(result)
+    blocks: list[Block] = [verdict, *alerts(diagnose(fit))]
     if result.accepted:
-        blocks += [_conclusion(result), *_invalid_environments(result), _candidate_table(result)]
-        title = "Accepted sets" if _rows_differ(fit) else "Smallest accepted sets"
-        shown = result.accepted if _rows_differ(fit) else result.minimal
-        blocks += [*_defining_sets(result), _set_table(fit, title, shown)]
+        blocks += [_candidate_table(result), meaning, *_invalid_environments(result)]
+        blocks += _defining_sets(result)
+    elif result.all_rejected:
+        blocks += [_candidate_table(result)] * result.has_violations + explain_rejection(fit)
     else:
-        blocks += [*explain_rejection(fit), _set_table(fit, "Closest sets", result.ranked)]
-        blocks += [_candidate_table(result)] * result.has_violations
-    blocks += [*_guess(fit), *_breaks(fit), describe_prediction(fit)]
+        blocks.append(meaning)
+    blocks += [*_guess(fit), Heading("Details"), _heading(result, fit), *_set_tables(fit)]
+    blocks += [*describe_breaks(fit), describe_prediction(fit)]
     return Summary.of(blocks + [f"Note: {note}" for note in notes_on(fit)])
+
+
+def candidate_frame(fit: Fit, n_jobs: int | None) -> Any:
+    result, guess = fit.result, likely_set(fit, n_jobs)
+    positions = range(len(result.labels))
+    columns = {
+        "pvalue": result.candidate_pvalues(),
+        "robustness": result.robustness(),
+        "likely": [k in guess for k in positions],
+        "verdict": [result.verdict_on(k) for k in positions],
+    }
+    return to_indexed_frame("candidate", result.labels, columns)
 
 
 def _heading(result: SearchResult, fit: Fit) -> str:
@@ -53,35 +75,44 @@ def _heading(result: SearchResult, fit: Fit) -> str:
     if sample.series is not None:
         parts.append(f"{sample.series.n_steps:,} steps of time")
     tolerance = f" and tolerance={tolerance_of(fit.test):g}" if tolerance_of(fit.test) else ""
-    skipped = result.space.n_sets - len(result.pvalues)
+    counts = f"{len(result.accepted):,} of {len(result.ranked):,} tested sets accepted"
+    if result.untested:
+        counts += f"; {len(result.untested):,} could not be tested"
+    if skipped := result.space.n_sets - len(result.pvalues):
+        counts += f"; {skipped:,} skipped by pruning"
     return (
         f"{type(fit.test).__name__} at alpha={result.alpha:g}{tolerance} on "
-        f"{', '.join(parts)}: "
-        f"{len(result.accepted):,} of {len(result.pvalues):,} sets accepted"
-        + (f", and {skipped:,} supersets of those skipped." if skipped else ".")
+        f"{', '.join(parts)}: {counts}."
     )
 
 
-def _conclusion(result: SearchResult) -> str:
+def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
+    """Return the verdict, and what it does and does not mean."""
     fixed = result.space.fixed
-    if result.minimal == [fixed] and result.outcomes[fixed].untested:
-        return "Nothing can be concluded, because even the smallest set could not be tested."
-    if result.minimal == [fixed]:
-        which = "The set in always_include" if fixed else "The empty set"
-        return (
-            f"{which} is accepted: the environments do not move the target enough to learn "
-            "from. This is no evidence against any candidate. Look for environments that differ "
-            "more in the candidates, or collect more rows."
+    if result.all_rejected:
+        return Verdict("No conclusion: every set was rejected."), ""
+    if not result.accepted:
+        return Verdict("No conclusion: no set that could be tested was accepted."), (
+            "Nothing can be concluded for or against any candidate. The set of parents may be "
+            "among the untested sets, or an assumption fails."
         )
-    found = result.found
-    if not found:
-        return (
-            "No single cause is identified, because the accepted sets share no candidate. The "
-            "defining sets below still say where causes lie."
+    if result.found:
+        names = [f"{result.labels[k]}{' (fragile)' * (k in result.fragile)}" for k in result.found]
+        meaning = "Other candidates may be causes too; these data do not decide."
+        return one_line("Causal parents: ", names), meaning
+    if result.minimal != [fixed]:
+        return Verdict("No single cause is identified, but the defining sets hold causes."), (
+            "The sets that are not rejected share no candidate."
         )
-    return (
-        f"Causal parents: {', '.join(map(str, result.named(found)))}. Other candidates may be "
-        "causes too; these data do not decide."
+    if result.outcomes[fixed].untested:
+        return Verdict("No conclusion: the smallest set could not be tested."), (
+            "Nothing can be concluded for or against any candidate."
+        )
+    which = "set in always_include" if fixed else "empty set"
+    return Verdict(f"No cause is identified: the {which} is accepted."), (
+        "The environments do not move the target enough to learn from. This is no evidence "
+        "against any candidate. Look for environments that differ more in the candidates, or "
+        "collect more rows."
     )
 
 
@@ -98,22 +129,21 @@ def _candidate_table(result: SearchResult) -> Table:
     pvalues, robustness, space = result.candidate_pvalues(), result.robustness(), result.space
     searched = sorted(space.columns, key=lambda k: (-np.nan_to_num(robustness[k]), pvalues[k], k))
     table: Table = [("Candidate", "p-value", "Verdict", "Robustness")]
-    for column in searched[:_MOST_CANDIDATES]:
-        verdict = "parent" if column in result.found else "undecided"
-        cells = (f"{pvalues[column]:.2g}", verdict, f"{robustness[column]:.3f}")
+    most = max(_MOST_CANDIDATES, len(result.parents))
+    for column in searched[:most]:
+        cells = (f"{pvalues[column]:.2g}", result.verdict_on(column), f"{robustness[column]:.3f}")
         table.append(
             (str(result.labels[column]), *(("", "assumed", "") if column in space.fixed else cells))
         )
-    table += rest_row(len(searched) - _MOST_CANDIDATES, len(table[0]))
+    table += rest_row(len(searched) - most, len(table[0]))
     if not result.accepted:
         return [(row[0], row[3]) for row in table]
     return table if result.has_violations else [row[:3] for row in table]
 
 
 def _defining_sets(result: SearchResult) -> list[Table]:
-    with warnings.catch_warnings():
-        # The table's last row says that it was cut.
-        warnings.simplefilter("ignore", TruncationWarning)
+    # The table's last row says that it was cut.
+    with collected_warnings():
         smallest = sets.defining_sets(result.minimal, limit=_MOST_SETS + 1)
     if all(len(columns) == 1 for columns in smallest):
         return []
@@ -126,12 +156,26 @@ def _rows_differ(fit: Fit) -> bool:
     return fit.sample.drops_missing and not fit.tested.usable_rows(fit.result.space.columns).all()
 
 
+def _set_tables(fit: Fit) -> list[Block]:
+    result = fit.result
+    title, shown = "Closest sets", result.ranked
+    if result.accepted and _rows_differ(fit):
+        title, shown = "Accepted sets", result.accepted
+    elif result.accepted:
+        title, shown = "Smallest accepted sets", sets.minimal_sets(result.accepted)
+    legend = (
+        "A violation is an estimate. A least tolerance, such as a robustness, is a lower "
+        "confidence bound on a violation, so it is smaller."
+    )
+    return [_set_table(fit, title, shown), *[legend] * result.has_violations] if shown else []
+
+
 def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
-    result, most = fit.result, _MOST_SETS * (4 if _rows_differ(fit) and fit.result.accepted else 1)
+    result, most = fit.result, _MOST_SETS
     outcomes = {columns: result.outcomes[columns] for columns in sets[:most]}
     cells = {
         title: [braces(result.named(columns)) for columns in outcomes],
-        "p-value": ["untested" if o.untested else f"{o.pvalue:.2g}" for o in outcomes.values()],
+        "p-value": [f"{o.pvalue:.2g}" for o in outcomes.values()],
     }
     if result.has_violations:
         cells["Violation"] = [_number(o.violation, 3) for o in outcomes.values()]
@@ -155,19 +199,3 @@ def _guess(fit: Fit) -> list[str]:
     if not guess or guess == result.parents:
         return []
     return [f"Best guess, with no guarantee: {braces(result.named(guess))}."]
-
-
-def _breaks(fit: Fit) -> list[Table]:
-    """Date the changes that the smallest and the closest rejected sets show."""
-    result = fit.result
-    rejected = [columns for columns in result.ranked if result.pvalues[columns] <= result.alpha]
-    if not fit.sample.over_time or not rejected:
-        return []
-    table: Table = [("Rejected sets", "Break at about")]
-    for columns in dict.fromkeys([min(rejected, key=len), *rejected[:3]]):
-        residuals, sample = set_residuals(fit, columns)
-        assert sample.time is not None
-        rows = np.array(find_breaks(residuals, sample.time.values), dtype=int)
-        dates = show_times(sample.time, rows) if len(rows) else []
-        table.append((braces(result.named(columns)), ", ".join(dates)))
-    return [table]

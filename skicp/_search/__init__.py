@@ -1,6 +1,6 @@
 """From a sample and a test to a fit: which sets are tested, where, and what follows."""
 
-from skicp._search.fit import Fit, find_invariant_sets, fit_of, prepared_again
+from skicp._search.fit import Fit, find_invariant_sets, fit_of, outcomes_of, prepared_again
 from skicp._search.graph import Edge, GraphFit
 from skicp._search.plan import Plan
 from skicp._search.progress import Progress
@@ -18,5 +18,6 @@ __all__ = [
     "SetTask",
     "find_invariant_sets",
     "fit_of",
+    "outcomes_of",
     "prepared_again",
 ]

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from importlib import metadata
@@ -14,6 +13,7 @@ import joblib
 import numpy as np
 from sklearn.utils.validation import check_memory
 
+from skicp._base import warn
 from skicp._data import Columns, Sample
 from skicp._search.fingerprint import OpaqueError, fingerprint
 from skicp._version import __version__
@@ -37,7 +37,7 @@ class VerdictCache:
         try:
             code = fingerprint(settings)
         except OpaqueError as error:
-            warnings.warn(
+            warn(
                 f"memory is not used, because a change to {error} could not be noticed. Define "
                 "the test and the regressor from plain Python code and data.",
                 UserWarning,
@@ -63,7 +63,7 @@ class VerdictCache:
                     {tuple(columns): _verdict(*row) for columns, row in json.loads(content)}
                 )
                 continue
-            warnings.warn(
+            warn(
                 f"The cache file {path} is damaged. Its sets are tested again.",
                 UserWarning,
                 stacklevel=2,

@@ -1,13 +1,14 @@
 """One call from a sample to a fit: screen, prepare, search, conclude."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._base import one_blas_thread
+from skicp import sets
+from skicp._base import collected_warnings, one_blas_thread
 from skicp._data import Columns, Sample, Schema, UntestableError
 from skicp._search.cache import VerdictCache
 from skicp._search.invalid import choices_to_leave_out, merge
@@ -16,7 +17,6 @@ from skicp._search.progress import Progress
 from skicp._search.result import Outcome, SearchResult
 from skicp._search.run import Run
 from skicp._search.space import SearchSpace
-from skicp.exceptions import DependentRowsWarning, LowPowerWarning
 from skicp.independence import (
     Finding,
     PreparedTest,
@@ -58,11 +58,13 @@ def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Pr
     for test in tests:
         stage = _Stage(test, tested, space, plan, plan.alpha / len(tests), progress)
         outcomes, prepared = stage.run(choices)
-        result = SearchResult(space, sample.labels, outcomes, stage.alpha, len(tests))
+        result = SearchResult(
+            space, sample.labels, outcomes, stage.alpha, len(tests), tuple(choices)
+        )
         if result.accepted:
             break
     findings = []
-    if not result.accepted:
+    if result.ranked and not result.accepted:
         without = result.left_out_by(result.closest)
         with one_blas_thread():
             findings = (stage.prepare_without(without) if without else prepared).explain(
@@ -78,6 +80,24 @@ def prepared_again(fit: Fit, columns: Columns, without: tuple[Any, ...]) -> Prep
     return stage.prepare_without(without)
 
 
+def outcomes_of(fit: Fit, wanted: list[Columns]) -> dict[Columns, Outcome]:
+    """Return some sets' outcomes, after testing those that pruning skipped."""
+    known = fit.result.outcomes
+    if skipped := [columns for columns in wanted if columns not in known]:
+        space, plan = SearchSpace((), sets.union(skipped), 0), replace(fit.plan, memory=None)
+        stage = _Stage(fit.test, fit.tested, space, plan, fit.result.alpha, Progress())
+        with _quiet_preparation():
+            known = known | stage.run(fit.result.choices, skipped)[0]
+    return {columns: known[columns] for columns in wanted}
+
+
+@contextmanager
+def _quiet_preparation() -> Iterator[None]:
+    """Prepare a test again without the warnings that the whole sample has had."""
+    with one_blas_thread(), collected_warnings():
+        yield
+
+
 @dataclass(frozen=True)
 class _Stage:
     """One test's search."""
@@ -89,7 +109,9 @@ class _Stage:
     alpha: float
     progress: Progress
 
-    def run(self, choices: list[tuple[Any, ...]]) -> tuple[dict[Columns, Outcome], PreparedTest]:
+    def run(
+        self, choices: Sequence[tuple[Any, ...]], only: list[Columns] | None = None
+    ) -> tuple[dict[Columns, Outcome], PreparedTest]:
         space, searched = self.space, self.sample.only(self.space.columns)
         with one_blas_thread():
             prepared = preparable(self.test).prepare(searched)
@@ -107,9 +129,10 @@ class _Stage:
         )
         # Only a set that passes everywhere may prune: the supersets of another could show that
         # no environment needs to be left out.
-        outcomes = (
-            run([space.fixed], space.unpruned_supersets) if self.plan.prune else run(list(space))
-        )
+        if self.plan.prune and only is None:
+            outcomes = run([space.fixed], space.unpruned_supersets)
+        else:
+            outcomes = run(only or list(space))
         for without in choices[1:]:
             evaluate = self.prepare_without(without).evaluate
             others = replace(run, evaluate=evaluate, cache=cache and cache.part(without))(
@@ -124,10 +147,7 @@ class _Stage:
         searched = self.sample.only(self.space.columns)
         try:
             part = testable_part(searched, searched.usable_rows((), without))
-            with one_blas_thread(), warnings.catch_warnings():
-                # All the rows have had their warnings.
-                warnings.simplefilter("ignore", LowPowerWarning)
-                warnings.simplefilter("ignore", DependentRowsWarning)
+            with _quiet_preparation():
                 return preparable(self.test).prepare(part).at_positions(self.space.columns)
         except UntestableError as error:
             return Untestable(str(error))

@@ -42,6 +42,12 @@ class GraphFit:
         ]
         return sorted(edges, key=lambda edge: (order[edge.cause], order[edge.effect]))
 
+    @cached_property
+    def fragile(self) -> list[tuple[Label, Label]]:
+        results = {target: fit.result for target, fit in self.fits.items()}
+        marked = {(r.labels[k], target) for target, r in results.items() for k in r.fragile}
+        return [edge[:2] for edge in self.edges if edge[:2] in marked]
+
     def edges_into(self, target: Label, causes: Columns) -> list[Edge]:
         """P-values are adjusted for the number of targets; within one they need no adjusting."""
         result = self.fits[target].result

@@ -45,16 +45,19 @@ def choices_to_leave_out(
 def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float) -> Outcome:
     """Fold in a set's outcome without some environments, which are no fewer than any before."""
     other = other._replace(without=without, needs_out=without)
-    if best.pvalue > alpha:
+    passing = [outcome for outcome in (best, other) if outcome.pvalue > alpha]
+    if len(passing) == 2 and bool(best.untested) != bool(other.untested):
+        is_better = bool(best.untested)
+    elif best.pvalue > alpha:
         is_better = len(without) == len(best.without) and other.pvalue > best.pvalue
     else:
         is_better = other.pvalue > alpha or _distance(other) < _distance(best)
-    needs = [set(outcome.needs_out) for outcome in (best, other) if outcome.pvalue > alpha]
     chosen = other if is_better else best
     return chosen._replace(
         pvalue=max(best.pvalue, other.pvalue),
         least_tolerance=float(np.minimum(best.least_tolerance, other.least_tolerance)),
-        needs_out=tuple(level for level in chosen.without if all(level in n for n in needs)),
+        needs_out=tuple(e for e in chosen.without if all(e in o.needs_out for o in passing)),
+        passes_without=best.passes_without + (without,) * (other.pvalue > alpha),
     )
 
 

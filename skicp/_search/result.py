@@ -16,13 +16,18 @@ from skicp._search.space import SearchSpace
 _NEAR = 0.125
 # The set of parents is seldom the very closest: a larger set can absorb some of its violation.
 _SLACK_FACTOR, _SLACK = 1.5, 0.02
+# A claim is fragile up to this multiple of the accepted sets' own violation. Wrong claims under
+# batch effects and on river gauges reached 1.6; at 2, twice as many right ones were marked.
+_MISFIT_FACTOR = 1.7
+# With very many rows, the accepted sets fit closely and yet any offset is significant.
+_HIGHLY_SIGNIFICANT, _TINY_TOLERANCE = 1e-4, 0.03
 
 
 class Outcome(NamedTuple):
     """What is kept of a set's verdict.
 
     `without` has the environments that the set does best to leave out, and `needs_out` those
-    without which alone it passes.
+    without which alone it passes. `passes_without` lists every choice with which it passes.
     """
 
     pvalue: float
@@ -33,6 +38,7 @@ class Outcome(NamedTuple):
     untested: str
     without: tuple[Any, ...] = ()
     needs_out: tuple[Any, ...] = ()
+    passes_without: tuple[tuple[Any, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,10 @@ class SearchResult:
     """The outcome of every tested set, sorted by size and then by column order.
 
     Each was judged at `alpha`, the share of the level that one of `n_stages` tests gets.
+    `choices` are the ways in which environments were left out.
+
+    A set that could not be tested may be the set of parents, so it blocks claims as an accepted
+    one does. But it is no evidence: nothing is claimed, estimated or guessed on its account.
     """
 
     space: SearchSpace
@@ -47,6 +57,7 @@ class SearchResult:
     outcomes: dict[Columns, Outcome]
     alpha: float
     n_stages: int = 1
+    choices: tuple[tuple[Any, ...], ...] = ((),)
 
     def named(self, columns: Columns) -> tuple[Label, ...]:
         return tuple(self.labels[column] for column in columns)
@@ -57,11 +68,25 @@ class SearchResult:
 
     @cached_property
     def accepted(self) -> list[Columns]:
-        return [columns for columns, pvalue in self.pvalues.items() if pvalue > self.alpha]
+        """The sets that were tested and passed."""
+        return [s for s, o in self.outcomes.items() if o.pvalue > self.alpha and not o.untested]
+
+    @cached_property
+    def untested(self) -> list[Columns]:
+        return [columns for columns, outcome in self.outcomes.items() if outcome.untested]
+
+    @property
+    def all_rejected(self) -> bool:
+        return not self.accepted and not self.untested
 
     @cached_property
     def minimal(self) -> list[Columns]:
-        return sets.minimal_sets(self.accepted)
+        """The smallest sets that are not rejected; none, unless a test has accepted one."""
+        return sets.minimal_sets(self.accepted + self.untested) if self.accepted else []
+
+    @cached_property
+    def ancestors(self) -> Columns:
+        return sets.union(s for s in self.minimal if not self.outcomes[s].untested)
 
     @cached_property
     def defining(self) -> list[Columns]:
@@ -76,18 +101,37 @@ class SearchResult:
         """The parents, other than those that were assumed."""
         return tuple(k for k in self.parents if k not in self.space.fixed)
 
+    @property
+    def misfit(self) -> float:
+        """The least estimated violation of an accepted set."""
+        return min((self.outcomes[columns].violation for columns in self.accepted), default=np.nan)
+
+    @cached_property
+    def fragile(self) -> Columns:
+        """The parents whose claim is no larger than the misfit, or than a slight offset."""
+        pvalues, robustness = self.candidate_pvalues(), self.robustness()
+        is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
+        is_fragile = is_slight | (robustness <= _MISFIT_FACTOR * self.misfit)
+        return tuple(k for k in self.found if is_fragile[k])
+
+    def verdict_on(self, column: int) -> str:
+        if column in self.space.fixed:
+            return "assumed"
+        if column in self.found:
+            return "fragile parent" if column in self.fragile else "parent"
+        return "undecided" if column in self.space.columns else "screened out"
+
     @cached_property
     def ranked(self) -> list[Columns]:
-        """The sets from the closest to invariant to the farthest. Tiny p-values are all alike."""
+        """The tested sets, from the closest to invariant on. Tiny p-values are all alike."""
+        tested = [s for s, outcome in self.outcomes.items() if not outcome.untested]
         if not self.has_violations:
-            return sorted(self.pvalues, key=lambda columns: -self.pvalues[columns])
-        return sorted(
-            self.outcomes, key=lambda s: (self.outcomes[s].least_tolerance, -self.pvalues[s])
-        )
+            return sorted(tested, key=lambda columns: -self.pvalues[columns])
+        return sorted(tested, key=lambda s: (self.outcomes[s].least_tolerance, -self.pvalues[s]))
 
     @property
     def closest(self) -> Columns:
-        return self.ranked[0]
+        return (self.ranked or self.untested)[0]
 
     @cached_property
     def has_violations(self) -> bool:
@@ -100,13 +144,13 @@ class SearchResult:
     @property
     def is_near(self) -> bool:
         """Whether some set is accepted, or near to invariant."""
-        return bool(self.accepted) or self.min_tolerance <= _NEAR
+        return bool(self.accepted) or (bool(self.ranked) and self.min_tolerance <= _NEAR)
 
     @cached_property
     def about_passing(self) -> list[Columns]:
         """The tested sets that are not much farther from invariant than the closest."""
         if not (self.is_near and self.has_violations):
-            return [s for s in self.accepted if not self.outcomes[s].untested]
+            return self.accepted
         tolerance = _SLACK_FACTOR * self.min_tolerance + _SLACK
         outcomes = self.outcomes.items()
         return [s for s, o in outcomes if o.least_tolerance <= tolerance and not o.untested]
@@ -123,8 +167,15 @@ class SearchResult:
         )
         return self.invalid_environments if is_assumed else self.outcomes[columns].without
 
+    def choices_of(self, columns: Columns) -> list[tuple[Any, ...]]:
+        """Return every choice of environments to leave out that may be right, the best first."""
+        best, outcome = self.left_out_by(columns), self.outcomes.get(columns)
+        possible = self.choices if outcome is None else outcome.passes_without
+        is_searched = set(columns) <= set(self.space.columns)
+        return list(dict.fromkeys([best, *(possible if is_searched and self.accepted else ())]))
+
     def not_rejected(self) -> list[Columns]:
-        """The accepted sets, and those that pruning skipped."""
+        """The accepted sets, those that could not be tested, and those that pruning skipped."""
         return [columns for columns in self.space if self.pvalues.get(columns, 1) > self.alpha]
 
     def candidate_pvalues(self) -> Array:
@@ -139,7 +190,9 @@ class SearchResult:
         """For each candidate, the least tolerance at which a set without it passes."""
         if not self.has_violations:
             return np.full(len(self.labels), np.nan)
-        return self._first_without(self.ranked, lambda s: self.outcomes[s].least_tolerance, np.inf)
+        return self._first_without(
+            self.untested + self.ranked, lambda s: self.outcomes[s].least_tolerance, np.inf
+        )
 
     def _first_without(
         self, ranked: list[Columns], value: Callable[[Columns], float], default: float

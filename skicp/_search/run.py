@@ -13,7 +13,7 @@ from skicp._search.cache import VerdictCache
 from skicp._search.progress import Progress
 from skicp._search.result import Outcome
 from skicp._search.workers import SetRunner, SetTask
-from skicp.independence import Verdict, least_tolerances, violation
+from skicp.independence import Verdict, least_tolerances, set_pvalue, violation
 
 # Evidence is turned into outcomes this many sets at a time: at once for speed, and in pieces
 # so that a million sets do not fill the memory.
@@ -36,24 +36,32 @@ class Run:
     def __call__(
         self, first: list[Columns], then: Callable[[list[Columns]], list[Columns]] | None = None
     ) -> dict[Columns, Outcome]:
-        """Test some sets, and then, wave by wave, those that follow from the rejected ones."""
+        """Test some sets, and then, wave by wave, those that follow from the unsettled ones."""
         stored = self.cache.load() if self.cache else {}
         outcomes: dict[Columns, Outcome] = {}
         pending: dict[Columns, Verdict] = {}
         task, wave = SetTask(partial(_checked, self.evaluate), self.labels), first
         with SetRunner(task, self.n_expected - len(stored), self.n_jobs) as runner:
             while wave:
-                rejected = []
+                unsettled = []
                 for batch in self._batches(runner, wave, stored):
                     pending.update(batch)
-                    rejected += [s for s, verdict in batch if verdict.pvalue <= self.alpha]
+                    unsettled += [s for s, verdict in batch if not self._settles(verdict)]
                     self.progress.advance(len(batch))
                     if len(pending) >= _SETS_PER_PIECE:
                         outcomes.update(self._conclude(pending))
                         pending = {}
-                wave = then(rejected) if then else []
+                wave = then(unsettled) if then else []
         outcomes.update(self._conclude(pending))
         return dict(sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0])))
+
+    def _settles(self, verdict: Verdict) -> bool:
+        """Tell whether no superset could change a result. One that needs less tolerance could."""
+        if verdict.pvalue <= self.alpha or verdict.untested:
+            return False
+        if not self.tolerance or verdict.evidence is None:
+            return True
+        return set_pvalue(verdict.evidence, 0.0) > self.alpha
 
     def _batches(
         self, runner: SetRunner, wave: list[Columns], stored: dict[Columns, Verdict]
@@ -79,7 +87,18 @@ class Run:
                     needed = max(needed, math.nextafter(self.tolerance, 1))
             elif verdict.untested:
                 needed = 0.0
-            yield columns, Outcome(verdict.pvalue, needed, size, *verdict[3:])
+            yield (
+                columns,
+                Outcome(
+                    verdict.pvalue,
+                    needed,
+                    size,
+                    verdict.explained,
+                    verdict.determined,
+                    verdict.untested,
+                    passes_without=((),) * (verdict.pvalue > self.alpha),
+                ),
+            )
 
 
 def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:

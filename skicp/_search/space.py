@@ -21,6 +21,11 @@ class SearchSpace:
             for members in combinations(self.free, size):
                 yield tuple(sorted(members + self.fixed))
 
+    def __contains__(self, columns: Columns) -> bool:
+        free = set(columns) - set(self.fixed)
+        has_fixed = len(free) == len(columns) - len(self.fixed)
+        return has_fixed and free <= set(self.free) and len(free) <= self.most_free
+
     @property
     def columns(self) -> Columns:
         return tuple(sorted(self.free + self.fixed))

@@ -54,7 +54,7 @@ def trials_of(fit: Fit, sets: Sequence[Columns], n_jobs: int | None) -> list[Tri
 def _choose(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
     result, everything = fit.result, _all_columns(fit)
     folds = environment_folds(_valid_rows(fit))
-    accepted = [s for s in result.accepted if not result.outcomes[s].untested]
+    accepted = result.accepted
     contenders = _with_enough_rows(fit.sample, accepted or result.about_passing)
     if not contenders:
         return PredictiveChoice(everything, error_of_all(fit), folds.unit, "none near")

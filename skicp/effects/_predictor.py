@@ -57,6 +57,11 @@ class Part:
         return tuple(map(self.kept.index, columns))
 
 
+PartFunction = Callable[[Part | None, Columns], Any]
+# The environments that each set leaves out.
+LeftOut = dict[Columns, tuple[Any, ...]]
+
+
 @dataclass(frozen=True)
 class OfClasses:
     """Marks a classifier that models each class's probability, and not a mean."""
@@ -91,7 +96,7 @@ class Predictor:
     def __init__(self, fit: Fit) -> None:
         self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
         self._explained: dict[Columns, float] = {}
-        self._refits: dict[tuple[Resampling, Columns], Refits] = {}
+        self._refits: dict[tuple[Resampling, Columns, tuple[Any, ...]], Refits] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         parts = copy.copy(self.parts)
@@ -121,34 +126,44 @@ class Predictor:
     def bands(
         self, sets: Sequence[Columns], query: Query, resampling: Resampling, n_jobs: int | None
     ) -> dict[Columns, Band]:
-        bands = {
-            columns: query.constant_band(0.0, 0.0, 0.0)
-            for columns in sets
-            if query.is_zero(columns)
-        }
-        known = {s: self._refits[resampling, s] for s in sets if (resampling, s) in self._refits}
-        missing = [columns for columns in sets if columns not in bands and columns not in known]
+        """A set's band is the union over the choices of environments with which it passes."""
+        bands = {s: query.constant_band(0.0, 0.0, 0.0) for s in sets if query.is_zero(s)}
+        choices = {s: self.result.choices_of(s) for s in sets if s not in bands}
+        for rank in range(max(map(len, choices.values()), default=0)):
+            left_out = {s: own[rank] for s, own in choices.items() if rank < len(own)}
+            for columns, band in self._bands(left_out, query, resampling, n_jobs).items():
+                estimate, lower, upper = bands.get(columns, band)
+                bands[columns] = estimate, np.minimum(lower, band[1]), np.maximum(upper, band[2])
+        return bands
+
+    def _bands(
+        self, left_out: LeftOut, query: Query, resampling: Resampling, n_jobs: int | None
+    ) -> dict[Columns, Band]:
+        keys = {columns: (resampling, columns, without) for columns, without in left_out.items()}
+        missing = {s: without for s, without in left_out.items() if keys[s] not in self._refits}
         room = _CACHE_BYTES - sum(refits.n_bytes for refits in self._refits.values())
         job = _BandJob(query, resampling, room / max(len(missing), 1))
         with one_blas_thread():
-            for columns in known.keys() - bands.keys():
-                bands[columns] = job(self.part(columns), columns, known[columns])[0]
-        for columns, (bands[columns], kept) in self.map(job, missing, n_jobs).items():
+            bands = {
+                s: job(self.parts(s, left_out[s]), s, self._refits[keys[s]])[0]
+                for s in left_out.keys() - missing.keys()
+            }
+        for columns, (bands[columns], kept) in self._map(job, missing, n_jobs).items():
             if kept is not None:
-                self._refits[resampling, columns] = kept
+                self._refits[keys[columns]] = kept
         return bands
 
-    def map(
-        self,
-        function: Callable[[Part | None, Columns], Any],
-        sets: Sequence[Columns],
-        n_jobs: int | None,
-    ) -> dict[Columns, Any]:
+    def map(self, function: PartFunction, sets: Sequence[Columns], n_jobs: int | None) -> Any:
         """Call a function of a set's rows and the set, on workers if that pays."""
-        left_out = {s: without for s in sets if (without := self.result.left_out_by(s))}
-        task = SetTask(partial(_on_part, function, self.parts, left_out), self.sample.labels)
-        with SetRunner(task, len(sets), n_jobs) as runner:
-            return {columns: result for batch in runner.run(sets) for columns, result in batch}
+        return self._map(function, {s: self.result.left_out_by(s) for s in sets}, n_jobs)
+
+    def _map(
+        self, function: PartFunction, left_out: LeftOut, n_jobs: int | None
+    ) -> dict[Columns, Any]:
+        some = {columns: without for columns, without in left_out.items() if without}
+        task = SetTask(partial(_on_part, function, self.parts, some), self.sample.labels)
+        with SetRunner(task, len(left_out), n_jobs) as runner:
+            return {s: result for batch in runner.run(list(left_out)) for s, result in batch}
 
 
 @dataclass(frozen=True)
@@ -162,9 +177,9 @@ class _BandJob:
     def __call__(
         self, part: Part | None, columns: Columns, refits: Refits | None = None
     ) -> tuple[Band, Refits | None]:
-        query = self.query
-        if part is None:
-            is_chance = bool(query.shape) or self.resampling.horizon is not None
+        query, horizon = self.query, self.resampling.horizon
+        if part is None or not (horizon is None or part.sample.follows_up_to(horizon)):
+            is_chance = bool(query.shape) or horizon is not None
             limits = query.within((0, 1) if is_chance else (-np.inf, np.inf))
             return query.constant_band(np.nan, *limits), None
         refits = refits or part.models.refits(part.inner(columns), self.resampling, self.budget)
@@ -189,12 +204,7 @@ class _BandJob:
         return band
 
 
-def _on_part(
-    function: Callable[[Part | None, Columns], Any],
-    parts: Parts,
-    left_out: dict[Columns, Any],
-    columns: Columns,
-) -> Any:
+def _on_part(function: PartFunction, parts: Parts, left_out: LeftOut, columns: Columns) -> Any:
     return function(parts(columns, left_out.get(columns, ())), columns)
 
 

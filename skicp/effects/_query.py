@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import reduce
 from numbers import Integral, Real
 from typing import Any
 
@@ -17,8 +16,9 @@ from skicp.effects._bootstrap import SCHEMES, Resampling
 from skicp.effects._predictor import models_probabilities, predictor_of
 from skicp.effects._result import Effect
 from skicp.effects._support import warn_if_outside
-from skicp.exceptions import AssumptionWarning, ModelRejectedError
-from skicp.sets import minimal_sets, union
+from skicp.effects._union import unite, warn_if_unsettled
+from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
+from skicp.sets import union
 
 _OPTIONS: Constraints = {
     "interval": [StrOptions({"confidence", "prediction"})],
@@ -73,8 +73,9 @@ def estimate_effect(
     )
     changed = tuple(k for k, column in enumerate(table) if column is not baseline[k])
     warn_if_outside([table, baseline] if is_contrast else [table], union(chosen), changed, sample)
+    moved = tuple(k for k in changed if replace(query, baseline=baseline).moved_rows((k,)).any())
     if sets is None:
-        _warn_if_screened_out(result, replace(query, baseline=baseline), changed)
+        _warn_if_screened_out(result, moved)
     if sample.drops_missing:
         query = _allow_for_holes(query, [s for s in chosen if not query.is_zero(s)])
     resampling = Resampling(
@@ -89,18 +90,11 @@ def estimate_effect(
         estimate, lower, upper = (
             side if codes is None else side[:, codes] for side in bands[columns]
         )
-        per_set[result.named(columns)] = Effect(
-            estimate, lower, upper, 1 - query.alpha, {}, classes
-        )
-    minimal = [per_set[result.named(columns)].estimate for columns in minimal_sets(chosen)]
-    return Effect(
-        np.mean([values for values in minimal if not np.isnan(values).all()] or minimal, axis=0),
-        reduce(np.minimum, (effect.lower for effect in per_set.values())).copy(),
-        reduce(np.maximum, (effect.upper for effect in per_set.values())).copy(),
-        max(1 - 2 * query.alpha, 0.0),
-        per_set,
-        classes,
-    )
+        per_set[columns] = Effect(estimate, lower, upper, 1 - query.alpha, {}, classes)
+    _warn_if_past_follow_up(fit, chosen, resampling.horizon)
+    effect = unite(per_set, moved, result, sets is not None)
+    warn_if_unsettled(effect, moved, result, sets is not None)
+    return effect
 
 
 def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
@@ -115,7 +109,7 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
         )
     if fit.sample.durations is not None:
         _check_horizon(options["horizon"], fit.sample.durations, fit.sample.targets[0].values)
-    if options["sets"] is None and not fit.result.accepted:
+    if options["sets"] is None and fit.result.all_rejected:
         raise ModelRejectedError(
             "Every set was rejected, so the data support no model of an intervention. See "
             "summary() for what to try, or pass sets=[...] to assume one."
@@ -137,9 +131,25 @@ def _check_horizon(horizon: float | None, durations: Array, events: Array) -> No
         )
 
 
-def _warn_if_screened_out(result: SearchResult, query: Query, changed: Columns) -> None:
+def _warn_if_past_follow_up(fit: Fit, sets: list[Columns], horizon: float | None) -> None:
+    if horizon is None:
+        return
+    for columns in sets:
+        rows = fit.sample.usable_rows(columns, fit.result.left_out_by(columns))
+        if rows.any() and not fit.sample.only(()).take(rows).follows_up_to(horizon):
+            warnings.warn(
+                f"The rows of the set {fit.result.named(columns)} are not followed up to "
+                f"horizon={horizon:g}, or have no event by then. It gives no estimate, and its "
+                "band holds every value. Use another horizon.",
+                ExtrapolationWarning,
+                stacklevel=5,
+            )
+            return
+
+
+def _warn_if_screened_out(result: SearchResult, moved: Columns) -> None:
     searched = result.space.columns
-    if removed := tuple(k for k in changed if k not in searched and query.moved_rows((k,)).any()):
+    if removed := tuple(k for k in moved if k not in searched):
         warnings.warn(
             f"Screening removed {result.named(removed[:10])}, so their effect of zero is assumed, "
             "not estimated. To estimate it, screen less or name them in sets=[...].",

@@ -15,7 +15,8 @@ class Effect:
     Attributes
     ----------
     estimate : ndarray
-        The mean of the estimates of the minimal sets.
+        The mean of the estimates of the minimal sets. Unless `decided`, it mixes effects with
+        zeros, and is no estimate of either.
     lower, upper : ndarray
         The union of the bands of all sets that were not rejected.
     confidence_level : float
@@ -25,6 +26,11 @@ class Effect:
         From each set to its own :class:`Effect`.
     classes : ndarray or None
         For a classifier, the class of each column.
+    decided : bool
+        False if some of the sets hold a moved column and others hold none.
+    if_parent : Effect or None
+        The effect over the sets that hold a moved column: what it is, if that column is a cause.
+        None if no set holds one.
     """
 
     estimate: Array
@@ -33,6 +39,13 @@ class Effect:
     confidence_level: float
     per_set: dict[tuple[Label, ...], "Effect"] = field(default_factory=dict, repr=False)
     classes: Array | None = field(default=None, repr=False)
+    decided: bool = True
+    if_parent: "Effect | None" = None
+
+    def __repr__(self) -> str:
+        names = ["estimate", "lower", "upper", "confidence_level", "decided"]
+        names += ["if_parent"] * (not self.decided)
+        return f"Effect({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def of_class(self, label: Any = None) -> "Effect":
         """Return the effect on one class's probability.
@@ -55,7 +68,8 @@ class Effect:
         k = 1 if label is None else known.index(label)
         per_set = {labels: effect.of_class(label) for labels, effect in self.per_set.items()}
         sides = (self.estimate[:, k], self.lower[:, k], self.upper[:, k])
-        return Effect(*sides, self.confidence_level, per_set)
+        if_parent = self.if_parent and self.if_parent.of_class(label)
+        return Effect(*sides, self.confidence_level, per_set, None, self.decided, if_parent)
 
     def to_frame(self) -> Any:
         """Return ``estimate``, ``lower`` and ``upper`` as a table.
@@ -65,8 +79,13 @@ class Effect:
         data frame
             From pandas if it is installed, else from polars. Rows are in the order of `X`.
             A classifier's has one row per row and class, and the columns ``row`` and ``class``.
+            An undecided effect also has ``decided``, ``estimate_if_parent``,
+            ``lower_if_parent`` and ``upper_if_parent``.
         """
         columns = {name: np.ravel(getattr(self, name)) for name in ("estimate", "lower", "upper")}
+        if self.if_parent is not None and not self.decided:
+            other = {f"{n}_if_parent": np.ravel(getattr(self.if_parent, n)) for n in columns}
+            columns |= {"decided": np.zeros(self.estimate.size, dtype=bool), **other}
         if self.classes is not None:
             rows, codes = np.indices(self.estimate.shape).reshape(2, -1)
             columns = {"row": rows, "class": self.classes[codes], **columns}

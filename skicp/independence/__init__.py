@@ -24,10 +24,10 @@ from skicp.independence._registry import (
     tolerance_of,
     with_tolerance,
 )
-from skicp.independence._residual_covariance import ResidualCovarianceTest
+from skicp.independence._residual_covariance import ResidualCovarianceTest, strongest_score
 from skicp.independence._residual_distribution import ResidualDistributionTest
 from skicp.independence._residual_prediction import ResidualPredictionTest
-from skicp.independence._statistics import TOO_PERSISTENT, least_tolerances, violation
+from skicp.independence._statistics import TOO_PERSISTENT, least_tolerances, set_pvalue, violation
 from skicp.independence._target_prediction import TargetPredictionTest
 
 __all__ = [

@@ -304,6 +304,24 @@ class _Block:
             )
 
 
+def strongest_score(test: Any, sample: Sample) -> tuple[Array, Finding] | None:
+    """Return the score that differs most given all of a sample's candidates, and what it is."""
+    is_ours = isinstance(test, ResidualCovarianceTest)
+    model = resolve_regressor(test.regressor if is_ours else None)
+    try:
+        blocks = _Prepared(model, 0.0, 0, sample)._compare(tuple(range(len(sample.candidates))))
+    except UntestableError:
+        return None
+    found = [
+        (block.scores.rows[k], finding)
+        for block in blocks
+        for k, finding in zip(
+            np.argsort(-block.comparison.statistics), block.findings(), strict=True
+        )
+    ]
+    return min(found, key=lambda pair: pair[1].pvalue, default=None)
+
+
 def _prepare_part(
     model: Any,
     tolerance: float,

@@ -129,13 +129,17 @@ class EffectCurveDisplay:
         ax.fill_between(
             self.grid, effect.lower, effect.upper, color=_style.HIGHLIGHT, alpha=0.15, label=union
         )
-        ax.plot(
-            self.grid, effect.estimate, color=_style.HIGHLIGHT, lw=2, label="Estimate", zorder=3
-        )
+        name = "Estimate" if effect.decided else "Estimate (undecided: mixed with zeros)"
+        ax.plot(self.grid, effect.estimate, color=_style.HIGHLIGHT, lw=2, label=name, zorder=3)
+        if effect.if_parent is not None and not effect.decided:
+            name = "Estimate if it is a cause"
+            ax.plot(self.grid, effect.if_parent.estimate, "k--", lw=2, label=name, zorder=3)
         for k, (labels, band) in enumerate(effect.per_set.items()):
             color = _style.COLORS[k] if are_named else _style.MUTED
             lines = ax.plot(self.grid, np.transpose([band.lower, band.upper]), color=color, lw=0.8)
-            if are_named or k == 0:
+            if not (band.lower.any() or band.upper.any()):
+                lines[0].set(label=f"{_style.set_name(labels)}: exactly 0" * are_named, lw=3)
+            elif are_named or k == 0:
                 others = f"Each of {len(effect.per_set)} sets"
                 lines[0].set_label(_style.set_name(labels) if are_named else others)
         ax.axhline(0, color="black", lw=0.6)

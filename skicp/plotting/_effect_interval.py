@@ -101,6 +101,11 @@ class EffectIntervalDisplay:
         ax.scatter(
             effect.estimate[order], range(n_rows), c="black", s=12 if are_named else 2, zorder=3
         )
+        if effect.if_parent is not None and not effect.decided:
+            other = effect.if_parent.estimate[order]
+            name = "Estimate if it is a cause, which the data do not decide"
+            ax.plot(other, range(n_rows), "D", ms=4, color=_style.THRESHOLD, label=name)
+            ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
         ax.axvline(0, color="black", lw=0.6)
         if are_named:
             _style.label_rows(ax, [names[position] for position in order])

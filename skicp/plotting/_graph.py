@@ -23,6 +23,8 @@ class GraphDisplay:
         All variables. Those without an edge are counted, not drawn.
     rejected : sequence of labels, default=()
         The targets for which every set was rejected, which are drawn in grey.
+    fragile : sequence of (cause, effect), default=()
+        The fragile edges, which are dashed.
 
     Attributes
     ----------
@@ -37,7 +39,9 @@ class GraphDisplay:
         edges: Sequence[tuple[Any, Any]],
         variables: Sequence[Any],
         rejected: Sequence[Any] = (),
+        fragile: Sequence[tuple[Any, Any]] = (),
     ) -> None:
+        self.fragile = fragile
         self.edges = edges
         self.variables = variables
         self.rejected = rejected
@@ -60,8 +64,8 @@ class GraphDisplay:
         """
         check_is_fitted(estimator)
         graph = estimator.result_
-        rejected = [target for target, fit in graph.fits.items() if not fit.result.accepted]
-        return cls(estimator.edges_, graph.variables, rejected).plot(ax)
+        rejected = [target for target, fit in graph.fits.items() if fit.result.all_rejected]
+        return cls(estimator.edges_, graph.variables, rejected, graph.fragile).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -98,6 +102,7 @@ class GraphDisplay:
             arrow = {
                 "arrowstyle": "-|>",
                 "color": _style.THRESHOLD if in_cycle else "#444444",
+                "linestyle": "--" if (nodes[cause], nodes[effect]) in self.fragile else "-",
                 "connectionstyle": f"arc3,rad={bend}",
                 "patchA": boxes[cause].get_bbox_patch(),
                 "patchB": boxes[effect].get_bbox_patch(),
@@ -108,6 +113,7 @@ class GraphDisplay:
         if hidden := len(self.variables) - len(nodes):
             notes.append(f"{hidden} variable(s) have no edge.")
         notes += ["Grey: every set was rejected."] * bool(used.intersection(self.rejected))
+        notes += ["Dashed: fragile."] * bool(self.fragile)
         notes += ["Orange: a cycle."] * bool(is_cyclic.any())
         ax.set(xlim=(-0.5, n_layers - 0.5), ylim=(1.1, -0.1))
         ax.set_title(" ".join(notes), fontsize=9, wrap=True)

@@ -53,7 +53,11 @@ class SetPValueDisplay:
             The display.
         """
         alpha = fit_of(estimator).result.alpha
-        return cls(estimator.set_pvalues_, estimator.screened_candidates_, alpha).plot(ax)
+        untested = set(estimator.untested_sets_)
+        tested = {s: p for s, p in estimator.set_pvalues_.items() if s not in untested}
+        if not tested:
+            raise ValueError("No set could be tested, so there is no p-value. See summary().")
+        return cls(tested, estimator.screened_candidates_, alpha).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

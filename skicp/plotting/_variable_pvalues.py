@@ -56,7 +56,7 @@ class VariablePValueDisplay:
             The display.
         """
         result = fit_of(estimator).result
-        title = "" if result.accepted else "Every set was rejected: no conclusion"
+        title = "" if result.accepted else "No set was accepted: no conclusion"
         pvalues = estimator.pvalues_[list(result.space.free)]
         return cls(
             pvalues, result.named(result.space.free), result.n_stages * result.alpha, title

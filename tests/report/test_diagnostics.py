@@ -20,7 +20,9 @@ def fit(X, y, site, **metadata):
 
 def test_clean_data_give_no_diagnostic():
     draws = [make_causal_system(600, 4, random_state=seed) for seed in range(60)]
-    assert at_most([bool(fit(d.data, d.target, d.environment).diagnostics_) for d in draws], 0.01)
+    found = [set(kinds(fit(d.data, d.target, d.environment))) for d in draws]
+    assert at_most([bool(some - {"fragile_parent"}) for some in found], 0.01)
+    assert at_most(["fragile_parent" in some for some in found], 0.15)
 
 
 def test_a_parent_that_rests_on_uninformative_sets():

@@ -1,6 +1,5 @@
 """A test that is ready to evaluate sets, and what it returns."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skicp._base import warn
 from skicp._data import Array, Columns, Label, UntestableError
 from skicp.exceptions import LowPowerWarning
 
@@ -99,9 +99,9 @@ class PreparedTest(ABC):
             )
             if has_groups and self.best_case > USUAL_ALPHA:
                 raise UntestableError(message)
-            warnings.warn(message, LowPowerWarning, stacklevel=4)
+            warn(message, LowPowerWarning, stacklevel=4)
         if self.smallest_pvalue > alpha:
-            warnings.warn(
+            warn(
                 f"The smallest p-value that these null draws can give is "
                 f"{self.smallest_pvalue:.3g}, so no set can be rejected at alpha={alpha:g}. "
                 "Raise n_draws.",

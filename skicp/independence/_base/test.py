@@ -1,6 +1,5 @@
 """The base class of all tests: prepare once on a sample, then evaluate any set."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags
 
-from skicp._base import Estimator, accepts_nan, draw_seed, one_blas_thread
+from skicp._base import Estimator, accepts_nan, draw_seed, one_blas_thread, warn
 from skicp._compat import Constraints, HasMethods, Interval, StrOptions, check_parameters
 from skicp._data import (
     Array,
@@ -113,7 +112,7 @@ class IndependenceTest(Estimator, ABC):
         notes = [*self._dependence_notes(sample, name), *self._check_support(sample)]
         for message, category in notes:
             if category:
-                warnings.warn(message, category, stacklevel=3)
+                warn(message, category, stacklevel=3)
         seed = draw_seed(getattr(self, "random_state", 0))
         prepared = self._prepare_for_holes(sample, seed)
         prepared.notes += tuple(message for message, _ in notes)
@@ -181,7 +180,7 @@ class IndependenceTest(Estimator, ABC):
         verdict = prepared.evaluate(columns)
         if verdict.untested:
             message = f"Nothing could be tested, so the p-value is 1. {verdict.untested}"
-            warnings.warn(message, LowPowerWarning, stacklevel=3)
+            warn(message, LowPowerWarning, stacklevel=3)
         if not 0 <= verdict.pvalue <= 1:
             raise ValueError(
                 f"{type(self).__name__} found no p-value ({verdict.pvalue}). Look for extreme "

@@ -41,6 +41,14 @@ def as_given(columns: Sequence[Column], library: str, n_rows: int) -> Any:
         values = {k: v.tolist() if v.dtype == object else v for k, v in values.items()}
     frame = to_frame(values, library, n_rows)
     for column in columns:
+        if library != "pandas" and getattr(values[column.label], "dtype", None) == np.float64:
+            # In polars and Arrow, NaN is a number, and a missing value is null.
+            number = nw.col(str(column.label))
+            frame = (
+                nw.from_native(frame)
+                .with_columns(nw.when(~number.is_nan()).then(number))
+                .to_native()
+            )
         if column.kind != "category":
             continue
         if library == "pandas":

@@ -137,6 +137,15 @@ def _indexes(inputs: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield name, data.index
 
 
+def date_index(inputs: Mapping[str, Any]) -> RawColumn | None:
+    """Return the dates or periods in the pandas index of some inputs, if it has any."""
+    for _, index in _indexes(inputs):
+        for level in map(index.get_level_values, range(index.nlevels)):
+            if level.inferred_type in ("datetime64", "datetime", "date", "period"):
+                return read_vector(level, "index", "The index")
+    return None
+
+
 def count_columns(data: Any) -> int:
     """Count a table's columns without reading them; 0 if it is no table."""
     if isinstance(data, Mapping):

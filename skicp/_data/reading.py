@@ -24,6 +24,7 @@ from skicp._data.variables import (
     as_environment,
     as_groups,
     as_time,
+    check_not_empty,
     time_as_environment,
 )
 
@@ -107,6 +108,10 @@ def assemble(
     n_given, drops = len(y[0].values), reading.missing == "drop"
     check_lengths(n_given, {"X": given.table, "y": y, **given.roles})
     if drops:
+        for raw in y:
+            check_not_empty(raw, "y")
+        for raw in given.roles["environment"]:
+            check_not_empty(raw, "environment")
         present = complete_rows([*y, *given.roles["environment"]])
         if not present.all():
             given, y = given.take(present), [raw.take(present) for raw in y]
@@ -141,6 +146,7 @@ def assemble(
         durations,
         over_time=not environments,
         drops_missing=drops,
+        in_seconds=is_survival and y[1].kind == "duration",
     )
     if for_search:
         _check_candidates(sample, len(given.table))

@@ -35,6 +35,10 @@ class Column:
     kind: Kind = "number"
     ordered: bool = False
 
+    @property
+    def is_empty(self) -> bool:
+        return bool(np.isnan(self.values[:1]).all() and np.isnan(self.values).all())
+
     def take(self, rows: Array | slice) -> "Column":
         return replace(self, values=self.values[rows])
 
@@ -81,6 +85,8 @@ class Sample:
     drops_missing: bool = False
     # Groups were routed here, but only name the environments.
     ignores_groups: bool = False
+    # The times of a survival target were given as durations.
+    in_seconds: bool = False
 
     @property
     def n_rows(self) -> int:

@@ -10,10 +10,12 @@ import numpy as np
 from skicp._data.building import to_records
 from skicp._data.frames import RawColumn, check_indexes_agree, read_table
 from skicp._data.sample import Array, Column, Sample
+from skicp._data.survival import as_survival, event_and_time, is_flag
 from skicp._data.variables import (
     as_column,
     check_finite,
     check_labels,
+    check_not_empty,
     check_spelling,
     level_of,
     recode,
@@ -21,6 +23,8 @@ from skicp._data.variables import (
 
 # "any" is for a test, which knows the kind by the type.
 Expected = Literal["number", "classes", "survival", "any"]
+# Each class has a model of its own, which all sets refit.
+_MOST_CLASSES = 500
 
 
 def read_target_columns(y: Any, expected: Expected) -> tuple[list[RawColumn], bool]:
@@ -31,25 +35,20 @@ def read_target_columns(y: Any, expected: Expected) -> tuple[list[RawColumn], bo
     if not columns:
         raise ValueError("y has no columns. Pass the target.")
     is_record = bool(getattr(getattr(y, "dtype", None), "names", None))
-    has_one_flag = len(columns) == 2 and sum(raw.kind == "boolean" for raw in columns) == 1
-    if expected != "survival" and not (is_record and has_one_flag):
-        return columns, False
-    if expected in ("number", "classes"):
+    is_pair = is_record and len(columns) == 2
+    has_one_boolean = is_pair and sum(raw.kind == "boolean" for raw in columns) == 1
+    if has_one_boolean and expected in ("number", "classes"):
         raise ValueError(
             "y is a survival array of an event and a time, and reading it as two numbers would "
             "ignore censoring. Use NonlinearICPSurvival."
         )
-    if has_one_flag and columns[1].kind == "boolean":
-        columns.reverse()
-    events = columns[0].values[~np.isnan(columns[0].values)]
-    is_pair = len(columns) == 2 and all(raw.levels is None for raw in columns)
-    if not is_pair or not np.isin(events, (0, 1)).all() or columns[1].kind == "date":
-        raise ValueError(
-            "A survival target is a structured array of a boolean event and the time until it, "
-            "as from np.rec.fromarrays([event.astype(bool), time], names='event,time'). For a "
-            "number use NonlinearICP, and for classes NonlinearICPClassifier."
-        )
-    return columns, True
+    if has_one_boolean or expected == "survival":
+        return event_and_time(columns), True
+    if expected == "any" and is_pair and sum(map(is_flag, columns)) == 1:
+        (other,) = (raw for raw in columns if not is_flag(raw))
+        if other.levels is None and not np.any(other.values < 0):
+            return event_and_time(columns), True
+    return columns, False
 
 
 def as_targets(
@@ -58,9 +57,10 @@ def as_targets(
     """Return the targets, and the times of a survival target."""
     names = ["y"] if len(columns) == 1 else [f"Column {raw.label!r} of y" for raw in columns]
     for raw, where in zip(columns, names, strict=True):
+        check_not_empty(raw, where)
         check_finite(raw.values, where)
     if is_survival:
-        return _as_survival(*columns)
+        return as_survival(*columns)
     if expected == "classes":
         return (_as_classes(columns),), None
     return tuple(map(partial(_as_target, expected=expected), columns, names)), None
@@ -90,6 +90,10 @@ def sorted_classes(target: Column) -> tuple[Array, Array]:
     except TypeError:
         order = np.arange(len(levels))
     return levels[order], order
+
+
+def most_classes(n_rows: int) -> int:
+    return min(max(20, n_rows // 5), _MOST_CLASSES)
 
 
 def _as_target(raw: RawColumn, where: str, expected: Expected) -> Column:
@@ -125,24 +129,12 @@ def _as_classes(columns: list[RawColumn]) -> Column:
         raise ValueError(
             "y has only one class, so nothing can cause it to vary. Add rows of another class."
         )
-    if n_classes > max(20, len(raw.values) / 5):
+    if n_classes > (most := most_classes(len(raw.values))):
         raise ValueError(
-            f"y has {n_classes} classes in {len(raw.values)} rows. Merge rare classes, or use "
-            "NonlinearICP if it is a number."
+            f"y has {n_classes} classes in {len(raw.values)} rows, and the limit is {most}. "
+            "Merge rare classes, or use NonlinearICP if it is a number."
         )
     return as_column(raw)
-
-
-def _as_survival(event: RawColumn, time: RawColumn) -> tuple[tuple[Column, ...], Array]:
-    if n_negative := int((time.values < 0).sum()):
-        raise ValueError(
-            f"y has {n_negative} negative time(s). Pass the time from the start of follow-up."
-        )
-    if not event.values.any():
-        raise ValueError(
-            "y has no events: every row is censored. Check that True marks an observed event."
-        )
-    return (Column(event.label, event.values),), time.values
 
 
 def target_array(sample: Sample) -> Array:

@@ -1,11 +1,11 @@
 """Give a raw column its role (candidate, target, environment, label), or say why not."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
+from skicp._base import warn
 from skicp._data.frames import RawColumn, read_table
 from skicp._data.sample import Array, Column, UntestableError, codes_by_appearance, is_constant
 
@@ -16,6 +16,8 @@ _ROWS_PER_ENVIRONMENT = 5
 
 def as_candidate(raw: RawColumn, *, allow_nan: bool) -> Column:
     where = f"Column {raw.label!r} of X"
+    if not allow_nan:
+        check_not_empty(raw, where)
     check_finite(raw.values, where, allow_nan=allow_nan)
     if _is_nearly_unique(raw):
         raw = raw.as_numbers()
@@ -66,7 +68,7 @@ def as_environment(raw: RawColumn, environment_type: str) -> Column:
             f"{where} holds labels, so it cannot be continuous. Convert it to numbers, or use "
             "environment_type='auto'."
         )
-    return Column(raw.label, raw.values)
+    return Column(raw.label, raw.values, kind="date" if raw.kind == "date" else "number")
 
 
 def as_groups(raw: RawColumn, where: str = "groups") -> Array:
@@ -136,6 +138,14 @@ def check_finite(values: Array, where: str, *, allow_nan: bool = False) -> None:
         )
 
 
+def check_not_empty(raw: RawColumn, where: str) -> None:
+    if len(raw.values) and np.isnan(raw.values).all():
+        raise UntestableError(
+            f"{where} is empty: every value is missing (NaN). Remove that column, or check how it "
+            "was read; a comma at the end of each line of a file leaves such a one."
+        )
+
+
 def _looks_discrete(raw: RawColumn) -> bool:
     if raw.kind not in ("number", "date", "duration", "long integer"):
         return True
@@ -159,6 +169,7 @@ def level_of(raw: RawColumn, value: float) -> Any:
 
 
 def _check_labelled(raw: RawColumn, where: str, advice: str = "") -> None:
+    check_not_empty(raw, where)
     if n_missing := int((~np.isfinite(raw.values)).sum()):
         raise ValueError(
             f"{where} has {n_missing} missing or infinite label(s) (NaN, inf or blank). Label "
@@ -197,7 +208,7 @@ def check_spelling(raw: RawColumn, where: str) -> None:
         )
         if raw.kind == "text":
             raise ValueError(f"{message}; if they do differ, use a categorical dtype.")
-        warnings.warn(f"{message}. They are kept apart.", UserWarning, stacklevel=2)
+        warn(f"{message}. They are kept apart.", UserWarning, stacklevel=2)
         return
 
 

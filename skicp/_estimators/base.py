@@ -51,7 +51,7 @@ from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence import (
     COMMON_CONSTRAINTS,
     TOLERANCES,
-    IndependenceTest,
+    drops_missing,
     inherit,
     instantiate,
     preparable,
@@ -272,9 +272,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         test, environment_type = self._test(), self.environment_type
         if environment_type == "auto":
             environment_type = getattr(test, "environment_type", "auto")
-        drops = self.missing == "drop" or (
-            isinstance(test, IndependenceTest) and getattr(test, "missing", "") == "drop"
-        )
+        drops = self.missing == "drop" or drops_missing(test)
         allow_nan = accepts_nan(preparable(test)) and not self.linear_first
         return Reading(environment_type, allow_nan, "drop" if drops else "raise", self._target)
 

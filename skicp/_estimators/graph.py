@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skicp._base import Estimator
@@ -26,17 +25,24 @@ from skicp._data import (
 )
 from skicp._estimators.base import BaseICP, forget_fit
 from skicp._estimators.classifier import NonlinearICPClassifier
-from skicp._estimators.graph_targets import FittedTargets, Targets, acting_environments
+from skicp._estimators.graph_targets import (
+    FittedTargets,
+    Targets,
+    acting_environments,
+    notes_on_models,
+    suited_to,
+)
 from skicp._estimators.regressor import NonlinearICP
 from skicp._report import (
     Summary,
     assumption_warning,
     graph_diagnostics,
     likely_set,
+    listed,
     summarize_graph,
 )
 from skicp._search import Edge, Fit, GraphFit, Progress, SetRunner, SetTask
-from skicp.exceptions import AssumptionWarning
+from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 _MOST_UNSCREENED, _SCREENED = 12, 8
 
@@ -50,10 +56,10 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     Parameters
     ----------
     estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
-        Its own `alpha` is replaced. None is :class:`NonlinearICP`, or the classifier for a
-        column of more than two labels. Past 12 variables it screens them down to 8, and
-        without `interventions` it allows each target one invalid environment, if those are
-        discrete.
+        Its own `alpha` is replaced. A target of the other kind gets the other class, with the
+        same settings and the default model. Past 12 variables, None screens them down to 8;
+        without `interventions` it allows each target one invalid environment, if there are
+        three or more.
     alpha : float, default=0.05
         The most that the chance of any wrong edge may be. The targets share it equally.
     n_jobs : int, optional
@@ -161,6 +167,13 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         self._fit(
             X, {"environment": environment, "groups": groups, "time": time}, interventions, targets
         )
+        if rejected := self.result_.rejected:
+            warnings.warn(
+                f"Every set was rejected for the target(s) {listed(rejected)}, so these data "
+                "support no conclusion about their causes. See summary().",
+                ModelRejectedWarning,
+                stacklevel=2,
+            )
         if self.diagnostics_:
             warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=2)
         return self
@@ -245,6 +258,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         )
         settings, notes = self._defaults(given, len(variables), interventions is None)
         estimators = {k: self._estimator_for(given.table[k], settings, len(chosen)) for k in chosen}
+        notes += notes_on_models(self.estimator, estimators, given)
         first = estimators[chosen[0]]
         first._plan().refuse_if_hopeless(len(variables) - 1)
         # Faults of the table itself are raised here, and not once per target.
@@ -276,8 +290,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         if self.estimator is None and n_variables > _MOST_UNSCREENED:
             settings["screening"] = _SCREENED
         if self.estimator is None and is_blind and len(given.roles["environment"]) == 1:
-            is_discrete = as_environment(given.roles["environment"][0], "auto").levels is not None
-            settings["max_invalid_environments"] = int(is_discrete)
+            levels = as_environment(given.roles["environment"][0], "auto").levels
+            settings["max_invalid_environments"] = int(len(levels or ()) > 2)
         used, notes = settings if self.estimator is None else vars(self.estimator), []
         if (screening := used.get("screening")) is not None:
             notes.append(
@@ -295,11 +309,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     def _estimator_for(
         self, target: RawColumn, settings: dict[str, Any], n_targets: int
     ) -> BaseICP:
-        if self.estimator is None:
-            has_classes = len(target.levels or ()) > 2 and target.kind != "long integer"
-            estimator = (NonlinearICPClassifier if has_classes else NonlinearICP)(**settings)
-        else:
-            estimator = clone(self.estimator)
+        estimator = suited_to(target, self.estimator or NonlinearICP(**settings))
         known = [label for label in as_labels(estimator.always_include) if label != target.label]
         estimator.set_params(alpha=self.alpha / n_targets, always_include=known or None)
         check_parameters(estimator)

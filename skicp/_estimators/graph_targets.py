@@ -11,6 +11,7 @@ from skicp._base import collected_warnings
 from skicp._data import (
     Columns,
     Label,
+    RawColumn,
     RawInput,
     Sample,
     Schema,
@@ -18,10 +19,13 @@ from skicp._data import (
     as_labels,
     assemble,
     level_of,
+    most_classes,
     positions_of,
     read_vector,
 )
 from skicp._estimators.base import BaseICP
+from skicp._estimators.classifier import NonlinearICPClassifier
+from skicp._estimators.regressor import NonlinearICP
 from skicp._report import diagnose, listed
 from skicp._search import Fit, Progress, find_invariant_sets
 
@@ -97,6 +101,31 @@ class FittedTargets(Mapping[Label, BaseICP]):
 
     def __repr__(self) -> str:
         return f"<fitted estimators of {listed(list(self))}>"
+
+
+def suited_to(target: RawColumn, estimator: BaseICP) -> BaseICP:
+    """Return a copy of an estimator, or one with its settings that can take the target."""
+    if isinstance(estimator, NonlinearICPClassifier):
+        distinct = np.unique(target.values[~np.isnan(target.values)])
+        is_coded = not np.any(distinct % 1) and len(distinct) <= most_classes(len(target.values))
+        fits, other = target.levels is not None or len(distinct) <= 2 or is_coded, NonlinearICP
+    else:
+        fits = len(target.levels or ()) <= 2 or target.kind == "long integer"
+        other = NonlinearICPClassifier  # type: ignore[assignment]
+    settings = clone(estimator).get_params(deep=False)
+    del settings[estimator._model_parameter]
+    return clone(estimator) if fits else other(**settings)
+
+
+def notes_on_models(
+    estimator: BaseICP | None, estimators: dict[int, BaseICP], given: RawInput
+) -> tuple[str, ...]:
+    """Say where the user's model could not be used."""
+    if estimator is None or getattr(estimator, estimator._model_parameter) is None:
+        return ()
+    others = [given.table[k].label for k, e in estimators.items() if type(e) is not type(estimator)]
+    note = f"Your model does not suit the kind of {listed(others)}, so the default was used there."
+    return (note,) * bool(others)
 
 
 def acting_environments(

@@ -49,7 +49,7 @@ class InterventionMixin:
             Redraw noise by row, by whole group, in blocks of time, or in windows that suit a
             series. ``"auto"`` follows what `fit` was given; see :doc:`/interventions`.
         n_bootstrap : int, default=200
-            The number of bootstrap draws.
+            The number of bootstrap draws, from 20 to 100,000.
         block_length : int, default=3
             The length of a block, in time steps.
 

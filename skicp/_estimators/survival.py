@@ -1,9 +1,12 @@
 """NonlinearICPSurvival: the causes of the time until an event."""
 
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
-from skicp._compat import Interval
+import numpy as np
+
+from skicp._compat import HasMethods, Interval
 from skicp._data import Array, Label, check_indexes_agree
 from skicp._estimators.base import BaseICP
 from skicp._estimators.docs import with_shared_docs
@@ -15,8 +18,8 @@ from skicp.regression import SplineSurvival, concordance
 class NonlinearICPSurvival(BaseICP):
     """Find the causes of the time until an event, which may be censored.
 
-    It works as :class:`NonlinearICP` does. `y` is a structured array of a boolean event and a
-    time, as in scikit-survival. Effects are on the chance of surviving past a horizon. See
+    It works as :class:`NonlinearICP` does. `y` is a structured array, as in scikit-survival, or
+    a table: a boolean or 0/1 event, and a time. Effects are on the chance of surviving past a horizon. See
     :doc:`/targets`.
 
     Parameters
@@ -25,7 +28,7 @@ class NonlinearICPSurvival(BaseICP):
         The Cox model of the target given a set. None is :class:`~skicp.regression.SplineSurvival`
         for tests and bands, and an average of Cox models for :doc:`predictions </prediction>`.
     {parameters}
-    horizon : float, optional
+    horizon : float or duration, optional
         The time that effects refer to, unless a call names another.
 
     Attributes
@@ -43,11 +46,17 @@ class NonlinearICPSurvival(BaseICP):
 
     _parameter_constraints = {
         "estimator": [SplineSurvival, None],
-        "horizon": [Interval(Real, 0, None, closed="left"), None],
+        "horizon": [
+            timedelta,
+            np.timedelta64,
+            HasMethods(["as_py"]),
+            Interval(Real, 0, None, closed="left"),
+            None,
+        ],
         **BaseICP._parameter_constraints,
     }
     _model_parameter, _target = "estimator", "survival"
-    horizon: float | None
+    horizon: Any
 
     def __init__(
         self,
@@ -74,7 +83,7 @@ class NonlinearICPSurvival(BaseICP):
         random_state: Any = None,
         verbose: int = 0,
         memory: Any = None,
-        horizon: float | None = None,
+        horizon: Any = None,
     ) -> None:
         self._store(locals())
 
@@ -112,7 +121,7 @@ class NonlinearICPSurvival(BaseICP):
         return concordance(self.predict(X), y, self.result_.sample.drops_missing)
 
     def predict_intervention(
-        self, X: Any, do: Any = None, *, horizon: float | None = None, **options: Any
+        self, X: Any, do: Any = None, *, horizon: Any = None, **options: Any
     ) -> Effect:
         """Estimate the chance of surviving past `horizon` under an intervention, with a band.
 
@@ -120,9 +129,9 @@ class NonlinearICPSurvival(BaseICP):
         ----------
         X, do
             As in :meth:`NonlinearICP.predict_intervention`.
-        horizon : float, optional
-            A time within the follow-up, in seconds if the times were durations. The default is
-            the estimator's.
+        horizon : float or duration, optional
+            A time within the follow-up: a duration if the times were durations, else a number.
+            The default is the estimator's.
         **options : dict
             The other arguments of :meth:`NonlinearICP.predict_intervention`.
 
@@ -134,7 +143,7 @@ class NonlinearICPSurvival(BaseICP):
         return self._effect(X, do, self._options(horizon, options), is_contrast=False)
 
     def average_causal_effect(
-        self, X: Any, do: Any, *, horizon: float | None = None, **options: Any
+        self, X: Any, do: Any, *, horizon: Any = None, **options: Any
     ) -> Effect:
         """Estimate how an intervention changes the chance of surviving past `horizon`.
 
@@ -142,7 +151,7 @@ class NonlinearICPSurvival(BaseICP):
         ----------
         X, do
             As in :meth:`NonlinearICP.average_causal_effect`.
-        horizon : float, optional
+        horizon : float or duration, optional
             As in :meth:`predict_intervention`.
         **options : dict
             The other arguments of :meth:`NonlinearICP.average_causal_effect`.
@@ -154,7 +163,7 @@ class NonlinearICPSurvival(BaseICP):
         """
         return self._effect(X, do, self._options(horizon, options), is_contrast=True)
 
-    def _options(self, horizon: float | None, given: dict[str, Any]) -> dict[str, Any]:
+    def _options(self, horizon: Any, given: dict[str, Any]) -> dict[str, Any]:
         defaults = BaseICP.predict_intervention.__kwdefaults__ or {}
         if unknown := given.keys() - defaults.keys():
             raise TypeError(f"Unknown argument {min(unknown)!r}. Use horizon or {list(defaults)}.")

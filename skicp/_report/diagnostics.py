@@ -9,6 +9,7 @@ import numpy as np
 
 from skicp import sets
 from skicp._base import one_blas_thread
+from skicp._report.columns import coded_values, copies
 from skicp._report.render import Alert, braces, listed
 from skicp._report.rows import count_repeats, row_autocorrelation
 from skicp._search import Fit
@@ -121,6 +122,45 @@ def _constant_candidates(fit: Fit) -> Iterator[str]:
         )
 
 
+def _coded_values(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    named = {f"Column {column.label}": column for column in sample.candidates}
+    for target in sample.targets:
+        named["The target" if len(sample.targets) == 1 else f"Target {target.label}"] = target
+    numbers = {
+        name: c.values for name, c in named.items() if c.levels is None and c.kind == "number"
+    }
+    if sample.durations is not None and not sample.in_seconds:
+        numbers["The target's time"] = sample.durations
+    for name, values in numbers.items():
+        if codes := coded_values(values):
+            yield (
+                f"{name} has the value {listed([f'{code:.12g}' for code in codes])} in "
+                f"{np.isin(values, codes).sum():,} rows, far outside the rest. If that is a code "
+                "for a missing value, a correlate stands in for the column there, and can be named "
+                "as a parent. Replace it with NaN, and use missing='drop'."
+            )
+
+
+def _empty_columns(fit: Fit) -> Iterator[str]:
+    if empty := [column.label for column in fit.sample.candidates if column.is_empty]:
+        yield (
+            f"Empty, and so left out of the search: {listed(empty)}. Remove such a column. If it "
+            "should hold a possible cause, that cause is hidden."
+        )
+
+
+def _copied_environment(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    for column in sample.select(fit.result.space.columns):
+        if any(copies(column, environment) for environment in sample.environments):
+            yield (
+                f"{column.label} all but copies the environment, so every set that holds it "
+                "passes: parents are missed, or it is named itself. Remove it from X. If it is a "
+                "lag, choose what add_lags lags with columns=[...]."
+            )
+
+
 def _imputed_values(fit: Fit) -> Iterator[str]:
     sample = fit.sample
     holed = [c.label for c in sample.select(fit.result.space.columns) if np.isnan(c.values).any()]
@@ -197,6 +237,9 @@ def _few_events(fit: Fit) -> Iterator[str]:
 
 
 _CHECKS: dict[str, Callable[[Fit], Iterator[str]]] = {
+    "coded_value": _coded_values,
+    "empty_column": _empty_columns,
+    "copied_environment": _copied_environment,
     "uninformative_sets": _uninformative_sets,
     "fragile_parent": _fragile_parents,
     "missing_values": _imputed_values,

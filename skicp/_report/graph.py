@@ -35,6 +35,8 @@ def summarize_graph(graph: GraphFit) -> Summary:
     results = {target: fit.result for target, fit in graph.fits.items()}
     fragile = f", of which {len(graph.fragile):,} fragile" * bool(graph.fragile)
     verdict = f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables{fragile}."
+    if not graph.fits:
+        verdict = "No conclusion: no target could be fitted."
     blocks: list[Block] = [Verdict(verdict), *alerts(graph_diagnostics(graph))]
     edges = [
         (
@@ -50,7 +52,7 @@ def summarize_graph(graph: GraphFit) -> Summary:
         (str(target), listed(levels)) for target, levels in graph.invalid_environments.items()
     ]
     blocks += _table(("Target", "Environments that seem to act on it"), acting)
-    if rejected := [target for target, result in results.items() if result.all_rejected]:
+    if rejected := graph.rejected:
         blocks.append(
             f"Every set was rejected, so an assumption fails, for: {listed(rejected, _MOST_ROWS)}."
         )
@@ -62,7 +64,7 @@ def summarize_graph(graph: GraphFit) -> Summary:
         )
     blocks += [
         Heading("Details"),
-        f"Each of {len(graph.fits):,} targets was tested at "
+        f"{len(graph.fits):,} of {graph.n_targets:,} targets were tested, each at "
         f"alpha={graph.alpha / graph.n_targets:.2g}, so the chance of any wrong edge is at most "
         f"{graph.alpha:g}, if the assumptions hold. A missing edge is no evidence of absence.",
     ]

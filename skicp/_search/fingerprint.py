@@ -2,24 +2,19 @@
 
 import copyreg
 import dis
-import hashlib
-import importlib
 import inspect
 import logging
-import os
 import re
-import site
-import sys
-import sysconfig
 import types
 from collections.abc import Iterator
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import joblib
 import numpy as np
 from sklearn.base import BaseEstimator, clone
+
+from skicp._search.sources import installed, source_digests
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(Ellipsis))
 # What Python or scikit-learn put on a class, some of it only once the class is used.
@@ -33,9 +28,14 @@ class OpaqueError(Exception):
 
 
 def fingerprint(value: Any) -> Any:
-    """Follow the user's code to all that it reads. Installed code is known by version and file."""
+    """Describe a value as it is in memory, and hash the user's source files that it comes from.
+
+    The walk sees notebooks, and constants that were set at run time. The files cover whatever
+    code the walk fails to reach.
+    """
     try:
-        return _Walk()(value)
+        walk = _Walk()
+        return walk(value), source_digests(walk.modules)
     except RecursionError as error:
         raise OpaqueError("a deeply nested setting") from error
 
@@ -44,6 +44,7 @@ class _Walk:
     def __init__(self) -> None:
         # The objects are kept, so that no id is used again.
         self.seen: dict[int, tuple[int, Any]] = {}
+        self.modules: set[str] = set()
 
     def __call__(self, value: Any) -> Any:
         if type(value) in _PLAIN or isinstance(value, np.generic):
@@ -65,9 +66,10 @@ class _Walk:
         if type(value) in (set, frozenset):
             return [self(item) for item in sorted(value, key=repr)]
         if inspect.ismodule(value):
-            return _installed(value.__name__) or self._attributes(value)
+            self.modules.add(value.__name__)
+            return installed(value.__name__) or self._attributes(value)
         if inspect.isclass(value):
-            known = _installed(value.__module__)
+            known = installed(value.__module__)
             return value.__qualname__, known or (self(value.__bases__), self._attributes(value))
         if inspect.isfunction(value):
             return self._function(value)
@@ -97,7 +99,7 @@ class _Walk:
 
     def _function(self, function: Any) -> Any:
         cells = self(tuple(cell.cell_contents for cell in function.__closure__ or ()))
-        if known := _installed(function.__globals__.get("__name__")):
+        if known := installed(function.__globals__.get("__name__")):
             return function.__qualname__, known, cells
         instructions = list(_instructions(function.__code__))
         names = {step.argval for step in instructions if isinstance(step.argval, str)}
@@ -107,10 +109,10 @@ class _Walk:
         for step in instructions:
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
                 read[step.argval] = function.__globals__[step.argval]
-            elif step.opname == "IMPORT_NAME":
-                read[step.argval] = _imported(step.argval, function)
+        imported = list(_imports(instructions, function))
+        self.modules.add(function.__globals__.get("__name__", ""))
         defaults = (function.__defaults__, function.__kwdefaults__, vars(function))
-        return self((function.__code__, defaults, read)), cells
+        return self((function.__code__, defaults, read, imported)), cells
 
     def _state(self, value: Any) -> Any:
         """Describe any other object as pickle would."""
@@ -125,7 +127,7 @@ class _Walk:
             )
         if hasattr(value, "__wrapped__"):
             return self(value.__wrapped__)
-        if known := _installed(getattr(value, "__module__", None) or type(value).__module__):
+        if known := installed(getattr(value, "__module__", None) or type(value).__module__):
             return reduced, known
         raise OpaqueError(f"the compiled function {reduced}")
 
@@ -142,31 +144,14 @@ def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
         yield from _instructions(constant)
 
 
-def _imported(name: str, function: Any) -> Any:
-    try:
-        return importlib.import_module(name)
-    except (ImportError, ValueError) as error:
-        raise OpaqueError(f"what {function.__qualname__} imports") from error
-
-
-def _installed(name: str | None) -> Any:
-    """Identify a module of an installed library; return None for the user's own."""
-    package = (name or "").partition(".")[0]
-    file = getattr(sys.modules.get(name or ""), "__file__", None)
-    if file is None:
-        return (name, sys.version) if package in sys.stdlib_module_names else None
-    if package == "__main__" or not (package == "skicp" or file.startswith(_library_folders())):
-        return None
-    status = os.stat(file) if os.path.exists(file) else None
-    version = getattr(sys.modules.get(package), "__version__", None)
-    return name, str(version), status and _digest(file, status.st_mtime_ns)
-
-
-@cache
-def _library_folders() -> tuple[str, ...]:
-    return (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-
-
-@cache
-def _digest(file: str, modified: int) -> str:
-    return hashlib.sha1(Path(file).read_bytes()).hexdigest()
+def _imports(instructions: list[dis.Instruction], function: Any) -> Iterator[Any]:
+    """Import what a function would when it is called, submodules too."""
+    steps = [step for step in instructions if step.opname != "EXTENDED_ARG"]
+    for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            try:
+                yield __import__(
+                    step.argval, function.__globals__, {}, members.argval, level.argval
+                )
+            except (ImportError, TypeError, ValueError) as error:
+                raise OpaqueError(f"what {function.__qualname__} imports") from error

@@ -16,7 +16,9 @@ _N_KNOTS = 20
 _TAIL = 0.002
 
 
-def select_forward(columns: Sequence[Column], sample: Sample, count: int) -> Array:
+def select_forward(
+    columns: Sequence[Column], given: Sequence[Column], sample: Sample, count: int
+) -> Array:
     """Return the positions of the `count` columns that add most to the mean or the spread.
 
     Each step sifts all columns by two cheap scores, and fits splines to the best few alone.
@@ -26,8 +28,9 @@ def select_forward(columns: Sequence[Column], sample: Sample, count: int) -> Arr
     responses = as_responses(sample.targets, sample.durations)
     has_spread = sample.target_kind() == "number"
     residuals = standardize((_winsorized(responses) if has_spread else responses).T).T
-    basis = np.full((1, sample.n_rows), sample.n_rows**-0.5)
+    basis, residuals = _regress_out(given, residuals)
     sieve, features = _Sieve(columns), cache(lambda position: _features(columns[position]))
+    sieve.remove(basis[1:])
     kept: list[int] = []
     while len(kept) < count:
         families = [residuals]
@@ -46,6 +49,21 @@ def select_forward(columns: Sequence[Column], sample: Sample, count: int) -> Arr
         basis, residuals = np.vstack([basis, added]), residuals - residuals @ added.T @ added
         sieve.remove(added)
     return np.array(kept)
+
+
+def residuals_given(given: Sequence[Column], sample: Sample) -> Array:
+    """Return what splines of some columns leave of the target, with one row per response."""
+    responses = as_responses(sample.targets, sample.durations)
+    return _regress_out(given, standardize(responses.T).T)[1] if given else responses
+
+
+def _regress_out(columns: Sequence[Column], residuals: Array) -> tuple[Array, Array]:
+    """Return orthonormal rows for an intercept and some columns, and what they leave."""
+    basis = np.full((1, residuals.shape[1]), residuals.shape[1] ** -0.5)
+    for column in columns:
+        added = _new_directions(_features(column), np.isnan(column.values), basis, residuals)
+        basis, residuals = np.vstack([basis, added]), residuals - residuals @ added.T @ added
+    return basis, residuals
 
 
 class _Sieve:

@@ -32,6 +32,11 @@ class GraphFit:
     def n_targets(self) -> int:
         return len(self.fits) + len(self.skipped)
 
+    @property
+    def rejected(self) -> list[Label]:
+        """The targets for which every set was rejected."""
+        return [target for target, fit in self.fits.items() if fit.result.all_rejected]
+
     @cached_property
     def edges(self) -> list[Edge]:
         order = {label: position for position, label in enumerate(self.variables)}

@@ -11,6 +11,8 @@ from skicp._search.space import count_sets, show_count
 
 # Each choice prepares the test anew, which costs as much as dozens of sets.
 _MOST_CHOICES = 2000
+# The cost of each of those grows with the environments too.
+_MOST_ENVIRONMENTS = 500
 
 
 def choices_to_leave_out(
@@ -29,6 +31,12 @@ def choices_to_leave_out(
         raise UntestableError(
             f"max_invalid_environments={most} leaves fewer than two of the {len(levels)} "
             "environments to compare. Lower it, or add environments."
+        )
+    if max_sets is not None and len(levels) > _MOST_ENVIRONMENTS:
+        raise ValueError(
+            f"max_invalid_environments serves up to {_MOST_ENVIRONMENTS} environments, and there "
+            f"are {len(levels):,}. Among so many, one matters little: use a tolerance instead, "
+            "merge environments, or set max_sets=None."
         )
     count = count_sets(len(levels), most)
     if max_sets is not None and (count > _MOST_CHOICES or count * n_sets > max_sets):

@@ -52,10 +52,13 @@ class Plan:
     def narrow(self, sample: Sample, schema: Schema) -> tuple[SearchSpace, Sample]:
         """Return the sets to test and the rows to test them on."""
         fixed = candidate_positions(self.always_include, schema, "always_include")
-        free = tuple(k for k in range(len(sample.candidates)) if k not in fixed)
+        filled = [k for k, column in enumerate(sample.candidates) if not column.is_empty]
+        if empty := [sample.labels[k] for k in fixed if k not in filled]:
+            raise ValueError(f"Column {empty[0]!r} in always_include is empty. Remove it.")
+        free = tuple(k for k in filled if k not in fixed)
         screened, tested = self.split(sample)
         if self.screening is not None and free:
-            free = screen(self.screening, screened, free, self.seed)
+            free = screen(self.screening, screened, free, fixed, self.seed)
         return SearchSpace(free, fixed, self._most_free(len(free), len(fixed))), tested
 
     def split(self, sample: Sample) -> tuple[Sample, Sample]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from skicp._base import fresh
 from skicp._data import MIN_ROWS, Columns, Sample, assign_folds, encode, target_array
-from skicp._search.forward import select_forward
+from skicp._search.forward import residuals_given, select_forward
 from skicp.preprocessing import MarginalSelector
 
 
@@ -28,16 +28,21 @@ def split_rows(sample: Sample, fraction: float, seed: int) -> tuple[Sample, Samp
     return sample.take(screened), tested
 
 
-def screen(screening: Any, sample: Sample, free: Columns, seed: int) -> Columns:
-    """Return those of the `free` columns that a number or a selector keeps."""
-    columns = sample.select(free)
+def screen(screening: Any, sample: Sample, free: Columns, fixed: Columns, seed: int) -> Columns:
+    """Return those of the `free` columns that a number or a selector keeps, given the `fixed`."""
+    columns, given = sample.select(free), sample.select(fixed)
     if isinstance(screening, Integral):
-        kept = select_forward(columns, sample, int(screening))
+        kept = select_forward(columns, given, sample, int(screening))
     elif type(screening) is MarginalSelector:
-        kept = screening.choose(columns, sample.targets, sample.durations)
+        kept = screening.choose(columns, residuals_given(given, sample))
     else:
         y = target_array(sample)
+        if given and sample.target_kind() == "number":
+            y = residuals_given(given, sample).T.reshape(y.shape)
+        else:
+            # A selector of classes takes no residuals, so it gets the given columns too.
+            columns += given
         support = fresh(screening, seed).fit(encode(columns, sample.n_rows), y).get_support()
         widths = [1 if column.levels is None else len(column.levels) for column in columns]
         kept = np.unique(np.repeat(np.arange(len(columns)), widths)[support])
-    return tuple(sorted(free[position] for position in kept))
+    return tuple(sorted(free[position] for position in kept if position < len(free)))

@@ -2,14 +2,23 @@
 
 import warnings
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from skicp._base import one_blas_thread
 from skicp._compat import Constraints, Interval, StrOptions, check_arguments
-from skicp._data import Array, Columns, Sample, intervene, read_sets, sorted_classes
+from skicp._data import (
+    Array,
+    Columns,
+    Sample,
+    intervene,
+    read_horizon,
+    read_sets,
+    show_time,
+    sorted_classes,
+)
 from skicp._search import Fit, SearchResult
 from skicp.effects._bands import Query
 from skicp.effects._bootstrap import SCHEMES, Resampling
@@ -20,13 +29,14 @@ from skicp.effects._union import unite, warn_if_unsettled
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
 from skicp.sets import union
 
+# Far more than any band needs, and about what the memory holds.
+_MOST_DRAWS = 100_000
 _OPTIONS: Constraints = {
     "interval": [StrOptions({"confidence", "prediction"})],
     "simultaneous": ["boolean"],
     "average": ["boolean"],
     "bootstrap": [StrOptions(set(SCHEMES))],
-    "n_bootstrap": [Interval(Integral, 20, None, closed="left")],
-    "horizon": [Interval(Real, 0, None, closed="left"), None],
+    "n_bootstrap": [Interval(Integral, 20, _MOST_DRAWS, closed="both")],
     "block_length": [Interval(Integral, 1, None, closed="left")],
 }
 
@@ -38,8 +48,20 @@ def set_residuals(fit: Fit, columns: Columns, which: int = 0) -> tuple[Array, Sa
         raise ValueError(
             f"Too few rows are complete for {fit.result.named(columns)}. Pass another set."
         )
+    target, sign = part.sample.targets[0], 1
+    if len(target.levels or ()) > 2:
+        # Models know only the classes that occur, and of two only the second.
+        present = np.unique(target.values).tolist()
+        if which not in present:
+            raise ValueError(
+                f"No row that is complete for {fit.result.named(columns)} has the class "
+                f"{(target.levels or ())[which]!r}. Pass another set or class."
+            )
+        which = present.index(which)
+        if len(present) == 2:
+            which, sign = 1, 2 * which - 1
     with one_blas_thread():
-        return part.models.held_out_residuals(part.inner(columns), which), part.sample
+        return sign * part.models.held_out_residuals(part.inner(columns), which), part.sample
 
 
 def estimate_effect(
@@ -54,6 +76,7 @@ def estimate_effect(
 ) -> Effect:
     result, sample, sets = fit.result, fit.sample, options["sets"]
     check_arguments(_OPTIONS, options, owner)
+    options = {**options, "horizon": read_horizon(options.get("horizon"), sample.in_seconds)}
     is_number = not models_probabilities(fit.plan.model)
     _check_query(fit, options, is_number)
     chosen = result.not_rejected() if sets is None else read_sets(sets, fit.schema)
@@ -82,7 +105,7 @@ def estimate_effect(
         options["bootstrap"],
         options["n_bootstrap"],
         options["block_length"],
-        options.get("horizon"),
+        options["horizon"],
     ).resolved(sample, moves_residuals=is_number)
     bands = predictor_of(fit).bands(chosen, query, resampling, n_jobs)
     per_set = {}
@@ -108,7 +131,7 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
             "interval='confidence'."
         )
     if fit.sample.durations is not None:
-        _check_horizon(options["horizon"], fit.sample.durations, fit.sample.targets[0].values)
+        _check_horizon(options["horizon"], fit.sample)
     if options["sets"] is None and fit.result.all_rejected:
         raise ModelRejectedError(
             "Every set was rejected, so the data support no model of an intervention. See "
@@ -116,18 +139,19 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
         )
 
 
-def _check_horizon(horizon: float | None, durations: Array, events: Array) -> None:
-    first, last = durations[events > 0].min(), durations.max()
+def _check_horizon(horizon: float | None, sample: Sample) -> None:
+    assert sample.durations is not None
+    first, last = sample.durations[sample.targets[0].values > 0].min(), sample.durations.max()
+    span = f"between {show_time(first, sample.in_seconds)} and {show_time(last, sample.in_seconds)}"
     if horizon is None:
         raise ValueError(
-            "An effect is on the chance of surviving past some time. Pass horizon=, between "
-            f"{first:g} and {last:g}."
+            f"An effect is on the chance of surviving past some time. Pass horizon=, {span}."
         )
     if not first <= horizon <= last:
         where = "past the end of follow-up" if horizon > last else "before the first event"
         raise ValueError(
-            f"horizon={horizon:g} is {where}, so the data say nothing about it. Use one between "
-            f"{first:g} and {last:g}."
+            f"horizon={show_time(horizon, sample.in_seconds)} is {where}, so the data say nothing "
+            f"about it. Use {'a duration' if sample.in_seconds else 'one'} {span}."
         )
 
 
@@ -139,7 +163,7 @@ def _warn_if_past_follow_up(fit: Fit, sets: list[Columns], horizon: float | None
         if rows.any() and not fit.sample.only(()).take(rows).follows_up_to(horizon):
             warnings.warn(
                 f"The rows of the set {fit.result.named(columns)} are not followed up to "
-                f"horizon={horizon:g}, or have no event by then. It gives no estimate, and its "
+                f"horizon={show_time(horizon, fit.sample.in_seconds)}, or have no event by then. It gives no estimate, and its "
                 "band holds every value. Use another horizon.",
                 ExtrapolationWarning,
                 stacklevel=5,
@@ -151,8 +175,8 @@ def _warn_if_screened_out(result: SearchResult, moved: Columns) -> None:
     searched = result.space.columns
     if removed := tuple(k for k in moved if k not in searched):
         warnings.warn(
-            f"Screening removed {result.named(removed[:10])}, so their effect of zero is assumed, "
-            "not estimated. To estimate it, screen less or name them in sets=[...].",
+            f"Screening removed {result.named(removed[:10])}, or they are empty, so their effect of "
+            "zero is assumed, not estimated. To estimate it, screen less or name them in sets=[...].",
             AssumptionWarning,
             stacklevel=5,
         )

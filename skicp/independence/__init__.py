@@ -17,6 +17,7 @@ from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest
 from skicp.independence._quantile_prediction import QuantilePredictionTest
 from skicp.independence._registry import (
+    drops_missing,
     inherit,
     instantiate,
     paper_variants,

@@ -17,7 +17,13 @@ from skicp.independence._base import (
     PreparedTest,
     Verdict,
 )
-from skicp.independence._registry import inherit, preparable, tolerance_of, with_tolerance
+from skicp.independence._registry import (
+    drops_missing,
+    inherit,
+    preparable,
+    tolerance_of,
+    with_tolerance,
+)
 from skicp.independence._statistics import no_evidence, pool_evidence
 
 
@@ -38,7 +44,8 @@ class CombinedTest(IndependenceTest):
     tolerance : float, default=0.0
         Passed to the tests, which must all be able to honour it.
     missing : {"raise", "drop"}, default="raise"
-        Whether to use only the complete rows; see :ref:`missing-values`.
+        Whether to use only the complete rows; see :ref:`missing-values`. If one of the tests
+        drops rows, all do.
     environment_type : {"auto", "discrete", "continuous"}, default="auto"
         How to read the environment; see :ref:`environment-types`.
     random_state : int, RandomState or None, default=None
@@ -92,6 +99,10 @@ class CombinedTest(IndependenceTest):
         members = [with_tolerance(inherit(test, **defaults), self.tolerance) for test in self.tests]
         return list(map(preparable, members))
 
+    def _drops_missing(self) -> bool:
+        tests = self.tests if isinstance(self.tests, list | tuple) else []
+        return self.missing == "drop" or any(map(drops_missing, tests))
+
     def prepare(self, sample: Sample) -> PreparedTest:
         """Do the work that all sets share. Each member says what it cannot serve."""
         check_parameters(self)
@@ -110,7 +121,7 @@ class CombinedTest(IndependenceTest):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         members = self._members(0) if isinstance(self.tests, list | tuple) else []
-        tags.input_tags.allow_nan = self.missing == "drop" or all(map(accepts_nan, members))
+        tags.input_tags.allow_nan = self._drops_missing() or all(map(accepts_nan, members))
         return tags
 
 

@@ -58,6 +58,8 @@ from skicp.regression import (
 # With fewer complete rows than this share, the basis of all rows no longer suits a set.
 _LEAST_SHARED = 0.3
 _MOST_LEVELS, _MOST_CODE_VALUES = 5000, 10**8
+# Dependent rows need a covariance matrix of the environments, whose cost is cubic in them.
+_MOST_LEVELS_IN_SERIES = 500
 
 
 class ResidualCovarianceTest(IndependenceTest):
@@ -357,14 +359,16 @@ def _check_size(sample: Sample, column: Column) -> None:
     n_levels = len(column.levels or ())
     if n_levels > _MOST_LEVELS:
         limit = f"{_MOST_LEVELS:,} environments"
+    elif n_levels > _MOST_LEVELS_IN_SERIES and sample.series is not None:
+        limit = f"{_MOST_LEVELS_IN_SERIES} environments in a series"
     elif n_levels * sample.n_rows > _MOST_CODE_VALUES and not is_summed_by_level(sample, column):
         limit = f"{_MOST_CODE_VALUES:,} for dependent rows times environments"
     else:
         return
     raise ValueError(
         f"{n_levels:,} environments on {sample.n_rows:,} rows are too many for "
-        f"ResidualCovarianceTest, whose limit is {limit}. Merge some, or use "
-        "ResidualDistributionTest."
+        f"ResidualCovarianceTest, whose limit is {limit}. Merge some; if they are stretches "
+        "of time, pass time alone; for independent rows, use ResidualDistributionTest."
     )
 
 

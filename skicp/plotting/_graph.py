@@ -64,8 +64,7 @@ class GraphDisplay:
         """
         check_is_fitted(estimator)
         graph = estimator.result_
-        rejected = [target for target, fit in graph.fits.items() if fit.result.all_rejected]
-        return cls(estimator.edges_, graph.variables, rejected, graph.fragile).plot(ax)
+        return cls(estimator.edges_, graph.variables, graph.rejected, graph.fragile).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

@@ -1,11 +1,12 @@
 """Residuals by environment, or over time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from skicp._data import Array, Column, candidate_positions, sorted_classes
+from skicp._data import Array, Column, candidate_positions, level_order, sorted_classes
+from skicp._report import show_times
 from skicp._search import fit_of
 from skicp.effects import set_residuals
 from skicp.plotting import _style
@@ -24,6 +25,8 @@ class ResidualDisplay:
         The set.
     times : dict, optional
         From each environment's name to the times of its residuals, to draw them over time.
+    time_names : sequence, optional
+        If the times are the positions 0, 1, ..., the name of each.
 
     Attributes
     ----------
@@ -38,7 +41,9 @@ class ResidualDisplay:
         residuals: Mapping[Any, Array],
         labels: tuple[Any, ...],
         times: Mapping[Any, Array] | None = None,
+        time_names: Sequence[Any] | None = None,
     ) -> None:
+        self.time_names = time_names
         self.times = times
         self.residuals = residuals
         self.labels = labels
@@ -87,14 +92,17 @@ class ResidualDisplay:
         column = sample.environments[environment]
         if over_time is None:
             over_time = sample.over_time or sample.series is not None
+        parts = _parts(column, sample.time if sample.over_time else None)
+        if over_time and column.levels is None:
+            parts = {"": np.arange(sample.n_rows)}
+        split = {name: residuals[rows] for name, rows in parts.items()}
         if not over_time:
-            return cls(_split(residuals, column), result.named(columns)).plot(ax)
+            return cls(split, result.named(columns)).plot(ax)
         if sample.time is None:
             raise ValueError("over_time needs time. Pass it to fit.")
-        times = sample.time.values if sample.time.levels else sample.time.decoded()
-        if column.levels is None:
-            return cls({"": residuals}, result.named(columns), {"": times}).plot(ax)
-        return cls(_split(residuals, column), result.named(columns), _split(times, column)).plot(ax)
+        times, names = _on_an_axis(sample.time)
+        by_part = {name: times[rows] for name, rows in parts.items()}
+        return cls(split, result.named(columns), by_part, names).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -149,6 +157,9 @@ class ResidualDisplay:
             shown, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=4
         )
         ax.set(xlabel="Time", ylabel="Residual")
+        if (time_names := self.time_names) is not None:
+            ticks = range(0, len(time_names), -(-len(time_names) // 8))
+            ax.set_xticks(ticks, [_style.plain(time_names[k]) for k in ticks])
         if all_times.dtype.kind == "M":
             from matplotlib.dates import ConciseDateFormatter
 
@@ -157,14 +168,31 @@ class ResidualDisplay:
         return self
 
 
-def _split(residuals: Array, environment: Column) -> dict[Any, Array]:
+def _on_an_axis(time: Column) -> tuple[Array, Sequence[Any] | None]:
+    """Return numbers or dates, and the names of the positions if the times are only ordered."""
+    if time.levels is None:
+        return time.decoded(), None
+    if not all(hasattr(level, "start_time") for level in time.levels):
+        return time.values, time.levels
+    starts = np.array([period.start_time.to_datetime64() for period in time.levels])
+    return starts[time.values.astype(int)], None
+
+
+def _parts(environment: Column, time: Column | None) -> dict[Any, Array]:
+    """Return the rows of each environment or fifth, by name. `time` says how time is written."""
     if (levels := environment.levels) is not None:
-        codes = sorted(range(len(levels)), key=lambda k: (type(levels[k]) is str, levels[k]))
-        return {levels[code]: residuals[environment.values == code] for code in codes}
-    edges = np.unique(np.quantile(environment.values, np.linspace(0, 1, 6)))
+        codes = sorted(range(len(levels)), key=lambda k: level_order(levels[k]))
+        return {levels[code]: environment.values == code for code in codes}
+    order = np.argsort(environment.values)
+    at_edges = order[np.linspace(0, len(order) - 1, 6).astype(int)]
+    edges, distinct = np.unique(environment.values[at_edges], return_index=True)
+    written = time or environment
+    if written.kind == "number":
+        digits = next(
+            (d for d in range(4, 17) if len({f"{e:.{d}g}" for e in edges}) == len(edges)), 17
+        )
+        names = [f"{edge:.{digits}g}" for edge in edges]
+    else:
+        names = show_times(written, at_edges[distinct])
     bins = np.searchsorted(edges[1:-1], environment.values)
-    digits = next((d for d in range(4, 17) if len({f"{e:.{d}g}" for e in edges}) == len(edges)), 17)
-    return {
-        f"{edges[k]:.{digits}g} to {edges[k + 1]:.{digits}g}": residuals[bins == k]
-        for k in np.unique(bins)
-    }
+    return {f"{names[k]} to {names[k + 1]}": bins == k for k in np.unique(bins)}

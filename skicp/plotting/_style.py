@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skicp._data import Array, sorted_classes
+from skicp._base import collected_warnings
+from skicp._data import Array, read_horizon, show_time, sorted_classes
 from skicp._search import Fit
 from skicp.effects import models_probabilities
 
@@ -61,7 +62,11 @@ def pvalue_axis_name(pvalues: Array) -> str:
 def effect_name(fit: Fit, class_label: Any, options: dict[str, Any], horizon: Any) -> str:
     if fit.sample.durations is not None:
         asked = options.get("horizon")
-        return f"Effect on the chance of surviving past {horizon if asked is None else asked:g}"
+        with collected_warnings():
+            time = read_horizon(horizon if asked is None else asked, fit.sample.in_seconds)
+        return (
+            f"Effect on the chance of surviving past {show_time(time or 0, fit.sample.in_seconds)}"
+        )
     if not models_probabilities(fit.plan.model):
         return "Effect on the target"
     label = sorted_classes(fit.sample.targets[0])[0][-1] if class_label is None else class_label

@@ -45,6 +45,8 @@ class OnCompleteRows(PreparedTest):
 
 def testable_part(sample: Sample, rows: Array) -> Sample:
     """Keep some rows, unless they are too few or too alike to reject anything."""
+    if empty := [column.label for column in sample.candidates if column.is_empty]:
+        raise UntestableError(f"Column {empty[0]!r} is empty. Remove it.")
     if rows.sum() < MIN_ROWS + 2 * len(sample.candidates):
         raise UntestableError("Too few rows are left.")
     part = sample.take(rows)

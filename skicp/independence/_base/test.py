@@ -83,7 +83,7 @@ class IndependenceTest(Estimator, ABC):
         """
         check_parameters(self)
         allow_nan = self.__sklearn_tags__().input_tags.allow_nan
-        missing = getattr(self, "missing", "raise")
+        missing = "drop" if self._drops_missing() else "raise"
         passed = {"environment": environment, "groups": groups, "time": time}
         sample, schema = read_sample(
             X, y, passed, Reading(self.environment_type, allow_nan, missing)
@@ -118,6 +118,9 @@ class IndependenceTest(Estimator, ABC):
         prepared.notes += tuple(message for message, _ in notes)
         prepared.best_case = max(prepared.best_case, self._best_case(sample, seed))
         return prepared
+
+    def _drops_missing(self) -> bool:
+        return getattr(self, "missing", "raise") == "drop"
 
     def _serves_groups(self) -> bool:
         return False
@@ -194,7 +197,7 @@ class IndependenceTest(Estimator, ABC):
         tags.target_tags.required = tags.target_tags.multi_output = True
         names = ("regressor", "estimator", "quantile_regressor")
         accepted = any(accepts_nan(getattr(self, name, None)) for name in names)
-        tags.input_tags.allow_nan = accepted or getattr(self, "missing", None) == "drop"
+        tags.input_tags.allow_nan = accepted or self._drops_missing()
         return tags
 
 

@@ -53,6 +53,10 @@ def inherit(test: Any, **defaults: Any) -> Any:
     return test
 
 
+def drops_missing(test: Any) -> bool:
+    return isinstance(test, IndependenceTest) and test._drops_missing()
+
+
 def tolerance_of(test: Any) -> float:
     return float(test.tolerance) if _has_tolerance(test) else 0.0
 

@@ -1,0 +1,198 @@
+"""Earlier values as new columns."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from skicp._data import (
+    Array,
+    Column,
+    RawColumn,
+    as_column,
+    as_groups,
+    as_labels,
+    as_time,
+    check_indexes_agree,
+    check_lengths,
+    date_index,
+    positions_of,
+    read_table,
+    read_vector,
+    require_columns,
+    with_columns,
+)
+from skicp.preprocessing._calendar import in_steps
+
+_MOST_LAGS = 10_000
+# A short piece of a series may be given the lags that the whole one had.
+_ALWAYS_ALLOWED = 1000
+
+
+def add_lags(
+    X: Any, lags: Any, *, y: Any = None, time: Any = None, groups: Any = None, columns: Any = None
+) -> Any:
+    """Add the earlier values of each column, and of the target, as new columns.
+
+    Lag *k* is the row of the same group that lies *k* steps earlier, give or take half a step.
+    Where there is none, its value is missing, so fit with ``missing="drop"``. A step is the
+    commonest distance between a group's times. Days of the week that never have a row, such as
+    weekends, do not count.
+
+    Parameters
+    ----------
+    X : array-like or data frame of shape (n_samples, n_features)
+        The candidates.
+    lags : int or list of int
+        The lags to add; a number *k* means 1 to *k*. There may be 10,000, and past lag 1,000
+        none may be longer than the series.
+    y : array-like of shape (n_samples,), optional
+        The target, whose lags are named after it, or ``y_lag1`` and so on.
+    time : array-like of shape (n_samples,) or str, optional
+        The time of each row, or the name of its column, which gets no lags. Whole numbers such
+        as 20241, 202401 and 20240131 are read as quarters, months and days. By default a
+        group's rows follow each other without gaps, in the order of a pandas index of dates, or
+        else as they stand.
+    groups : array-like of shape (n_samples,) or str, optional
+        The series of each row, or the name of its column, which gets no lags.
+    columns : label or list of labels, optional
+        The columns of `X` that get lags; by default all others. Leave out the environment.
+
+    Returns
+    -------
+    table of the same kind as X
+        Its rows, in the same order. The columns of `X` come first, then those of the first
+        lag, such as ``price_lag1``, and so on.
+
+    Warns
+    -----
+    UserWarning
+        If a lag is missing in most rows.
+
+    Examples
+    --------
+    >>> add_lags({"price": [1.0, 2.0, 3.0, 4.0]}, 1, time=[1, 2, 4, 5])["price_lag1"]
+    array([nan,  1., nan,  3.])
+    """
+    wanted = _read_lags(lags)
+    table = read_table(X, "X")
+    require_columns(table, X)
+    given = {"y": y, "time": time, "groups": groups}
+    check_indexes_agree({"X": X, **given})
+    labels, n_rows = [raw.label for raw in table], len(table[0].values)
+    read = {
+        name: table[positions_of([value], labels, name)[0]]
+        if isinstance(value, str)
+        else read_vector(value, _name_of(value, name), name)
+        for name, value in given.items()
+        if value is not None
+    }
+    check_lengths(n_rows, {name: [raw] for name, raw in read.items()}, of="X")
+    reserved = {value for value in given.values() if isinstance(value, str)}
+    sources = [raw for raw in table if raw.label not in reserved]
+    if columns is not None:
+        sources = [
+            table[k] for k in sorted(set(positions_of(as_labels(columns), labels, "columns")))
+        ]
+    if "y" in read and not any(raw is read["y"] for raw in sources):
+        sources.append(read["y"])
+    if not sources:
+        raise ValueError("No column is left to lag. Name some in columns, or pass y.")
+
+    series = as_groups(read["groups"]) if "groups" in read else np.zeros(n_rows, dtype=int)
+    if "time" in read:
+        steps = in_steps(as_time(read["time"]), series)
+    else:
+        steps = _positions(date_index({"X": X, **given}), table, series)
+    earlier = _earlier_rows(steps, series, wanted)
+    added = [_shifted(raw, rows, lag) for lag, rows in earlier.items() for raw in sources]
+    counts = Counter([*labels, *(column.label for column in added)])
+    if repeated := [label for label, n_uses in counts.items() if n_uses > 1]:
+        raise ValueError(f"The column {repeated[0]!r} would stand twice. Rename X's column, or y.")
+    _warn_if_mostly_empty(earlier)
+    return with_columns(X, added)
+
+
+def _read_lags(lags: Any) -> list[int]:
+    wanted: Any = range(1, int(lags) + 1) if isinstance(lags, Integral) else lags
+    wanted = wanted if isinstance(wanted, range) else as_labels(wanted)
+    if len(wanted[: _MOST_LAGS + 1]) > _MOST_LAGS:
+        raise ValueError(
+            f"The limit is {_MOST_LAGS:,} lags, and a number k means all from 1 to k. List those "
+            "that you need, as in lags=[1, 24, 168]."
+        )
+    if not wanted or not all(isinstance(lag, Integral) and lag > 0 for lag in wanted):
+        raise ValueError(f"lags must be a positive whole number, or a list of them; got {lags!r}.")
+    return sorted(set(map(int, wanted)))
+
+
+def _name_of(values: Any, default: str) -> str:
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else default
+
+
+def _shifted(raw: RawColumn, rows: Array, lag: int) -> Column:
+    column, name = as_column(raw.as_numbers()), raw.label if raw.name is None else raw.name
+    return replace(column, label=f"{name}_lag{lag}", values=np.append(column.values, np.nan)[rows])
+
+
+def _positions(index: RawColumn | None, table: Sequence[RawColumn], series: Array) -> Array:
+    """Number the rows of each series: by the index of dates if it can tell, else as they stand."""
+    order, doubt = np.argsort(series, kind="stable"), ""
+    follows = np.diff(series[order]) == 0
+    if index is not None:
+        by_date = np.lexsort((index.values, series))
+        if np.all(np.diff(index.values[by_date])[follows] > 0):
+            return 1.0 * np.argsort(by_date)
+        doubt = "The index has dates that repeat or are missing"
+    for raw in table:
+        if (
+            raw.kind == "date"
+            and np.sum(np.diff(raw.values[order])[follows] < 0) > 0.9 * follows.sum()
+        ):
+            doubt = f"The dates in {raw.label!r} run backwards"
+    if doubt:
+        warnings.warn(
+            f"{doubt}, and the rows were taken as they stand, so a lag may come from the future "
+            "or from another series. Pass time, and groups if there are several series.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return 1.0 * np.argsort(order)
+
+
+def _earlier_rows(steps: Array, series: Array, lags: list[int]) -> dict[int, Array]:
+    """For each lag, return the row that lies so many steps before each row, or -1."""
+    span = steps.max(initial=0)
+    if lags[-1] > max(span + 0.5, _ALWAYS_ALLOWED):
+        raise ValueError(
+            f"Lag {lags[-1]:,} is longer than the series, which spans {span:,.0f} steps, and past "
+            f"{_ALWAYS_ALLOWED:,} that is the limit. Give lags in steps of time."
+        )
+    # Complex numbers sort by their real part first, so one search serves all series.
+    keys = series + 1j * steps
+    order, earlier = np.argsort(keys), {}
+    for lag in lags:
+        after = np.searchsorted(keys[order], keys - 1j * lag)
+        neighbours = order[np.clip([after - 1, after], 0, len(keys) - 1)]
+        # A row of another series is at a distance of 1 or more.
+        distances = np.abs(keys[neighbours] - (keys - 1j * lag))
+        nearest = np.where(distances[0] < distances[1], *neighbours)
+        earlier[lag] = np.where(distances.min(axis=0) < 0.5, nearest, -1)
+    return earlier
+
+
+def _warn_if_mostly_empty(earlier: dict[int, Array]) -> None:
+    if empty := [lag for lag, rows in earlier.items() if 2 * np.sum(rows < 0) > len(rows)]:
+        warnings.warn(
+            f"Lag {empty[0]} is missing in {np.mean(earlier[empty[0]] < 0):.0%} of the rows"
+            f"{f', and {len(empty) - 1} more are mostly missing' * (len(empty) > 1)}. A set that "
+            "holds it is tested on the few others, and can block every claim. Leave it out; or, "
+            "if the rows follow each other on an uneven calendar, leave time out.",
+            UserWarning,
+            stacklevel=3,
+        )

@@ -5,7 +5,7 @@ from itertools import combinations, pairwise
 import numpy as np
 from _common import in_fresh_process, main, report, seconds
 
-from skicp import NonlinearICP
+from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp._data.reading import read_sample
 from skicp.datasets import make_scenario
 from skicp.independence import KernelTest, ResidualCovarianceTest, ResidualDistributionTest
@@ -76,13 +76,25 @@ def refusal(options):
             NonlinearICP(max_invalid_environments=5),
             problem(2000, 4, 50),
         ),
+        "1,900 environments, one invalid": (
+            NonlinearICP(max_invalid_environments=1),
+            problem(40_000, 2, 1900),
+        ),
+        "2,000 environments in a series": (
+            NonlinearICP(),
+            problem(40_000, 2, 2000) | {"time": np.arange(40_000)},
+        ),
+        "3,000 classes": (
+            NonlinearICPClassifier(),
+            problem(40_000, 2) | {"y": np.arange(40_000) % 3000},
+        ),
         "Exact kernel test, 100,000 rows": (KernelTest("exact"), problem(100_000, 2)),
     }
     times = {name: seconds(lambda case=case: refuse(*case)) for name, case in cases.items()}
     report(
         options,
         "scale_refusal",
-        [{"Request": k, "Refused after (ms)": f"{1e3 * v:.2g}"} for k, v in times.items()],
+        [{"Request": k, "Refused after (ms)": f"{1e3 * v:.1f}"} for k, v in times.items()],
     )
 
 

@@ -191,11 +191,18 @@ def _from_series(series: Any, label: Label) -> RawColumn:
     objects[~missing] = np.fromiter(series.drop_nulls().to_list(), dtype=object)
     if dtype not in (nw.Categorical, nw.Enum):
         return _from_array(objects, label)
+    return replace(_categorical(objects, label, "category"), order=_declared_order(series))
+
+
+def _declared_order(series: Any) -> tuple[Any, ...] | None:
+    native = series.to_native()
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):
+        # pandas has no accessor for the categories of an Arrow dictionary.
+        series = nw.from_native(native.array.__arrow_array__(), series_only=True)
     # An old polars calls the order of appearance an order.
-    is_declared = dtype == nw.Enum or not series.implementation.is_polars()
+    is_declared = series.dtype == nw.Enum or not series.implementation.is_polars()
     is_ordered = is_declared and nw.is_ordered_categorical(series)
-    order = tuple(series.cat.get_categories().to_list()) if is_ordered else None
-    return replace(_categorical(objects, label, "category"), order=order)
+    return tuple(series.cat.get_categories().to_list()) if is_ordered else None
 
 
 def _from_array(values: Array, label: Label) -> RawColumn:

@@ -34,24 +34,24 @@ def event_and_time(columns: list[RawColumn]) -> list[RawColumn]:
     """Return the event and then its time, from either order. Whatever is ambiguous is refused."""
     if len(columns) == 3 and sum(raw.levels is None and not is_flag(raw) for raw in columns) >= 1:
         raise ValueError(
-            f"{_FORM} y has three, and late entry is not served. If one is the time of entry, "
+            "y has three columns, and late entry is not served. If one is the time of entry, "
             "pass exit - entry as the time; unless entry is constant, add it to X and name it in "
-            "always_include. Horizons then count from entry."
+            f"always_include. Horizons then count from entry. {_FORM}"
         )
     if len(columns) != 2:
         raise ValueError(
-            f"{_FORM} y has {len(columns)}. Build one with np.rec.fromarrays([event, time], "
-            "names='event,time'). For a number use NonlinearICP, and for classes "
+            f"y has {len(columns)} column(s). {_FORM} Build one with np.rec.fromarrays("
+            "[event, time], names='event,time'). For a number use NonlinearICP, and for classes "
             "NonlinearICPClassifier."
         )
     event, time = sorted(columns, key=_unlike_an_event)
     if not is_flag(event):
-        raise ValueError(f"{_FORM} {_advice_on_status(event)}")
+        raise ValueError(f"{_advice_on_status(event)} {_FORM}")
     if time.kind == "date" or time.levels is not None:
         fix = (
             "Subtract the start of follow-up." if time.kind == "date" else "Convert it to numbers."
         )
-        raise ValueError(f"{_FORM} Column {time.label!r} holds no lengths of time. {fix}")
+        raise ValueError(f"Column {time.label!r} of y holds no lengths of time. {fix} {_FORM}")
     if event.levels is not None:
         flags = np.array([*event.levels, np.nan], dtype=float)
         event = RawColumn(
@@ -76,9 +76,9 @@ def _unlike_an_event(raw: RawColumn) -> tuple[bool, int]:
 def _advice_on_status(status: RawColumn) -> str:
     distinct = np.unique(status.values[np.isfinite(status.values)])
     if len(distinct) > _MOST_STATUSES:
-        return "Neither column of y is such an event. For two numbers use NonlinearICP."
+        return "Neither column of y marks events. For two numbers use NonlinearICP."
     levels = [level_of(status, value) for value in distinct]
-    found = f"Column {status.label!r} holds {levels}."
+    found = f"Column {status.label!r} of y holds {levels}."
     if levels == [1, 2]:
         return (
             f"{found} If 1 is censored and 2 the event, as in R's survival package, pass "
@@ -143,7 +143,7 @@ def read_horizon(horizon: Any, in_seconds: bool) -> float | None:
                 "horizon is a duration, but the times of y are plain numbers, whose unit is not "
                 "known. Pass a number in that unit."
             )
-        return float(np.timedelta64(horizon).astype("timedelta64[us]") / np.timedelta64(1, "s"))  # type: ignore[call-overload]
+        return float(np.array(horizon, dtype="timedelta64[us]") / np.timedelta64(1, "s"))
     if not isinstance(horizon, Real):
         raise ValueError(f"horizon must be a number or a duration; got {horizon!r}.")
     if in_seconds:

@@ -19,8 +19,8 @@ class NonlinearICPSurvival(BaseICP):
     """Find the causes of the time until an event, which may be censored.
 
     It works as :class:`NonlinearICP` does. `y` is a structured array, as in scikit-survival, or
-    a table: a boolean or 0/1 event, and a time. Effects are on the chance of surviving past a horizon. See
-    :doc:`/targets`.
+    a table: a boolean or 0/1 event, and a time. Effects are on the chance of surviving past a
+    horizon. See :doc:`/targets`.
 
     Parameters
     ----------

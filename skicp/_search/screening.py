@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skicp._base import fresh
-from skicp._data import MIN_ROWS, Columns, Sample, assign_folds, encode, target_array
+from skicp._data import MIN_ROWS, Column, Columns, Sample, assign_folds, encode, target_array
 from skicp._search.forward import residuals_given, select_forward
 from skicp.preprocessing import MarginalSelector
 
@@ -34,7 +34,8 @@ def screen(screening: Any, sample: Sample, free: Columns, fixed: Columns, seed: 
     if isinstance(screening, Integral):
         kept = select_forward(columns, given, sample, int(screening))
     elif type(screening) is MarginalSelector:
-        kept = screening.choose(columns, residuals_given(given, sample))
+        residuals = [Column(k, row) for k, row in enumerate(residuals_given(given, sample))]
+        kept = screening.choose(columns, residuals, None)
     else:
         y = target_array(sample)
         if given and sample.target_kind() == "number":

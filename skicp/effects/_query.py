@@ -163,8 +163,8 @@ def _warn_if_past_follow_up(fit: Fit, sets: list[Columns], horizon: float | None
         if rows.any() and not fit.sample.only(()).take(rows).follows_up_to(horizon):
             warnings.warn(
                 f"The rows of the set {fit.result.named(columns)} are not followed up to "
-                f"horizon={show_time(horizon, fit.sample.in_seconds)}, or have no event by then. It gives no estimate, and its "
-                "band holds every value. Use another horizon.",
+                f"horizon={show_time(horizon, fit.sample.in_seconds)}, or have no event by then. "
+                "It gives no estimate, and its band holds every value. Use another horizon.",
                 ExtrapolationWarning,
                 stacklevel=5,
             )
@@ -175,8 +175,9 @@ def _warn_if_screened_out(result: SearchResult, moved: Columns) -> None:
     searched = result.space.columns
     if removed := tuple(k for k in moved if k not in searched):
         warnings.warn(
-            f"Screening removed {result.named(removed[:10])}, or they are empty, so their effect of "
-            "zero is assumed, not estimated. To estimate it, screen less or name them in sets=[...].",
+            f"Screening removed {result.named(removed[:10])}, or they are empty, so their effect "
+            "of zero is assumed, not estimated. To estimate it, screen less or name them in "
+            "sets=[...].",
             AssumptionWarning,
             stacklevel=5,
         )

@@ -125,7 +125,7 @@ def _read_lags(lags: Any) -> list[int]:
             f"The limit is {_MOST_LAGS:,} lags, and a number k means all from 1 to k. List those "
             "that you need, as in lags=[1, 24, 168]."
         )
-    if not wanted or not all(isinstance(lag, Integral) and lag > 0 for lag in wanted):
+    if not wanted or not all(isinstance(lag, Integral) and int(lag) > 0 for lag in wanted):
         raise ValueError(f"lags must be a positive whole number, or a list of them; got {lags!r}.")
     return sorted(set(map(int, wanted)))
 

@@ -91,10 +91,12 @@ class MarginalSelector(SelectorMixin, BaseEstimator):
         Schema.of(table, columns, allow_nan=True).describe_to(self)
         return self
 
-    def choose(self, columns: Sequence[Column], responses: Array) -> Array:
+    def choose(
+        self, columns: Sequence[Column], targets: Sequence[Column], durations: Array | None
+    ) -> Array:
         """Return the positions to keep, with a category as one column. For skicp's estimators."""
         check_parameters(self)
-        return self._best(_relevance(columns, responses))
+        return self._best(_relevance(columns, as_responses(targets, durations)))
 
     def _best(self, scores: Array) -> Array:
         return np.argsort(-scores, kind="stable")[: self.k]

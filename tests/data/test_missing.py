@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 from skicp import NonlinearICP
 from skicp.exceptions import AssumptionWarning
+from skicp.independence import CombinedTest, ResidualCovarianceTest
 from skicp.independence._registry.names import TESTS
 from tests.helpers import at_most, kinds, text_of
 
@@ -55,8 +56,8 @@ def test_the_summary_counts_rows_and_names_what_was_not_tested(simple):
     data = simple()
     X = with_holes(data).assign(local=np.where(data.site == 0, data.rng.normal(size=900), np.nan))
     data.y[:7] = np.nan
-    icp = fit(X.assign(empty=np.nan), data)
-    assert icp.set_pvalues_["local",] == icp.set_pvalues_["empty",] == 1
+    icp = fit(X.assign(rare=np.where(np.arange(900) % 200 == 9, data.x, np.nan)), data)
+    assert icp.set_pvalues_["local",] == icp.set_pvalues_["rare",] == 1
     assert icp.causal_parents_ == ()
     for phrase in ("7 rows lack the target", "Only one environment is left", "Too few rows"):
         assert phrase in text_of(icp)
@@ -90,3 +91,21 @@ def test_all_ways_of_writing_a_hole_agree(simple):
     expected = fit(X, data).set_pvalues_
     for table in (X.convert_dtypes(), X.astype({"kind": "category"}), pl.from_pandas(X)):
         assert fit(table, data).set_pvalues_ == expected
+
+
+def test_an_empty_column_is_named_and_costs_no_parent(simple):
+    data = simple()
+    X = {"x": data.x, "Unnamed: 4": data.x * np.nan}
+    with pytest.raises(ValueError, match="'Unnamed: 4' of X is empty") as raised:
+        fit(X, data, missing="raise")
+    assert "drop" not in str(raised.value)
+    icp = fit(X, data)
+    assert icp.set_pvalues_ == fit({"x": data.x}, data).set_pvalues_
+    assert kinds(icp) == ["empty_column"]
+
+
+def test_a_member_of_a_combined_test_drops_its_rows(simple):
+    data = simple()
+    given = {"X": with_holes(data), "y": data.y, "environment": data.site}
+    member = ResidualCovarianceTest(missing="drop")
+    assert CombinedTest([member]).fit(**given).pvalue_ == member.fit(**given).pvalue_

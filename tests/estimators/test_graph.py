@@ -1,6 +1,8 @@
 """InvariantGraph."""
 
 import pickle
+import threading
+import warnings
 
 import joblib
 import numpy as np
@@ -9,10 +11,10 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import BaseEstimator
 
-from skicp import InvariantGraph, NonlinearICP
+from skicp import InvariantGraph, NonlinearICP, NonlinearICPClassifier
 from skicp._search import workers
 from skicp.datasets import make_perturbation_screen
-from skicp.exceptions import AssumptionWarning
+from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from tests.helpers import at_least, at_most, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings(
@@ -152,3 +154,55 @@ def test_a_continuous_environment_allows_no_invalid_one(screen):
     graph = InvariantGraph().fit(screen["X"][["a", "b"]], environment=dose, targets="b")
     assert graph.edges_ == [("a", "b")]
     assert "max_invalid_environments=0" in text_of(graph)
+
+
+class Borderline(BaseEstimator):
+    """The empty set has a p-value of 0.03, and every other set passes."""
+
+    def fit(self, X, y, *, environment):
+        self.pvalue_ = 1.0 if X.shape[1] else 0.03
+        return self
+
+
+def test_the_targets_share_the_level(screen):
+    graph = InvariantGraph(NonlinearICP(test=Borderline()))
+    given = {"X": screen["X"][["a", "b"]], "environment": screen["environment"]}
+    assert graph.fit(**given, targets="b").edges_ == [("a", "b")]
+    assert graph.fit(**given).edges_ == []
+
+
+def test_a_rejected_target_warns(screen):
+    with pytest.warns(ModelRejectedWarning, match=r"target\(s\) c"):
+        InvariantGraph().fit(**screen | {"interventions": {"on a": "a", "on b": "b"}})
+
+
+@pytest.mark.parametrize("kind", [NonlinearICP, NonlinearICPClassifier])
+def test_settings_serve_a_table_of_numbers_and_classes(screen, kind):
+    X = screen["X"].assign(c=pd.cut(screen["X"].c, [-99, 0, 2, 99], labels=list("xyz")))
+    graph = InvariantGraph(kind(tolerance=0.01)).fit(**screen | {"X": X})
+    assert graph.edges_ == [("a", "b"), ("b", "c")]
+    assert [fitted.tolerance for fitted in graph.estimators_.values()] == [0.01] * 3
+
+
+def test_two_environments_are_fitted(screen):
+    rows = np.isin(screen["environment"], ["control", "on a"])
+    graph = InvariantGraph().fit(screen["X"][rows], environment=screen["environment"][rows])
+    assert list(graph.estimators_) == ["a", "b", "c"]
+    assert ("a", "b") in graph.edges_
+    assert "3 of 3 targets were tested" in text_of(graph)
+
+
+def test_worker_threads_leave_the_handler_of_warnings_alone(screen, monkeypatch):
+    """Threads that swap it restore it out of order, and the user then sees no warning again."""
+    recording, enter = [], warnings.catch_warnings.__enter__
+
+    def spy(self):
+        if self._record:
+            recording.append(threading.current_thread())
+        return enter(self)
+
+    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", spy)
+    with joblib.parallel_config("threading"):
+        InvariantGraph(n_jobs=2).fit(**screen | {"interventions": None})
+    assert set(recording) <= {threading.main_thread()}

@@ -70,13 +70,14 @@ def test_power(kind, ratio):
     assert at_least([rejects(kind, seed, ratio) for seed in range(40)], 0.9)
 
 
-def test_rare_events_as_numbers_keep_the_level():
-    draws = [make_target_scenario("rare_events", 3000, 1, random_state=s) for s in range(100)]
-    tests = [
-        ResidualCovarianceTest().fit(d.data, 1.0 * (d.target == "b"), environment=d.environment)
-        for d in draws
-    ]
-    assert at_most([test.pvalue_ <= 0.05 for test in tests], 0.05)
+@pytest.mark.parametrize("values", [(0, 1), (-3.5, 20.0)])
+def test_two_numbers_are_tested_as_two_classes(values):
+    data = make_target_scenario("rare_events", 3000, 1, random_state=0)
+    as_numbers, as_classes = (
+        ResidualCovarianceTest().fit(data.data, y, environment=data.environment).pvalue_
+        for y in (np.where(data.target == "a", *values), data.target)
+    )
+    assert as_numbers == pytest.approx(as_classes)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -126,10 +126,20 @@ def test_a_lagged_cause_is_found_despite_feedback():
     assert icp.causal_parents_ == ("x_lag1",)
 
 
-def test_bands_cover():
+@pytest.mark.filterwarnings("ignore::skicp.exceptions.DependentRowsWarning")
+def test_bands_cover_where_those_of_independent_rows_do_not():
     def covers(seed):
-        icp = NonlinearICP(random_state=seed).fit(**draw("strongly autocorrelated", seed))
-        band = icp.predict_intervention([[0.0]], sets=[(0,)], n_bootstrap=60)
-        return band.lower[0] <= 0 <= band.upper[0]
+        # The cause is as persistent as the noise; otherwise dependence hardly widens a band.
+        x, noise = signal.lfilter(
+            *NOISES["strongly autocorrelated"], np.random.default_rng(seed).normal(size=(2, N))
+        )
+        icp = NonlinearICP(random_state=seed).fit({"x": x}, x + noise, time=TIME)
+        bands = [
+            icp.predict_intervention({"x": [0.0]}, sets=[["x"]], n_bootstrap=60, bootstrap=scheme)
+            for scheme in ("auto", "wild")
+        ]
+        return [band.lower[0] <= 0 <= band.upper[0] for band in bands]
 
-    assert at_least([covers(seed) for seed in range(50)], 0.9)
+    series, wild = zip(*map(covers, range(80)), strict=True)
+    assert at_least(series, 0.95)
+    assert not at_least(wild, 0.95)

@@ -1,5 +1,6 @@
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -131,3 +132,31 @@ def test_a_survival_curve_names_the_horizon_in_use(icp, options, shown):
     fitted.fit(data.data, data.target, environment=data.environment)
     curve = EffectCurveDisplay.from_estimator(fitted, data.data[:1], 0, **options)
     assert curve.ax_.get_ylabel().endswith(f"surviving past {shown}")
+
+
+def tick_labels(axis):
+    axis.figure.canvas.draw()
+    return [label.get_text() for label in axis.get_ticklabels()]
+
+
+def test_residuals_by_timestamps_that_mix_midnight_and_noon(chain):
+    moments = np.array(["2020-01-01T00", "2020-01-01T12", "2020-01-02T00"], dtype="datetime64[s]")
+    icp = NonlinearICP().fit(chain.X, chain.y, environment=moments[chain.site])
+    names = [str(name)[:13] for name in ResidualDisplay.from_estimator(icp).residuals]
+    assert names == ["2020-01-01", "2020-01-01 12", "2020-01-02"]
+
+
+def test_periods_are_shown_as_periods(chain):
+    icp = NonlinearICP().fit(chain.X, chain.y, time=pd.period_range("1970", periods=600, freq="M"))
+    assert {"1980", "2010"} <= set(tick_labels(ResidualDisplay.from_estimator(icp).ax_.xaxis))
+
+
+def test_residuals_are_of_the_class_asked_for_when_the_rows_lack_another(simple):
+    data = simple()
+    y = np.array(list("abcd"))[np.digitize(data.y, [-0.5, 1, 2])]
+    X = {"x": np.where(y == "a", np.nan, data.x)}
+    icp = NonlinearICPClassifier(missing="drop").fit(X, y, environment=data.site)
+    shown = ResidualDisplay.from_estimator(icp, "x", target=1).residuals
+    assert_allclose(shown[0] > 0, y[(data.site == 0) & (y != "a")] == "b")
+    with pytest.raises(ValueError, match="has the class 'a'"):
+        ResidualDisplay.from_estimator(icp, "x", target=0)

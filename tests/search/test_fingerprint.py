@@ -88,3 +88,21 @@ def test_a_frozen_distribution_resumes(chain, tmp_path):
         stats.t(freedom).rvs()
         fit(chain, Holder(stats.t(freedom)), tmp_path)
         assert len(stored(tmp_path)) == n_searches
+
+
+def test_an_edit_to_a_module_that_fit_imports_is_noticed(chain, tmp_path, monkeypatch):
+    class Importing(BaseEstimator):
+        def fit(self, X, y, *, environment):
+            from users_library import helper
+
+            self.pvalue_ = helper.pvalue()
+            return self
+
+    (tmp_path / "users_library").mkdir()
+    (tmp_path / "users_library/__init__.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    for value in (0.9, 0.333):
+        (tmp_path / "users_library/helper.py").write_text(f"def pvalue(): return {value}")
+        for name in ("users_library", "users_library.helper"):
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        assert fit(chain, Importing(), tmp_path / "cache").set_pvalues_[()] == value

@@ -5,6 +5,7 @@ import pytest
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.datasets import make_causal_system
+from skicp.preprocessing import MarginalSelector
 from tests.helpers import at_least
 
 pytestmark = pytest.mark.filterwarnings(
@@ -46,3 +47,15 @@ def test_copies_of_a_strong_parent_do_not_crowd_out_a_weak_one(estimator):
     if estimator is NonlinearICPSurvival:
         y = np.rec.fromarrays([rng.random(2000) < 0.8, np.exp(y)])
     assert kept(X, y, 3, estimator) >= {0, 1}
+
+
+@pytest.mark.parametrize("screening", [4, MarginalSelector(4)])
+def test_screening_takes_the_known_parents_as_given(screening):
+    rng, site = np.random.default_rng(0), np.arange(2000) % 3
+    strong, weak = rng.normal(size=2000), rng.normal(size=2000) + (site == 1)
+    X = {"strong": strong, "weak": weak} | {
+        f"p{k}": strong + rng.normal(size=2000) for k in range(20)
+    }
+    y = 3 * strong + 0.5 * weak + rng.normal(size=2000)
+    icp = NonlinearICP(screening=screening, always_include="strong").fit(X, y, environment=site)
+    assert "weak" in icp.screened_candidates_

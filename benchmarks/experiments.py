@@ -12,7 +12,7 @@ from scipy import signal
 from skicp import NonlinearICP
 from skicp.datasets import make_causal_system, make_paper_study, make_scenario
 from skicp.independence import ResidualCovarianceTest
-from skicp.independence._statistics.residual_scores import residual_scores
+from skicp.independence._covariance.number_scores import write_residual_scores
 
 BATCHES = {"batch_effect": 0.1}
 SPOILED = {"n_environments": 6, "n_spoiled": 1}
@@ -128,7 +128,7 @@ def violation_of(shift, n_levels):
     """The location score's correlation with an environment that is off by `shift`."""
     odd = np.arange(10**6) % n_levels == 0
     residuals = np.random.default_rng(0).normal(size=10**6) + shift * (odd - odd.mean())
-    residual_scores(residuals, out=(scores := np.empty((4, 10**6))))
+    write_residual_scores(residuals, out=(scores := np.empty((4, 10**6))))
     return np.corrcoef(scores[0], odd)[0, 1]
 
 

@@ -17,7 +17,7 @@ from skicp._base import warn
 from skicp._data import Columns, Sample
 from skicp._search.fingerprint import OpaqueError, fingerprint
 from skicp._version import __version__
-from skicp.independence import Verdict
+from skicp.independence import Evidence, Verdict
 
 _LIBRARIES = ("numpy", "pygam", "quantile-forest", "scikit-learn", "scipy")
 
@@ -83,4 +83,5 @@ class VerdictCache:
 
 
 def _verdict(pvalue: float, statistic: float, evidence: Any, *others: Any) -> Verdict:
-    return Verdict(pvalue, statistic, None if evidence is None else np.array(evidence), *others)
+    arrays = None if evidence is None else Evidence(*map(np.array, evidence))
+    return Verdict(pvalue, statistic, arrays, *others)

@@ -126,17 +126,19 @@ def _gain(features: Array, missing: Array, basis: Array, families: list[Array]) 
     """Score what a column adds to the basis, on the rows that have it."""
     if not len(features):
         return -1.0
-    overlap, holes = features @ basis.T, basis[:, missing]
+    overlap, on_missing = features @ basis.T, basis[:, missing]
     weights = overlap
     if missing.any():
-        weights = np.linalg.solve((1 + 1e-8) * np.eye(len(basis)) - holes @ holes.T, overlap.T).T
+        weights = np.linalg.solve(
+            (1 + 1e-8) * np.eye(len(basis)) - on_missing @ on_missing.T, overlap.T
+        ).T
     factor = np.linalg.cholesky(
         features @ features.T - weights @ overlap.T + 1e-6 * np.eye(len(features))
     )
     widths, gains = np.append(_WIDTHS[len(features) > _WIDTHS], len(features)), []
     for rows in families:
         # The residuals are orthogonal to the basis on all rows, but not on these.
-        moments = features @ rows.T + weights @ (holes @ rows[:, missing].T)
+        moments = features @ rows.T + weights @ (on_missing @ rows[:, missing].T)
         explained = np.cumsum(np.sum(np.linalg.solve(factor, moments) ** 2, axis=1))
         gains.append(_surprise(explained[widths - 1], widths * len(rows)).max())
     return float(max(gains))
@@ -152,10 +154,10 @@ def _new_directions(features: Array, missing: Array, basis: Array, residuals: Ar
     return rows[: max(4, int(np.argmax(np.cumsum(np.append(0, gains)))))]
 
 
-def _surprise(statistics: Array, freedoms: Array) -> Array:
+def _surprise(statistics: Array, degrees_of_freedom: Array) -> Array:
     """Return about -2 log p of a chi-squared statistic, also where p would underflow."""
-    ratios = np.maximum(statistics / np.maximum(freedoms, 1), 1)
-    return freedoms * (ratios - 1 - np.log(ratios))
+    ratios = np.maximum(statistics / np.maximum(degrees_of_freedom, 1), 1)
+    return degrees_of_freedom * (ratios - 1 - np.log(ratios))
 
 
 def _winsorized(rows: Array) -> Array:

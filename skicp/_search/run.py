@@ -36,22 +36,22 @@ class Run:
     def __call__(
         self, first: list[Columns], then: Callable[[list[Columns]], list[Columns]] | None = None
     ) -> dict[Columns, Outcome]:
-        """Test some sets, and then, wave by wave, those that follow from the unsettled ones."""
+        """Test some sets, and then, round by round, those that follow from the unsettled ones."""
         stored = self.cache.load() if self.cache else {}
         outcomes: dict[Columns, Outcome] = {}
         pending: dict[Columns, Verdict] = {}
-        task, wave = SetTask(partial(_checked, self.evaluate), self.labels), first
+        task, queued = SetTask(partial(_checked, self.evaluate), self.labels), first
         with SetRunner(task, self.n_expected - len(stored), self.n_jobs) as runner:
-            while wave:
+            while queued:
                 unsettled = []
-                for batch in self._batches(runner, wave, stored):
+                for batch in self._batches(runner, queued, stored):
                     pending.update(batch)
                     unsettled += [s for s, verdict in batch if not self._settles(verdict)]
                     self.progress.advance(len(batch))
                     if len(pending) >= _SETS_PER_PIECE:
                         outcomes.update(self._conclude(pending))
                         pending = {}
-                wave = then(unsettled) if then else []
+                queued = then(unsettled) if then else []
         outcomes.update(self._conclude(pending))
         return dict(sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0])))
 
@@ -64,10 +64,10 @@ class Run:
         return set_pvalue(verdict.evidence, 0.0) > self.alpha
 
     def _batches(
-        self, runner: SetRunner, wave: list[Columns], stored: dict[Columns, Verdict]
+        self, runner: SetRunner, queued: list[Columns], stored: dict[Columns, Verdict]
     ) -> Iterator[list[tuple[Columns, Verdict]]]:
-        yield [(columns, stored[columns]) for columns in wave if columns in stored]
-        for batch in runner.run([columns for columns in wave if columns not in stored]):
+        yield [(columns, stored[columns]) for columns in queued if columns in stored]
+        for batch in runner.run([columns for columns in queued if columns not in stored]):
             if self.cache:
                 self.cache.save(batch)
             yield batch

@@ -46,8 +46,8 @@ class Query:
 
     def complete_rows(self, columns: Columns) -> Array:
         tables = [self.table] if self.baseline is None else [self.table, self.baseline]
-        holes = [np.isnan(table[k].values) for table in tables for k in columns]
-        return ~np.any([np.zeros(self.n_rows, dtype=bool), *holes], axis=0)
+        missing = [np.isnan(table[k].values) for table in tables for k in columns]
+        return ~np.any([np.zeros(self.n_rows, dtype=bool), *missing], axis=0)
 
     def part(self, columns: Sequence[int], rows: Any = slice(None)) -> "Query":
         """Keep some rows, and some columns, which are numbered anew."""
@@ -101,8 +101,8 @@ def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> 
 
 def _critical_value(query: Query, deviations: Array, errors: Array, n_units: int) -> float:
     # Both the few independent units and the few draws make the errors uncertain.
-    freedom = 1 / (1 / max(n_units - 1, 1) + 1 / len(deviations))
-    pointwise = float(special.stdtrit(freedom, 1 - query.alpha / 2))
+    degrees_of_freedom = 1 / (1 / max(n_units - 1, 1) + 1 / len(deviations))
+    pointwise = float(special.stdtrit(degrees_of_freedom, 1 - query.alpha / 2))
     if not query.simultaneous:
         return pointwise
     scales = np.where(errors > 0, errors, np.inf)

@@ -4,14 +4,19 @@ from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     REGRESSORS,
     TOLERANCES,
+    Evidence,
     Finding,
     IndependenceTest,
     PreparedTest,
     Untestable,
     Verdict,
+    least_tolerances,
+    set_pvalue,
     testable_part,
+    violation,
 )
 from skicp.independence._combined import CombinedTest
+from skicp.independence._covariance import TOO_PERSISTENT
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
 from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest
@@ -28,7 +33,6 @@ from skicp.independence._registry import (
 from skicp.independence._residual_covariance import ResidualCovarianceTest, strongest_score
 from skicp.independence._residual_distribution import ResidualDistributionTest
 from skicp.independence._residual_prediction import ResidualPredictionTest
-from skicp.independence._statistics import TOO_PERSISTENT, least_tolerances, set_pvalue, violation
 from skicp.independence._target_prediction import TargetPredictionTest
 
 __all__ = [

@@ -12,6 +12,7 @@ from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     REGRESSORS,
     TOLERANCES,
+    Evidence,
     Finding,
     IndependenceTest,
     PreparedTest,
@@ -24,7 +25,6 @@ from skicp.independence._registry import (
     tolerance_of,
     with_tolerance,
 )
-from skicp.independence._statistics import no_evidence, pool_evidence
 
 
 class CombinedTest(IndependenceTest):
@@ -138,12 +138,15 @@ class _Prepared(PreparedTest):
         if not np.all((pvalues >= 0) & (pvalues <= 1)):
             raise ValueError(f"A test gave a p-value outside [0, 1]: {pvalues.tolist()}.")
         best = int(np.argmin(pvalues / self.shares))
-        tables = [no_evidence() if verdict.untested else verdict.evidence for verdict in verdicts]
-        parts = [table for table in tables if table is not None]
+        parts = [
+            evidence.at_share(share)
+            for verdict, share in zip(verdicts, self.shares, strict=True)
+            if (evidence := Evidence.none() if verdict.untested else verdict.evidence)
+        ]
         is_whole = self.has_evidence and len(parts) == len(verdicts)
         return verdicts[best]._replace(
             pvalue=min(pvalues[best] / self.shares[best], 1.0),
-            evidence=pool_evidence(parts, self.shares) if is_whole else None,
+            evidence=Evidence.joined(parts) if is_whole else None,
         )
 
     def explain(self, columns: Columns) -> list[Finding]:

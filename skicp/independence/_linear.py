@@ -101,7 +101,7 @@ def _compare(residuals: Array, codes: Array) -> Verdict:
     errors = variances / sizes
     t = (means[0] - means[1]) / np.sqrt(errors.sum(axis=0))
     welch = errors.sum(axis=0) ** 2 / np.sum(errors**2 / (sizes - 1), axis=0)
-    f, freedoms = variances[0] / variances[1], sizes - 1
-    tails = np.minimum(special.fdtr(*freedoms, f), special.fdtrc(*freedoms, f))
+    f, degrees_of_freedom = variances[0] / variances[1], sizes - 1
+    tails = np.minimum(special.fdtr(*degrees_of_freedom, f), special.fdtrc(*degrees_of_freedom, f))
     pvalues = 2 * np.concatenate([special.stdtr(welch, -np.abs(t)), tails])
     return bonferroni(map(Verdict, pvalues.tolist(), [*t, *f]))

@@ -144,9 +144,9 @@ def _binnings(column: Column) -> list[Array]:
 def _between_bins(bins: Array, response: Array) -> float:
     """Return the between-bin chi-squared statistic as a Wilson-Hilferty normal score."""
     sizes = np.bincount(bins)
-    freedom = np.count_nonzero(sizes) - 1
-    if not freedom:
+    degrees_of_freedom = np.count_nonzero(sizes) - 1
+    if not degrees_of_freedom:
         return -np.inf
     statistic = np.sum(np.bincount(bins, response) ** 2 / np.maximum(sizes, 1))
-    variance = 2 / (9 * freedom)
-    return float((np.cbrt(statistic / freedom) - 1 + variance) / np.sqrt(variance))
+    variance = 2 / (9 * degrees_of_freedom)
+    return float((np.cbrt(statistic / degrees_of_freedom) - 1 + variance) / np.sqrt(variance))

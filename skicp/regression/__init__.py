@@ -15,7 +15,8 @@ from skicp.regression._foreign import (
 from skicp.regression._forest import Forest
 from skicp.regression._gam import GAMRegressor
 from skicp.regression._held_out_loss import held_out_loss, loss_name, n_loss_terms
-from skicp.regression._likelihood import Likelihood, LikelihoodFit, Predictors, SharedLikelihood
+from skicp.regression._likelihood import Likelihood, LikelihoodFit
+from skicp.regression._penalised_likelihood import Predictors, SharedLikelihood
 from skicp.regression._residuals import (
     RefittedResiduals,
     as_responses,
@@ -29,18 +30,16 @@ from skicp.regression._residuals import (
 )
 from skicp.regression._serial import (
     FEWEST_COSINES,
-    centered_within,
-    cut_gains,
     flat_cosines,
     most_cosines,
     smooth_multipliers,
     smooth_sums,
-    without_breaks,
 )
 from skicp.regression._shared_design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor
 from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
+from skicp.regression._steps import centered_within, cut_gains, without_breaks
 from skicp.regression._survival import SplineSurvival, concordance
 from skicp.regression._term import Term
 

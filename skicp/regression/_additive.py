@@ -10,7 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skicp._compat import Constraints, Interval, check_parameters
 from skicp._data import Array, Column, check_target_fits, read_features
-from skicp.regression._likelihood import Likelihood, SharedLikelihood
+from skicp.regression._likelihood import Likelihood
+from skicp.regression._penalised_likelihood import SharedLikelihood
 from skicp.regression._term import Term
 
 

@@ -81,7 +81,7 @@ class ColumnBasis:
         return self.penalties / (1 + self.penalties), np.log1p(1 / penalised).sum(axis=1)
 
     def lightest_within(self, degrees_of_freedom: float) -> int:
-        """Return the lightest strength that spends no more than the given freedom."""
+        """Return the lightest strength that spends no more than the given degrees of freedom."""
         if self.width <= degrees_of_freedom:
             return 0
         spent = np.sum(1 / (1 + self.penalties[:-1]), axis=1)

@@ -4,6 +4,8 @@ Where the spectrum is flat, the cosine coefficients are independent and each has
 the series' sum (Lazarus, Lewis, Stock and Watson, 2018). They then serve as independent units.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, linalg
 
@@ -11,86 +13,60 @@ from skicp._data import Array, Series
 
 # With fewer flat cosines than this, a series cannot be told from a random walk.
 FEWEST_COSINES = 16
-_FLAT = 0.85
+# The spectrum counts as flat while its running mean is above this share of its value at 0.
+FLATNESS = 0.85
+# A week of hours fits, and the cost of choosing the order is cubic in it.
 _LONGEST_LAG = 200
-# A step must gain this much, in twice the log-likelihood.
-_MOST_BREAKS, _BREAK_COST = 5, 12.0
 
 
-def flat_cosines(
-    scores: Array, weights: Array | None, series: Series, most: int
-) -> tuple[Array, Array]:
-    """Count the cosines on which each score, times independent `weights`, has a flat spectrum.
+class FlatCosines(NamedTuple):
+    """One value per score."""
 
-    Also return the factors by which those cosines understate the variance. The autocorrelation
-    of such a product is the product of the two, so slow weights feel all of a score's dependence
-    and random ones none.
-    """
-    n_steps = series.n_steps
-    size = 2 * fft.next_fast_len(n_steps, real=True)
-    order = min(n_steps // 8, _LONGEST_LAG)
-    damping = 1.0
+    counts: Array  # N, the cosines that serve as units
+    factors: Array  # c, by which their variance must be multiplied
+
+
+def flat_cosines(scores: Array, weights: Array | None, series: Series, most: int) -> FlatCosines:
+    """Count the cosines on which each score, times independent `weights`, has a flat spectrum."""
+    # Twice the length, so that the series does not wrap around.
+    size = 2 * fft.next_fast_len(series.n_steps, real=True)
+    frequencies = np.round(np.arange(most) * size / (2 * series.n_steps)).astype(int)
+    weight_correlations = 1.0
     if weights is not None:
         covariances = _autocovariances(weights, series, size).sum(axis=0)
-        damping = covariances / (covariances[0] + 1e-300)
-    frequencies = np.round(np.arange(most) * size / (2 * n_steps)).astype(int)
+        weight_correlations = covariances / (covariances[0] + 1e-300)
     counts, factors = [], []
     for score in scores:
-        covariances = _autocovariances(score[None], series, size)[0, : order + 1]
-        modelled = fft.irfft(1 / np.abs(fft.rfft(_autoregression(covariances, n_steps), size)) ** 2)
-        spectrum = fft.rfft(modelled * damping).real[frequencies]
-        means = np.cumsum(spectrum) / np.arange(1, most + 1) / max(spectrum[0], 1e-300)
-        # A peak away from zero, as from a season, only costs power, so it counts for less.
-        is_bent = (means < _FLAT) | ((means > 1 / _FLAT) & (np.arange(most) > 3 * FEWEST_COSINES))
-        counts.append(int(np.argmax(np.append(is_bent, True))))
-        # With few cosines the sums are skewed, and the dependence is modelled too low. The other
-        # scores are functions of the first, so they share its caution.
-        caution = 1 + (FEWEST_COSINES / max(min(counts[0], counts[-1]), FEWEST_COSINES)) ** 2
-        factors.append(caution / min(means[counts[-1] - 1], 1.0))
-    return np.array(counts), np.array(factors)
+        # The autocorrelation of a product is the product of the two, so slow weights feel all
+        # of a score's dependence and random ones none.
+        covariances = _modelled_autocovariances(score, series, size) * weight_correlations
+        spectrum = fft.rfft(covariances).real[frequencies]
+        relative_means = np.cumsum(spectrum) / np.arange(1, most + 1) / max(spectrum[0], 1e-300)
+        counts.append(_flat_length(relative_means))
+        # The other scores are functions of the first, so they share its caution.
+        caution = small_sample_caution(min(counts[0], counts[-1]))
+        factors.append(caution / min(relative_means[counts[-1] - 1], 1.0))
+    return FlatCosines(np.array(counts), np.array(factors))
 
 
-def without_breaks(score: Array, smooth_rest: Array, series: Series) -> Array:
-    """Return the score less a few steps if that is clearly the better model, else `smooth_rest`.
-
-    A step passes for strong dependence, so a larger break would be harder to detect. A random
-    walk gains nothing from steps, once its last value is known.
-    """
-
-    def cost(values: Array, n_breaks: int) -> float:
-        sums = np.bincount(series.steps, values)
-        total, lagged = sums @ sums + 1e-300, sums[1:] @ sums[:-1]
-        return len(sums) * np.log(total * (1 - (lagged / total) ** 2)) + _BREAK_COST * n_breaks
-
-    best, least = smooth_rest, cost(smooth_rest, 0)
-    segments, rest = np.zeros(series.n_steps, dtype=np.intp), score - score.mean()
-    for n_breaks in range(1, _MOST_BREAKS + 1):
-        gains = cut_gains(np.bincount(series.steps, rest)[None], segments)[0]
-        segments[gains.argmax() + 1 :] += gains.max() > 0
-        rest = centered_within(score, segments[series.steps])
-        if (new := cost(rest, n_breaks)) < least:
-            best, least = rest, new
-    return best
+def _flat_length(relative_means: Array) -> int:
+    """Return how many cosines come before the spectrum bends."""
+    # A peak away from zero, as from a season, only costs power, so it counts for less.
+    is_late = np.arange(len(relative_means)) > 3 * FEWEST_COSINES
+    is_bent = (relative_means < FLATNESS) | (is_late & (relative_means > 1 / FLATNESS))
+    return int(np.argmax(np.append(is_bent, True)))
 
 
-def cut_gains(centered: Array, segments: Array, margin: int = 1) -> Array:
-    """Return what a cut after each position takes off each row's sum of squares.
-
-    Rows have mean 0 within each of the consecutive `segments`. No piece is below `margin` long.
-    """
-    sizes, positions = np.bincount(segments), np.arange(1, len(segments))
-    after = np.cumsum(sizes)[segments[:-1]] - positions
-    before = sizes[segments[:-1]] - after
-    scales = (1 / before + 1 / np.maximum(after, 1)) * (np.minimum(before, after) >= margin)
-    return np.cumsum(centered, axis=1)[:, :-1] ** 2 * scales
-
-
-def centered_within(values: Array, segments: Array) -> Array:
-    return values - (np.bincount(segments, values) / np.maximum(np.bincount(segments), 1))[segments]
+def small_sample_caution(n_cosines: int) -> float:
+    """With few cosines the sums are skewed, and the dependence is modelled too low."""
+    return 1 + (FEWEST_COSINES / max(n_cosines, FEWEST_COSINES)) ** 2
 
 
 def most_cosines(series: Series, dimension: int = 1) -> int:
-    """Cap the cosines, against slow dependence that is too faint for the model to see."""
+    """Cap the cosines, against slow dependence that is too faint for the model to see.
+
+    The rate is that of Lazarus and others. Short series and many codes need more units.
+    """
     return min(series.n_steps, max(round(series.n_steps ** (2 / 3)), 80, 8 * dimension))
 
 
@@ -118,8 +94,16 @@ def _autocovariances(rows: Array, series: Series, size: int) -> Array:
     return fft.irfft(power)
 
 
-def _autoregression(covariances: Array, n_steps: int) -> Array:
-    """Return the whitening filter of the order that AIC picks, by Yule and Walker's equations."""
+def _modelled_autocovariances(score: Array, series: Series, size: int) -> Array:
+    """Return the autocovariances, up to a factor, of an autoregression fitted to a score."""
+    longest_lag = min(series.n_steps // 8, _LONGEST_LAG)
+    covariances = _autocovariances(score[None], series, size)[0, : longest_lag + 1]
+    whitening_filter = _yule_walker(covariances, series.n_steps)
+    return fft.irfft(1 / np.abs(fft.rfft(whitening_filter, size)) ** 2)
+
+
+def _yule_walker(covariances: Array, n_steps: int) -> Array:
+    """Return the whitening filter of the order that AIC picks."""
     correlations = np.append(1 + 1e-9, covariances[1:] / (covariances[0] + 1e-300))
     # The factor's diagonal holds the error of prediction at each order.
     errors = linalg.cholesky(linalg.toeplitz(correlations), check_finite=False).diagonal()

@@ -111,7 +111,7 @@ class PenaltyPath:
         return strengths, width
 
     def lighter(self, smoother: Smoother, steps: int, degrees_of_freedom: float) -> Smoother:
-        """Return a smoother some steps lighter, with about the given freedom a term at least."""
+        """Return a smoother some steps lighter, in which no term has fewer degrees of freedom."""
         strengths = [
             max(min(strength - steps, basis.lightest_within(degrees_of_freedom)), lightest)
             for basis, strength, lightest in zip(

@@ -13,13 +13,8 @@ from skicp._data import (
     read_targets,
 )
 from skicp.regression._additive import AdditiveModel
-from skicp.regression._likelihood import (
-    Likelihood,
-    LikelihoodFit,
-    Linearisation,
-    State,
-    weighted_gram,
-)
+from skicp.regression._likelihood import Likelihood, LikelihoodFit, Linearisation, State
+from skicp.regression._newton import weighted_gram
 
 
 class SplineSurvival(AdditiveModel):

@@ -9,9 +9,10 @@ from scipy import stats
 from sklearn.metrics.pairwise import rbf_kernel
 
 from skicp._data.ranks import centered_ranks
-from skicp.independence._statistics import product_moments as moments
+from skicp.independence._base.evidence import cauchy_combination, noncentral_tail
+from skicp.independence._covariance.calibration import bartlett_statistic, sign_flip_statistic
+from skicp.independence._covariance.variances import weighted_grams
 from skicp.independence._statistics import split_comparison as split
-from skicp.independence._statistics.evidence import cauchy_combination, noncentral_tail
 from skicp.independence._statistics.kernel_features import exact_features, low_rank_features
 from skicp.independence._statistics.two_sample import SortedSample
 
@@ -53,9 +54,9 @@ def test_self_normalised_test_equals_hotellings_t_squared(n, dimension):
     expected = stats.f.sf(
         t_squared * (n - dimension) / dimension / (n - 1), dimension, n - dimension
     )
-    gram = moments.weighted_grams(scores**2, codes)[1]
+    gram = weighted_grams(scores**2, codes)[1]
     assert_allclose(gram, units @ units.T)
-    statistic = moments.hotelling(sums @ np.linalg.solve(gram, sums), dimension, n)
+    statistic = bartlett_statistic(sums @ np.linalg.solve(gram, sums), dimension, n)
     # Bartlett's factor leaves an error of the order 1 / n².
     assert stats.chi2.sf(statistic, dimension) == pytest.approx(expected, abs=2 / n**2)
 
@@ -66,9 +67,7 @@ def test_three_cumulants_approximate_the_sign_flip_null():
     variances = np.sum(units**2, axis=1)
     null = np.sum((rng.choice([-1, 1], (100_000, 20)) @ units.T) ** 2 / variances, axis=1)
     expected = np.mean(null >= np.sum(units.sum(axis=1) ** 2 / variances))
-    assert stats.chi2.sf(*moments.sign_flip_sum(units, variances)) == pytest.approx(
-        expected, rel=0.3
-    )
+    assert stats.chi2.sf(*sign_flip_statistic(units, variances)) == pytest.approx(expected, rel=0.3)
 
 
 def test_cauchy_combination_keeps_equal_and_tiny_pvalues():

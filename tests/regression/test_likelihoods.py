@@ -18,7 +18,7 @@ from skicp.regression import (
     Term,
     concordance,
 )
-from skicp.regression._likelihood import maximise
+from skicp.regression._newton import maximise
 from skicp.regression._survival import Cox
 
 
@@ -59,5 +59,5 @@ def test_a_tests_quick_fit_of_many_rows_is_close_to_the_converged_one():
     quick = SharedLikelihood(terms, likelihood, 10_000, in_test=True).fit((0, 1))
     exact = maximise(likelihood, quick.features, quick.penalty, quick.coefficients, 1e-9)
     # Sampling noise alone costs half a unit of loss per degree of freedom.
-    assert abs(quick.state.loss - exact.state.loss) < 0.05 * exact.freedoms.sum()
+    assert abs(quick.state.loss - exact.state.loss) < 0.05 * exact.degrees_of_freedom.sum()
     assert len(likelihood.thinned_rows[0]) <= 1200

@@ -1,6 +1,13 @@
 """What every test is made of."""
 
 from skicp.independence._base.complete_rows import PartPreparer, testable_part
+from skicp.independence._base.evidence import (
+    Evidence,
+    family_pvalues,
+    least_tolerances,
+    set_pvalue,
+    violation,
+)
 from skicp.independence._base.prepared import (
     NO_EVIDENCE,
     Finding,
@@ -25,6 +32,7 @@ __all__ = [
     "NO_EVIDENCE",
     "REGRESSORS",
     "TOLERANCES",
+    "Evidence",
     "Finding",
     "IndependenceTest",
     "Note",
@@ -33,8 +41,12 @@ __all__ = [
     "Untestable",
     "Verdict",
     "bonferroni",
+    "family_pvalues",
     "groups_per_environment",
     "has_single_groups",
+    "least_tolerances",
     "refuse_single_groups",
+    "set_pvalue",
     "testable_part",
+    "violation",
 ]

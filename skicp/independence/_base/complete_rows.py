@@ -11,7 +11,7 @@ PartPreparer = Callable[[Sample, Columns, Array], PreparedTest]
 
 
 class OnCompleteRows(PreparedTest):
-    """Sets without holes share one preparation. Each other set gets its own."""
+    """Sets without missing values share one preparation. Each other set gets its own."""
 
     def __init__(
         self, sample: Sample, prepare: PartPreparer, check_support: Callable[[Sample], Any]

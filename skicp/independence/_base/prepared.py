@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skicp._base import warn
-from skicp._data import Array, Columns, Label, UntestableError
+from skicp._data import Columns, Label, UntestableError
 from skicp.exceptions import LowPowerWarning
+from skicp.independence._base.evidence import Evidence
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Verdict(NamedTuple):
 
     pvalue: float
     statistic: float
-    evidence: Array | None = None
+    evidence: Evidence | None = None
     explained: float = np.nan
     determined: float = np.nan
     untested: str = ""

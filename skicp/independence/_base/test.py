@@ -114,7 +114,7 @@ class IndependenceTest(Estimator, ABC):
             if category:
                 warn(message, category, stacklevel=3)
         seed = draw_seed(getattr(self, "random_state", 0))
-        prepared = self._prepare_for_holes(sample, seed)
+        prepared = self._prepare_for_missing(sample, seed)
         prepared.notes += tuple(message for message, _ in notes)
         prepared.best_case = max(prepared.best_case, self._best_case(sample, seed))
         return prepared
@@ -167,7 +167,7 @@ class IndependenceTest(Estimator, ABC):
     def _probed(self) -> "IndependenceTest":
         return self
 
-    def _prepare_for_holes(self, sample: Sample, seed: int) -> PreparedTest:
+    def _prepare_for_missing(self, sample: Sample, seed: int) -> PreparedTest:
         if sample.usable_rows(range(len(sample.candidates))).all():
             return self._prepare(sample, seed)
         return OnCompleteRows(sample, self._part_preparer(sample, seed), self._check_support)

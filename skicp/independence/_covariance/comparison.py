@@ -1,0 +1,164 @@
+"""Compare scores across one environment column, given a set, by Hotelling's test.
+
+Arrays have one row per code or per family, so they are the transposes of the manual's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skicp._data import Array, Column, Sample
+from skicp.independence._covariance.calibration import (
+    ChiSquared,
+    bartlett_statistic,
+    sign_flip_statistic,
+)
+from skicp.independence._covariance.scores import Scores
+from skicp.independence._covariance.variances import Variance, variance_estimator, with_last_level
+from skicp.regression import LikelihoodFit, SetDesign, Smoother
+
+# Where the set determines the environment, what is left of the codes is the fit's own error.
+# This share of their original variance keeps that from being studentised into a signal.
+VARIANCE_FLOOR = 1e-3
+# With skewed scores, a small environment with a low mean also has a low variance, which
+# inflates its statistic. Each therefore gets this many extra rows of the pooled variance.
+PRIOR_ROWS = 1.5
+# The isotropy is a first-order correction; this bound keeps it from taking over.
+LEAST_ISOTROPY = 0.5
+# Keeps 0 / 0 at 0 for a score that is constant.
+TINY = 1e-200
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How the scores differ across an environment column. Arrays have one value per family."""
+
+    statistics: Array  # X
+    degrees_of_freedom: Array  # nu
+    correlations: Array  # rho
+    isotropy: Array  # gamma
+    # The share of the environment that the set explains: delta, in the direction in which each
+    # score differs, and over all directions.
+    determined: Array
+    determined_overall: float
+    # Finds the level that differs most, which only an explanation needs.
+    standouts: Callable[[], Array]
+
+
+class Comparer(Protocol):
+    column: Column
+
+    def __call__(self, design: SetDesign, scores: Scores) -> Comparison: ...
+
+
+class CodeComparer:
+    """Tests that the products of each score with what the set leaves of the codes have mean 0.
+
+    The codes C are the rows `responses` of the design. Those of a discrete environment are
+    centred indicators, without the redundant last one.
+    """
+
+    def __init__(self, sample: Sample, column: Column, codes: Array, responses: slice) -> None:
+        self.column, self.responses = column, responses
+        self.code_gram = codes @ codes.T
+        self.code_precision = np.linalg.inv(self.code_gram)
+        self.estimate_variance = variance_estimator(sample, column, codes)
+        identity = np.eye(len(codes))
+        self.to_all_levels = identity if column.levels is None else with_last_level(identity)
+
+    def __call__(self, design: SetDesign, scores: Scores) -> Comparison:
+        residual_codes = self._residual_codes(design, scores.smoother)  # R
+        residual_gram = residual_codes @ residual_codes.T
+        floor = VARIANCE_FLOOR * self.code_gram
+        residual_codes = _less_absorbed(residual_codes, scores.likelihood_fit)
+        sums = scores.values @ residual_codes.T  # T
+        sums_of_squares = row_products(scores.values, scores.values) + 1e-100
+
+        variance = self.estimate_variance(scores, residual_codes)
+        prior = PRIOR_ROWS * (len(residual_codes) + 1) / design.n_rows * residual_gram + floor
+        matrices = residual_inflation(design, scores) * variance.matrices  # V
+        matrices += (sums_of_squares / design.n_rows)[:, None, None] * prior
+        quadratic_forms = row_products(sums, np.linalg.solve(matrices, sums[..., None])[..., 0])
+        chi_squared = self._calibrate(quadratic_forms, matrices, variance)
+
+        # The regression of each score on the residual codes gives the size of the difference.
+        slopes = lapack.dposv(residual_gram + floor, sums.T)[1].T  # b
+        explained = row_products(sums, slopes) + TINY
+        explained_by_codes = row_products(sums @ self.code_precision, sums)
+        share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)
+        return Comparison(
+            statistics=chi_squared.statistic,
+            degrees_of_freedom=chi_squared.degrees_of_freedom,
+            correlations=np.sqrt(explained / sums_of_squares),
+            isotropy=_isotropy(explained, slopes, matrices, quadratic_forms),
+            determined=np.maximum(1 - explained_by_codes / explained, 0),
+            determined_overall=float(1 - share_left),
+            standouts=partial(self._standouts, sums, matrices),
+        )
+
+    def _residual_codes(self, design: SetDesign, smoother: Smoother) -> Array:
+        """Return R = (I - H)² C."""
+        codes = design.responses[self.responses]
+        if not design.terms:
+            return codes
+        fitted = design.expand(twice_smoothed(smoother, design.moments[:, self.responses]))
+        return np.subtract(codes, fitted, out=fitted)
+
+    def _calibrate(self, quadratic_forms: Array, matrices: Array, variance: Variance) -> ChiSquared:
+        n_families, dimension, _ = matrices.shape
+        statistics = bartlett_statistic(quadratic_forms, dimension, variance.n_units)
+        degrees_of_freedom = np.full(n_families, float(dimension))
+        for k, unit_sums in enumerate(variance.unit_sums):
+            # With fewer than two units a code, the inverse of V is mostly noise.
+            if unit_sums.shape[1] <= 2 * dimension:
+                statistics[k], degrees_of_freedom[k] = sign_flip_statistic(
+                    self.to_all_levels @ unit_sums, self._level_variances(matrices[k])
+                )
+        return ChiSquared(statistics, degrees_of_freedom)
+
+    def _level_variances(self, matrices: Array) -> Array:
+        return np.sum(self.to_all_levels @ matrices * self.to_all_levels, axis=-1)
+
+    def _standouts(self, sums: Array, matrices: Array) -> Array:
+        level_sums = sums @ self.to_all_levels.T
+        return np.argmax(level_sums**2 / self._level_variances(matrices), axis=1)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Return the inner product of each row of `left` with the same row of `right`."""
+    return np.einsum("ij,ij->i", left, right)
+
+
+def twice_smoothed(smoother: Smoother, moments: Array) -> Array:
+    """Return the coefficients of (2H - H²) C, given B'C.
+
+    Smoothing what the first pass left undoes most of the penalty's shrinkage.
+    """
+    coefficients = smoother.solve(moments)
+    return coefficients + smoother.solve(smoother.penalty[:, None] * coefficients)
+
+
+def residual_inflation(design: SetDesign, scores: Scores) -> float:
+    """Return kappa = 1 / (1 - df / n), by which a least-squares fit has shrunk the variance."""
+    if not design.terms or scores.likelihood_fit is not None:
+        return 1.0
+    return 1 / max(1 - scores.smoother.degrees_of_freedom / design.n_rows, 0.1)
+
+
+def _less_absorbed(residual_codes: Array, fit: LikelihoodFit | None) -> Array:
+    """Remove what a likelihood of one predictor has absorbed, which would only add variance."""
+    if fit is None or len(fit.coefficients) > 1:
+        return residual_codes
+    weighted_moments = (residual_codes * fit.state.weights) @ fit.features.T
+    return residual_codes - weighted_moments @ fit.inverses[0] @ fit.features
+
+
+def _isotropy(explained: Array, slopes: Array, matrices: Array, quadratic_forms: Array) -> Array:
+    """Return gamma = b'T / sqrt(b'Vb Q): the correlation's z-score over the statistic's root."""
+    variance_along_slopes = np.einsum("fi,fij,fj->f", slopes, matrices, slopes)
+    ratio = explained / np.sqrt(variance_along_slopes * quadratic_forms + 1e-300)
+    return np.clip(ratio, LEAST_ISOTROPY, 1)

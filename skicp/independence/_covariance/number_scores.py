@@ -1,0 +1,111 @@
+"""Scores of a numeric target: location, scale, skew, peakedness and slopes."""
+
+import numpy as np
+
+from skicp._data import Array, Column, Columns
+from skicp.independence._covariance.scores import LOCATION_WEIGHT, Scores, Slope, with_slopes
+from skicp.regression import (
+    HeldOut,
+    PenaltyPath,
+    SharedSplines,
+    Smoother,
+    is_exact_fit,
+    typical_spread,
+)
+
+_ASPECTS = ("location", "scale", "shape", "shape")
+_WEIGHTS = (LOCATION_WEIGHT, 0.36, 0.04, 0.11)
+# The square of the location score is efficient for the scale of t noise with this many
+# degrees of freedom, and loses little on normal noise.
+TAIL_WEIGHT = 5.0
+# Keeps the logarithm finite where a residual is 0.
+PEAK_OFFSET = 0.05
+# The upper quartile of |Z|, for a standard normal Z.
+_NORMAL_QUARTILE = 1.15
+
+
+class NumberScorer:
+    """Scores the residuals of splines, or of the user's regressor if it is `refitted`."""
+
+    def __init__(
+        self, splines: SharedSplines, which: int, target: Column, refitted: HeldOut | None
+    ) -> None:
+        self.splines, self.which, self.refitted = splines, which, refitted
+        self.spread = typical_spread(target.values)
+
+    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores | None:
+        design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
+        if self.refitted is None:
+            residuals = design.responses[self.which] - fit.fitted
+        else:
+            residuals = self.refitted.residuals(columns, self.which)
+        if is_exact_fit(residuals, self.spread):
+            return None
+        values = np.empty((len(_ASPECTS) + len(slopes), len(residuals)))
+        location, scale_and_shape = values[0], values[1 : len(_ASPECTS)]
+        write_residual_scores(residuals, out=values[: len(_ASPECTS)])
+        smoother = fit.smoother
+        if design.terms:
+            smoother = _allow_for_spread(path, smoother, scale_and_shape)
+        for row, slope in zip(values[len(_ASPECTS) :], slopes, strict=True):
+            np.multiply(location, slope.code, out=row)
+        families, weights = with_slopes(_ASPECTS, _WEIGHTS, [slope.column for slope in slopes])
+        return Scores(
+            values=values,
+            variances=values * values,
+            families=families,
+            weights=weights,
+            smoother=smoother,
+            explained=1 - residuals @ residuals / design.totals[self.which],
+        )
+
+
+def write_residual_scores(residuals: Array, out: Array) -> None:
+    """Write the centred scores of location, scale, skew and peakedness into the rows of `out`.
+
+    With z = r / sigma and u = z / sqrt(5 + z²), they are u, u², u³ and log(z² + 0.05). They are
+    worked out in place, as this runs on all rows for every set.
+    """
+    location, scale, skew, peak = out
+    squares = np.multiply(residuals, residuals, out=scale)
+    variance = _robust_variance(squares, workspace=peak)
+    squares /= variance
+    np.log(np.add(squares, PEAK_OFFSET, out=peak), out=peak)
+    squares += TAIL_WEIGHT
+    squares *= variance
+    np.divide(residuals, np.sqrt(squares, out=squares), out=location)
+    np.multiply(location, location, out=scale)
+    np.multiply(location, scale, out=skew)
+    out -= out.mean(axis=1, keepdims=True)
+    _remove_direction(skew[None], location)
+
+
+def _robust_variance(squares: Array, workspace: Array) -> float:
+    """Return sigma², from the upper quartile, which a large share of zeros leaves positive."""
+    position = 3 * len(squares) // 4
+    workspace[:] = squares
+    workspace.partition(position)
+    return float(max(workspace[position] / _NORMAL_QUARTILE**2, 1e-20 * squares.mean()))
+
+
+def _allow_for_spread(path: PenaltyPath, of_mean: Smoother, scores: Array) -> Smoother:
+    """Regress the fitted spread out of `scores`, in place, and return the environment's smoother.
+
+    Only directions in which the target's mean or spread moves can bias the products, so the
+    environment is smoothed as lightly as either of those needs. Removing more costs power.
+    """
+    design, scale = path.design, scores[0]
+    moments = design.project(scale[None], len(design.gram))
+    strengths, width = path.choose(moments, np.array([scale @ scale]))
+    needed = list(map(min, strengths, of_mean.strengths)), max(width, of_mean.width)
+    smoother = of_mean if needed == (of_mean.strengths, of_mean.width) else path.smoother(*needed)
+    fitted_spread = design.expand(smoother.solve(moments))[0]
+    _remove_direction(scores, fitted_spread)
+    return smoother
+
+
+def _remove_direction(rows: Array, direction: Array) -> None:
+    """Make each row orthogonal to `direction`, in place."""
+    norm = direction @ direction
+    if norm > 1e-20:
+        rows -= (rows @ direction / norm)[:, None] * direction

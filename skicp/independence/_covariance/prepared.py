@@ -1,0 +1,255 @@
+"""Run the default test's steps on any set of a sample."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skicp._data import Array, Column, Columns, Label, Sample, UntestableError
+from skicp.independence._base import (
+    Evidence,
+    Finding,
+    PartPreparer,
+    PreparedTest,
+    Untestable,
+    Verdict,
+    family_pvalues,
+    set_pvalue,
+)
+from skicp.independence._covariance.comparison import CodeComparer, Comparer, Comparison
+from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
+from skicp.independence._covariance.many_environments import LevelComparer, has_many_levels
+from skicp.independence._covariance.number_scores import NumberScorer
+from skicp.independence._covariance.scores import Scorer, Scores, Slope
+from skicp.independence._statistics import contrast_codes, slope_codes
+from skicp.regression import (
+    HeldOut,
+    RefittedResiduals,
+    SharedDesign,
+    SharedLikelihood,
+    SharedSplines,
+    SplineRegressor,
+    is_additive_model,
+    is_spline,
+    likelihood_of,
+)
+
+# With fewer complete rows than this share, the basis of all rows no longer suits a set.
+_LEAST_SHARED = 0.3
+# The largest correlation that is put down to the fits' own errors, and the number of rows at
+# which half of it is allowed whatever the noise.
+MOST_BIAS, _MANY_ROWS = 0.06, 10_000
+
+
+class Settings(NamedTuple):
+    """The test's parameters, with the regressor resolved and the seed drawn."""
+
+    model: Any
+    tolerance: float = 0.0
+    seed: int = 0
+
+
+class PreparedCovarianceTest(PreparedTest):
+    """Holds one spline design of all candidates, with targets and codes as its responses."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        sample: Sample,
+        design: Callable[[Array], SharedDesign] | None = None,
+    ) -> None:
+        self.tolerance = settings.tolerance
+        self.targets = [target.label for target in sample.targets]
+        self.slopes = [
+            [Slope(column.label, code) for code in slope_codes(column)]
+            for column in sample.candidates
+        ]
+        responses = _Responses(sample.y.T)
+        self.comparers = [
+            comparer
+            for column in sample.environments
+            for comparer in _comparers(sample, column, responses)
+        ]
+        likelihoods = {
+            which: likelihood_of(target, sample.durations)
+            for which, target in enumerate(sample.targets)
+            if sample.target_kind(which) != "number"
+        }
+        places = {
+            which: responses.add(of.null_state.residuals) for which, of in likelihoods.items()
+        }
+        self.splines = SharedSplines(
+            _splines_for(settings.model),
+            sample.candidates,
+            np.vstack(responses.parts),
+            in_test=True,
+            n_targets=len(self.targets),
+            design=design,
+        )
+        refitted = _refitted(settings, sample)
+        self.scorers: list[Scorer] = []
+        for which, target in enumerate(sample.targets):
+            if which in likelihoods:
+                terms = self.splines.design.terms
+                shared = SharedLikelihood(terms, likelihoods[which], sample.n_rows, in_test=True)
+                self.scorers.append(
+                    LikelihoodScorer(sample, which, shared, places[which], refitted)
+                )
+            else:
+                self.scorers.append(NumberScorer(self.splines, which, target, refitted))
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        try:
+            blocks = self._compare(columns)
+        except UntestableError as error:
+            return Untestable(str(error)).evaluate(columns)
+        if not blocks:
+            return Verdict(1.0, 0.0, Evidence.none(), explained=1.0)
+        share = 1 / (len(self.scorers) * len(self.comparers))
+        evidence = Evidence.joined([block.evidence(share) for block in blocks])
+        strongest = np.argmax(evidence.statistic / evidence.degrees_of_freedom)
+        return Verdict(
+            pvalue=set_pvalue(evidence, self.tolerance),
+            statistic=float(evidence.statistic[strongest]),
+            evidence=evidence,
+            explained=max(block.scores.explained for block in blocks),
+            determined=max(block.comparison.determined_overall for block in blocks),
+        )
+
+    def explain(self, columns: Columns) -> list[Finding]:
+        best: dict[Any, Finding] = {}
+        for _, found in self.ranked_scores(columns):
+            key = found.aspect, found.column, found.environment_column, found.target
+            best.setdefault(key, found)
+        return list(best.values())
+
+    def ranked_scores(self, columns: Columns) -> list[tuple[Array, Finding]]:
+        """Return each score's values and how it differs, the strongest evidence first."""
+        try:
+            found = [pair for block in self._compare(columns) for pair in block.findings()]
+        except UntestableError:
+            return []
+        return sorted(found, key=lambda pair: pair[1].pvalue)
+
+    def _compare(self, columns: Columns) -> list["_Block"]:
+        columns = tuple(self.splines.design.varying(columns))
+        path, blocks = self.splines.path(columns), []
+        slopes = [slope for column in columns for slope in self.slopes[column]]
+        for target, scorer in zip(self.targets, self.scorers, strict=True):
+            if scores := scorer(columns, path, slopes):
+                blocks += [
+                    _Block(target, compare.column, scores, compare(path.design, scores))
+                    for compare in self.comparers
+                ]
+        return blocks
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The families of one target against one environment column."""
+
+    target: Label
+    environment: Column
+    scores: Scores
+    comparison: Comparison
+
+    def evidence(self, level_share: float) -> Evidence:
+        comparison, n_rows = self.comparison, len(self.environment.values)
+        return Evidence(
+            statistic=comparison.statistics,
+            degrees_of_freedom=comparison.degrees_of_freedom,
+            correlation=comparison.correlations,
+            isotropy=comparison.isotropy,
+            allowance=bias_allowance(comparison.determined, self.scores.explained, n_rows),
+            weight=self.scores.weights,
+            block_sizes=np.array([len(self.scores.weights)]),
+            level_shares=np.array([level_share]),
+        )
+
+    def findings(self) -> Iterator[tuple[Array, Finding]]:
+        evidence, families, levels = self.evidence(1), self.scores.families, self.environment.levels
+        pvalues, standouts = family_pvalues(evidence, 0.0), self.comparison.standouts()
+        # The largest first, which orders the p-values that are too small to differ.
+        for k in np.argsort(-evidence.statistic):
+            family = families[k]
+            finding = Finding(
+                aspect=family.aspect,
+                pvalue=float(np.clip(pvalues[k] * families.count(family), 0, 1)),
+                environment=None if levels is None else levels[standouts[k]],
+                column=family.column,
+                environment_column=self.environment.label,
+                target=self.target,
+            )
+            yield self.scores.values[k], finding
+
+
+def bias_allowance(determined: Array, explained: float, n_rows: int) -> Array:
+    """Return a, the correlation that the fits' own errors may cause.
+
+    Splines cannot fit a step, so where a set all but determines the environment, what they leave
+    of it is bias, and any misfit of the target correlates with that. The misfit matters when
+    little noise hides it, or when rows are many. Allowing for it elsewhere would only cost power.
+    """
+    exposure = max(max(explained, 0.0) ** 3, n_rows / (n_rows + _MANY_ROWS))
+    return MOST_BIAS * determined**2 * exposure
+
+
+class _Responses:
+    """Collects the rows that the design will multiply with all features, once."""
+
+    def __init__(self, targets: Array) -> None:
+        self.parts = [targets]
+
+    def add(self, rows: Array) -> slice:
+        """Add some rows, and return where they stand."""
+        start = sum(map(len, self.parts))
+        self.parts.append(rows)
+        return slice(start, start + len(rows))
+
+
+def _comparers(sample: Sample, column: Column, responses: _Responses) -> list[Comparer]:
+    if has_many_levels(sample, column):
+        return [LevelComparer(column)]
+    return [
+        CodeComparer(sample, column, codes, responses.add(codes))
+        for codes in contrast_codes(column, sample.over_time)
+    ]
+
+
+def part_preparer(settings: Settings, sample: Sample) -> PartPreparer:
+    """Return what prepares the test on a set's complete rows, from the design of all rows."""
+    no_response = np.zeros((1, sample.n_rows))
+    regressor = _splines_for(settings.model)
+    whole = SharedSplines(
+        regressor, sample.candidates, no_response, in_test=True, skip_missing=True
+    )
+    return partial(_prepare_part, settings, whole.design)
+
+
+def _prepare_part(
+    settings: Settings, whole: SharedDesign, part: Sample, columns: Columns, rows: Array
+) -> PreparedTest:
+    is_shared = _LEAST_SHARED <= rows.mean() < 1
+    design = partial(whole.on_rows, columns, rows) if is_shared else None
+    return PreparedCovarianceTest(settings, part, design)
+
+
+def _splines_for(model: Any) -> SplineRegressor:
+    """Return the splines that model the environment, and a numeric target by default."""
+    if is_spline(model):
+        return model
+    return SplineRegressor(model.n_knots if is_additive_model(model) else None)
+
+
+def _refitted(settings: Settings, sample: Sample) -> HeldOut | None:
+    """Return the source of residuals from the user's own model, if there is one."""
+    model = settings.model
+    if is_spline(model) or is_additive_model(model):
+        return None
+    if sample.durations is not None:
+        raise ValueError("A survival target needs the default model. Leave regressor at None.")
+    if not sample.has_numeric_targets and not hasattr(model, "predict_proba"):
+        raise ValueError("More than two classes need a classifier with predict_proba, or None.")
+    return RefittedResiduals(model, sample, settings.seed)

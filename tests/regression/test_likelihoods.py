@@ -1,15 +1,20 @@
 """The additive models of classes and survival, against scikit-learn and lifelines."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
 from lifelines.utils import concordance_index
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 from skicp._data import Column
 from skicp.datasets import make_target_scenario
+from skicp.independence import ResidualCovarianceTest
 from skicp.regression import (
     Logistic,
     SharedLikelihood,
@@ -61,3 +66,21 @@ def test_a_tests_quick_fit_of_many_rows_is_close_to_the_converged_one():
     # Sampling noise alone costs half a unit of loss per degree of freedom.
     assert abs(quick.state.loss - exact.state.loss) < 0.05 * exact.degrees_of_freedom.sum()
     assert len(likelihood.thinned_rows[0]) <= 1200
+
+
+@pytest.mark.parametrize("kind", ["two_classes", "three_classes", "light_censoring"])
+def test_a_solver_that_stops_short_warns(kind, monkeypatch):
+    data = make_target_scenario(kind, 300, random_state=0)
+    model = SplineSurvival() if kind == "light_censoring" else SplineClassifier()
+    fits = [
+        partial(model.fit, data.data, data.target),
+        partial(ResidualCovarianceTest().fit, data.data, data.target, environment=data.environment),
+    ]
+    for fit in fits:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", ConvergenceWarning)
+            fit()
+    monkeypatch.setattr("skicp.regression._newton.MOST_STEPS", 1)
+    for fit in fits:
+        with pytest.warns(ConvergenceWarning, match="stopped short"):
+            fit()

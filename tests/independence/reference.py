@@ -151,7 +151,7 @@ def families(X, y, environment, groups=None, tolerance=0.0):
             statistic, nu = sign_flips(U, V)
         b = np.linalg.solve(R.T @ R + floor, T)
         rho = np.sqrt(b @ T / (s @ s))
-        gamma = np.clip(b @ T / np.sqrt(b @ V @ b * Q), 0.5, 1)
+        gamma = b @ T / np.sqrt(b @ V @ b * Q)
         delta = max(1 - T @ np.linalg.solve(C.T @ C, T) / (b @ T), 0)
         a = 0.06 * delta**2 * max(max(explained, 0) ** 3, n / (n + 10_000))
         rows.append((statistic, nu, statistic * ((tolerance**2 + a**2) / rho**2) ** gamma))

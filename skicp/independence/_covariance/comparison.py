@@ -27,8 +27,6 @@ VARIANCE_FLOOR = 1e-3
 # With skewed scores, a small environment with a low mean also has a low variance, which
 # inflates its statistic. Each therefore gets this many extra rows of the pooled variance.
 PRIOR_ROWS = 1.5
-# The isotropy is a first-order correction; this bound keeps it from taking over.
-LEAST_ISOTROPY = 0.5
 # Keeps 0 / 0 at 0 for a score that is constant.
 TINY = 1e-200
 
@@ -160,5 +158,5 @@ def _less_absorbed(residual_codes: Array, fit: LikelihoodFit | None) -> Array:
 def _isotropy(explained: Array, slopes: Array, matrices: Array, quadratic_forms: Array) -> Array:
     """Return gamma = b'T / sqrt(b'Vb Q): the correlation's z-score over the statistic's root."""
     variance_along_slopes = np.einsum("fi,fij,fj->f", slopes, matrices, slopes)
-    ratio = explained / np.sqrt(variance_along_slopes * quadratic_forms + 1e-300)
-    return np.clip(ratio, LEAST_ISOTROPY, 1)
+    # It is at most 1 by Cauchy and Schwarz, but for a constant score it is 0 / 0.
+    return np.minimum(explained / np.sqrt(variance_along_slopes * quadratic_forms + 1e-300), 1)

@@ -61,7 +61,6 @@ FOR_EVENTS = {
     "Model's variance": Without({f"{STEPS}likelihood_scores.MODEL_VARIANCE_SHARE": 0.0}, True),
     "Model's variance in groups": Without({f"{STEPS}variances.positive_part": np.zeros_like}),
     "Absorbed codes": Without({f"{STEPS}comparison._less_absorbed": lambda codes, _: codes}),
-    "Curvature penalty": Without({"skicp.regression._penalised_likelihood.CURVATURE": 0.0}),
 }
 FOR_SERIES = {
     "Flat spectrum": Without({"skicp.regression._serial.FLATNESS": 0.01}),

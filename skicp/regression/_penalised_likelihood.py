@@ -20,7 +20,9 @@ from skicp.regression._term import Term
 # Features have variance 1, so these are prior precisions of a coefficient on the scale of the
 # link. The ridge only keeps separated classes finite, and the intercept's only settles the
 # directions that the likelihood leaves open.
-_RIDGE, _INTERCEPT_RIDGE, CURVATURE = 0.01, 1e-6, 0.3
+_RIDGE, _INTERCEPT_RIDGE = 0.01, 1e-6
+# Where the search for a prediction's penalties starts. A test has few features, and needs none.
+_FIRST_PENALTY = 0.3
 _FEWEST_FEATURES = 5
 # Features per column, as a multiple of the cube root of the events, and at most. A test needs
 # fewer than a prediction, because its error is a product of two fits' errors.
@@ -56,7 +58,7 @@ class SharedLikelihood:
         start = np.zeros((len(self.likelihood.start), len(features)))
         start[:, 0] = self.likelihood.start
         ridge = np.append(_INTERCEPT_RIDGE, np.full(len(features) - 1, _RIDGE))
-        penalty = CURVATURE * roughness
+        penalty = (0.0 if self.in_test else _FIRST_PENALTY) * roughness
         # A test reads the information of a single predictor, but not that of several.
         is_rough = self.in_test and len(start) > 1
         # Sampling noise alone costs 1 per coefficient, beside which this is small.

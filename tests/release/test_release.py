@@ -8,6 +8,14 @@ from tests.release import record
 
 FIRST = "405976a"
 RELEASES = [FIRST, "4e5042f"]
+# Methods that differ from a release's on purpose. Their p-values must still be near.
+CHANGED = {
+    # It had no saddlepoint formula and no allowance for bias.
+    (FIRST, "residual_covariance"),
+    # The test's likelihoods had a penalty on curvature.
+    ("4e5042f", "classes"),
+    ("4e5042f", "survival"),
+}
 
 
 def pinned(release, name):
@@ -32,8 +40,7 @@ def test_every_public_name_argument_and_default_is_still_there(release):
 
 @pytest.mark.parametrize(("release", "name"), cases("pvalues"))
 def test_seeded_pvalues_are_those_of_the_release(release, name):
-    # In the first release the default test had no saddlepoint formula and no allowance for bias.
-    close = 0.05 if (release, name) == (FIRST, "residual_covariance") else 1e-4
+    close = 0.05 if (release, name) in CHANGED else 1e-4
     # For the empty set it ranked tied losses by their rounding, which varies by machine.
     start = 1 if release == FIRST and name in ("D(ii)", "D(iv)") else 0
     expected = pinned(release, "pvalues")[name][start:]

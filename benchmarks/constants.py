@@ -226,7 +226,7 @@ def decisions(case, corrections, seed):
     return np.array(pvalues) <= ALPHA
 
 
-def ablate(name, cases, corrections, options):
+def ablate(name, cases, corrections, options, least_z=0.0):
     """Show the case that loses most without each correction, by McNemar's z on paired draws."""
     results = defaultdict(list)
     for label, case in cases.items():
@@ -243,14 +243,17 @@ def ablate(name, cases, corrections, options):
     for correction, outcomes in results.items():
         z_score, label, full, without = max(outcomes)
         rates = {"Rejected with": f"{full:.3f}", "Without": f"{without:.3f}"}
-        rows.append({"Correction": correction, "Case": label, **rates, "z": f"{z_score:.1f}"})
+        if z_score >= least_z or options.quick:
+            rows.append({"Correction": correction, "Case": label, **rates, "z": f"{z_score:.1f}"})
     report(options, name, rows)
 
 
 if __name__ == "__main__":
     parts = {
         "numbers": partial(ablate, "constants_numbers", NUMBER_CASES, FOR_NUMBERS),
-        "tunnel": partial(ablate, "constants_tunnel", {"light tunnel": tunnel_rows}, FOR_NUMBERS),
+        "tunnel": partial(
+            ablate, "constants_tunnel", {"light tunnel": tunnel_rows}, FOR_NUMBERS, least_z=2
+        ),
         "events": partial(ablate, "constants_events", EVENT_CASES, FOR_EVENTS),
         "series": partial(ablate, "constants_series", SERIES_CASES, FOR_SERIES),
     }

@@ -18,7 +18,7 @@ from skicp.regression import SplineClassifier, is_additive_model, resolve_regres
 
 @with_shared_docs
 class NonlinearICPClassifier(ClassifierMixin, BaseICP):
-    """Find the causes of a target with two or more classes.
+    r"""Find the causes of a target with two or more classes.
 
     It works as :class:`NonlinearICP` does. An ordered categorical target is read as grades, so
     that the test looks first for a shift towards higher or lower ones. Effects are on each
@@ -38,6 +38,20 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         The classes, in the order of the columns of probabilities and effects. As scikit-learn's
         scorers require, they are sorted, also if they are grades.
     {attributes}
+
+    See Also
+    --------
+    NonlinearICP : For numbers.
+    skicp.regression.SplineClassifier : The default model.
+
+    Notes
+    -----
+    Given the parents :math:`S^*`, each class has the same probability in every environment. The
+    default model is
+
+    .. math:: P(y = k \mid x) \propto \exp \sum_{j \in S^*} f_{kj}(x_j),
+
+    and the default test compares its residuals; see :doc:`/method`.
 
     Examples
     --------

@@ -48,7 +48,7 @@ _MOST_UNSCREENED, _SCREENED = 12, 8
 
 
 class InvariantGraph(CallbackSupportMixin, Estimator):
-    """Find the causes of every variable of a table, as in a perturbation screen.
+    r"""Find the causes of every variable of a table, as in a perturbation screen.
 
     A clone of `estimator` is fitted to each target, with the other variables as candidates,
     and without the environments that act on that target. See :doc:`/graphs`.
@@ -93,6 +93,17 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    NonlinearICP : The search for one target.
+    skicp.plotting.GraphDisplay : Draws the result.
+
+    Notes
+    -----
+    Each variable follows :math:`x_k = f_k(x_{\mathrm{parents}(k)}, \varepsilon_k)`, with
+    independent noises, in every environment that does not act on it. An edge from :math:`j` to
+    :math:`k` means that :math:`j` is in every set that is not rejected for :math:`k`.
 
     Examples
     --------

@@ -15,7 +15,7 @@ from skicp.regression import is_additive_model, resolve_regressor
 
 @with_shared_docs
 class NonlinearICP(RegressorMixin, BaseICP):
-    """Find the causes of a number, or of one of two classes, from data of several environments.
+    r"""Find the causes of a number, or of one of two classes, from data of several environments.
 
     Each set of candidates is tested for invariance: that the target, given the set, is
     distributed alike in every environment. The candidates that are in every accepted set are
@@ -37,6 +37,23 @@ class NonlinearICP(RegressorMixin, BaseICP):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    NonlinearICPClassifier : For classes and grades.
+    NonlinearICPSurvival : For times until an event.
+    InvariantGraph : For the causes of every column.
+
+    Notes
+    -----
+    With parents :math:`S^*`, the model is :math:`y = f(x_{S^*}, \varepsilon)`, with the same
+    :math:`f` and the same law of the noise :math:`\varepsilon` in every environment :math:`e`.
+    The estimate is
+
+    .. math:: \hat S = \bigcap \{S : y \perp e \mid x_S \text{ is not rejected}\},
+
+    and :math:`P(\hat S \subseteq S^*) \ge 1 - \alpha`. :doc:`/method` has the test and the
+    bands.
 
     References
     ----------

@@ -16,7 +16,7 @@ from skicp.regression import SplineSurvival, concordance
 
 @with_shared_docs
 class NonlinearICPSurvival(BaseICP):
-    """Find the causes of the time until an event, which may be censored.
+    r"""Find the causes of the time until an event, which may be censored.
 
     It works as :class:`NonlinearICP` does. `y` is a structured array, as in scikit-survival, or
     a table: a boolean or 0/1 event, and a time. Effects are on the chance of surviving past a
@@ -34,6 +34,20 @@ class NonlinearICPSurvival(BaseICP):
     Attributes
     ----------
     {attributes}
+
+    See Also
+    --------
+    NonlinearICP : For numbers.
+    skicp.regression.SplineSurvival : The default model.
+
+    Notes
+    -----
+    Given the parents :math:`S^*`, the hazard is the same in every environment, and censoring is
+    independent of the event. The model is
+
+    .. math:: h(t \mid x) = h_0(t) \exp \sum_{j \in S^*} f_j(x_j),
+
+    and the test compares its martingale residuals; see :doc:`/method`.
 
     Examples
     --------

@@ -31,6 +31,15 @@ class Effect:
     if_parent : Effect or None
         The effect over the sets that hold a moved column: what it is, if that column is a cause.
         None if no set holds one.
+
+    See Also
+    --------
+    skicp.plotting.EffectCurveDisplay : Draws an effect along a column.
+    skicp.plotting.EffectIntervalDisplay : Draws each set's band.
+
+    Notes
+    -----
+    The band is the union of the bands of all sets that are not rejected; see :doc:`/method`.
     """
 
     estimate: Array

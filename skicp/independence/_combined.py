@@ -28,7 +28,7 @@ from skicp.independence._registry import (
 
 
 class CombinedTest(IndependenceTest):
-    """Reject when any of several tests does, each at its share of the level (Bonferroni).
+    r"""Reject when any of several tests does, each at its share of the level (Bonferroni).
 
     This keeps the level, however the tests depend on each other, provided that each keeps its
     own. Trying tests in turn and reporting the best does not.
@@ -57,6 +57,15 @@ class CombinedTest(IndependenceTest):
         The smallest of the tests' p-values, each divided by its share.
     statistic_ : float
         The statistic of the test that gave it.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    KernelTest : Sees changes that the default misses.
+
+    Notes
+    -----
+    With shares :math:`w_k` that add up to 1, the p-value is :math:`\min(1, \min_k p_k / w_k)`.
 
     Examples
     --------

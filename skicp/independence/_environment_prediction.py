@@ -26,7 +26,7 @@ from skicp.regression import Forest, checked_predictions
 
 
 class EnvironmentPredictionTest(IndependenceTest):
-    """Ask whether the target helps to predict the environment (the paper's test C).
+    r"""Ask whether the target helps to predict the environment (the paper's test C).
 
     Two models predict the environment on two thirds of the rows: one from the set and the
     target, one from the set and a permuted target. The other third compares them.
@@ -57,6 +57,16 @@ class EnvironmentPredictionTest(IndependenceTest):
         The p-value.
     statistic_ : float
         The standardised statistic of the paired test, or chi-squared.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    TargetPredictionTest : Predicts in the other direction.
+
+    Notes
+    -----
+    The null is :math:`P(e \mid x, y) = P(e \mid x)`, under which the model that has the target
+    predicts no better on new rows.
 
     References
     ----------

@@ -30,7 +30,7 @@ _RIDGE = 1e-3
 
 
 class KernelTest(IndependenceTest):
-    """The kernel conditional independence test, KCI (the paper's test A).
+    r"""The kernel conditional independence test, KCI (the paper's test A).
 
     Kernel features of the target and of the environment are regressed on the set, and what is
     left is tested for covariance. A discrete environment has the delta kernel; all else has
@@ -66,6 +66,16 @@ class KernelTest(IndependenceTest):
         The p-value.
     statistic_ : float
         The squared norm of the partial cross-covariance, times n.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+
+    Notes
+    -----
+    The null is :math:`y \perp e \mid x`. With the kernel matrices :math:`K_y` and :math:`K_e`
+    from which :math:`x` has been regressed out, the statistic is proportional to
+    :math:`\operatorname{tr}(K_y K_e)`. Its null law is a weighted sum of chi-squared variables.
 
     References
     ----------

@@ -18,7 +18,7 @@ from skicp.regression import is_exact_fit
 
 
 class LinearTest(IndependenceTest):
-    """Compare the mean and variance of least-squares residuals across environments.
+    r"""Compare the mean and variance of least-squares residuals across environments.
 
     Each environment is set against the rest by Welch's t test and an F test, and Bonferroni
     combines them. It assumes a linear model with normal noise and independent rows. On
@@ -38,6 +38,16 @@ class LinearTest(IndependenceTest):
         The p-value.
     statistic_ : float
         The t or F statistic behind the smallest p-value.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    ResidualDistributionTest : The same idea, for a nonlinear fit.
+
+    Notes
+    -----
+    The null is :math:`y = \beta_0 + x'\beta + \varepsilon`, with the same :math:`\beta` and
+    :math:`\varepsilon \sim N(0, \sigma^2)` in every environment.
 
     References
     ----------

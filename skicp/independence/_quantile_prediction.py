@@ -21,7 +21,7 @@ from skicp.regression import checked_predictions
 
 
 class QuantilePredictionTest(IndependenceTest):
-    """Ask whether conditional quantiles are exceeded equally often everywhere (test F).
+    r"""Ask whether conditional quantiles are exceeded equally often everywhere (test F).
 
     For each quantile and environment, Fisher's exact test compares the share of rows above
     the predicted quantile with that in the other environments. Bonferroni combines them. It
@@ -50,6 +50,16 @@ class QuantilePredictionTest(IndependenceTest):
         The p-value.
     statistic_ : float
         The difference in exceedance rates behind the smallest p-value.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    ResidualDistributionTest : Has more power if the noise is additive.
+
+    Notes
+    -----
+    With the conditional quantile :math:`q_\beta(x)`, the null is that :math:`P(y > q_\beta(x)
+    \mid e)` does not depend on :math:`e`.
 
     References
     ----------

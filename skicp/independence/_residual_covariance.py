@@ -27,15 +27,14 @@ from skicp.regression import resolve_regressor
 
 
 class ResidualCovarianceTest(IndependenceTest):
-    """Test whether residuals covary with what the set leaves of the environment.
+    r"""Test whether residuals covary with what the set leaves of the environment.
 
     Bounded scores of the residuals are multiplied by environment codes from which the set has
     been regressed out, and the products are tested for mean zero. The error is the product of
     two regression errors, so the level survives noise whose spread depends on a cause, an
     imperfect fit, and binary, count or zero-inflated targets. With `groups`, whole groups are
     the independent units, and with `time`, stretches of the series. Text or categorical targets
-    are read as classes, and a structured array of an event and a time as survival. See
-    :ref:`default-test` for the steps and limits.
+    are read as classes, and a structured array of an event and a time as survival.
 
     Parameters
     ----------
@@ -67,9 +66,26 @@ class ResidualCovarianceTest(IndependenceTest):
         with the environment that stands out. They describe a rejection and are not corrected
         for multiplicity.
 
+    See Also
+    --------
+    KernelTest : Slower, but sees changes of any form.
+    CombinedTest : Runs several tests at one level.
+
+    Notes
+    -----
+    For each score :math:`s` of the residuals and the codes :math:`c` of the environment, the
+    null is
+
+    .. math:: E[s \, (c - E[c \mid x])] = 0.
+
+    With a spline smoother :math:`H`, the sums :math:`T = C'(I - H)^2 s` and their variance
+    :math:`V` give :math:`T'V^{-1}T`, which is chi-squared under the null. Cauchy's rule
+    combines the scores. :doc:`/method` has every formula.
+
     References
     ----------
-    Shah and Peters (2020); for invariance, Kook et al., arXiv 2309.12833.
+    Shah and Peters (2020), Annals of Statistics 48(3), 1514-1538. For classes and survival, Kook,
+    Saengkyongam, Lundborg, Hothorn and Peters (2025), JASA 120(550), 1090-1101.
 
     Examples
     --------

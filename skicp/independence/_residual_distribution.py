@@ -20,7 +20,7 @@ from skicp.regression import is_exact_fit, prepare_residuals, typical_spread
 
 
 class ResidualDistributionTest(IndependenceTest):
-    """Compare the residuals of one pooled fit across environments (the paper's test E).
+    r"""Compare the residuals of one pooled fit across environments (the paper's test E).
 
     It assumes additive noise of constant spread, independent rows and discrete environments.
     Where that holds it is the paper's most powerful test; elsewhere it loses its level.
@@ -49,6 +49,16 @@ class ResidualDistributionTest(IndependenceTest):
     statistic_ : float
         Levene's W, Mann and Whitney's U or the Kolmogorov-Smirnov distance, whichever gave
         the smallest p-value.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    QuantilePredictionTest : Does not assume additive noise.
+
+    Notes
+    -----
+    The null is :math:`y = f(x) + \varepsilon`, with :math:`\varepsilon` independent of
+    :math:`x` and :math:`e`. The residuals stand in for :math:`\varepsilon`.
 
     References
     ----------

@@ -32,7 +32,7 @@ _MOST_COMPONENTS = 250
 
 
 class ResidualPredictionTest(IndependenceTest):
-    """Try to predict the residuals of a basis expansion from the environment (test B).
+    r"""Try to predict the residuals of a basis expansion from the environment (test B).
 
     The scaled least-squares residuals, and their absolute values, are predicted from the
     environment and the set. Each success is ranked among those on simulated noise, and
@@ -72,6 +72,16 @@ class ResidualPredictionTest(IndependenceTest):
         The p-value.
     statistic_ : float
         How well the residuals were predicted; larger is better.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+
+    Notes
+    -----
+    The null is :math:`y = B(x) \beta + \varepsilon`, for a basis :math:`B` and noise that is
+    independent of :math:`x` and :math:`e`. The law of the scaled residuals :math:`r / \|r\|` is
+    then free of :math:`\beta`, so it can be simulated.
 
     References
     ----------

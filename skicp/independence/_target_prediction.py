@@ -34,7 +34,7 @@ from skicp.regression import (
 
 
 class TargetPredictionTest(IndependenceTest):
-    """Ask whether the environment helps to predict the target (the paper's test D).
+    r"""Ask whether the environment helps to predict the target (the paper's test D).
 
     Two models predict the target on two thirds of the rows: one from the set and the
     environment, one from the set and a permuted environment. The other third compares them.
@@ -64,6 +64,16 @@ class TargetPredictionTest(IndependenceTest):
         The p-value.
     statistic_ : float
         The standardised statistic of the paired test, or F.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    EnvironmentPredictionTest : Predicts in the other direction.
+
+    Notes
+    -----
+    The null is :math:`E[y \mid x, e] = E[y \mid x]`, under which the model that has the
+    environment predicts no better on new rows.
 
     References
     ----------

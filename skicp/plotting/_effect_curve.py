@@ -34,6 +34,10 @@ class EffectCurveDisplay:
         The figure.
     ax_ : matplotlib Axes
         The axes.
+
+    See Also
+    --------
+    EffectIntervalDisplay : Each set's band for one effect.
     """
 
     def __init__(

@@ -27,6 +27,10 @@ class EffectIntervalDisplay:
         The figure.
     ax_ : matplotlib Axes
         The axes.
+
+    See Also
+    --------
+    EffectCurveDisplay : An effect along a column.
     """
 
     def __init__(self, effect: Effect, row_labels: Sequence[Any] | None = None) -> None:

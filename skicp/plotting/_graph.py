@@ -32,6 +32,10 @@ class GraphDisplay:
         The figure.
     ax_ : matplotlib Axes
         The axes.
+
+    See Also
+    --------
+    skicp.InvariantGraph : Finds the graph.
     """
 
     def __init__(

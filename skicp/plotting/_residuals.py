@@ -34,6 +34,10 @@ class ResidualDisplay:
         The figure.
     ax_ : matplotlib Axes
         The axes.
+
+    See Also
+    --------
+    SetPValueDisplay : Which sets are rejected.
     """
 
     def __init__(

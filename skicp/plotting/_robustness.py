@@ -30,6 +30,10 @@ class RobustnessDisplay:
         The figure.
     ax_ : matplotlib Axes
         The axes.
+
+    See Also
+    --------
+    VariablePValueDisplay : The candidates' p-values at one tolerance.
     """
 
     def __init__(

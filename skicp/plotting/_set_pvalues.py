@@ -27,6 +27,10 @@ class SetPValueDisplay:
         The figure.
     ax_, matrix_ax_ : matplotlib Axes
         The axes of the p-values and of the matrix.
+
+    See Also
+    --------
+    VariablePValueDisplay : One p-value per candidate.
     """
 
     def __init__(

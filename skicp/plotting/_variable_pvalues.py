@@ -29,6 +29,10 @@ class VariablePValueDisplay:
         The figure.
     ax_ : matplotlib Axes
         The axes.
+
+    See Also
+    --------
+    RobustnessDisplay : How much tolerance each claim survives.
     """
 
     def __init__(

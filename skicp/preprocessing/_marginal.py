@@ -30,7 +30,7 @@ _RESOLUTIONS = (2, 4, 10, 40)
 
 
 class MarginalSelector(SelectorMixin, BaseEstimator):
-    """Keep the candidates that each, on its own, say most about the target or its spread.
+    r"""Keep the candidates that each, on its own, say most about the target or its spread.
 
     Pass it as ``screening``. It is quicker than a number, which selects conditionally, but in a
     connected system the target's descendants and siblings can crowd out a parent.
@@ -48,6 +48,15 @@ class MarginalSelector(SelectorMixin, BaseEstimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    sklearn.feature_selection.SelectKBest : Selects by a score of your choice.
+
+    Notes
+    -----
+    Each candidate :math:`x_j` is judged by the evidence against :math:`y \perp x_j`, with no
+    other column in the model.
 
     Examples
     --------

@@ -16,7 +16,7 @@ _THINNED_ROWS = 1200
 
 
 class SplineClassifier(ClassifierMixin, AdditiveModel):
-    """Logistic regression on penalised cubic splines, for two or more classes.
+    r"""Logistic regression on penalised cubic splines, for two or more classes.
 
     The model is additive. Each column has an all but unpenalised linear term, and its own
     smoothness, chosen by marginal likelihood.
@@ -35,6 +35,17 @@ class SplineClassifier(ClassifierMixin, AdditiveModel):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    SplineRegressor : For numbers.
+    skicp.NonlinearICPClassifier : Finds the causes of a class.
+
+    Notes
+    -----
+    The model is :math:`P(y = k \mid x) \propto \exp \sum_j f_{kj}(x_j)`. It maximises the
+    log-likelihood less :math:`\beta' P \beta / 2`, for a diagonal penalty :math:`P`, and gives
+    a ``ConvergenceWarning`` if it stops short.
 
     Examples
     --------

@@ -16,7 +16,7 @@ _FEW_VALUES = 5
 
 
 class GAMRegressor(RegressorMixin, BaseEstimator):
-    """An additive model fitted by `pyGAM <https://pygam.readthedocs.io>`_.
+    r"""An additive model fitted by `pyGAM <https://pygam.readthedocs.io>`_.
 
     A numeric column gets a linear term and a spline in its rank, which suits heavy tails. A
     categorical column, or one with at most five values, gets one term a value. Constant
@@ -40,6 +40,14 @@ class GAMRegressor(RegressorMixin, BaseEstimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    SplineRegressor : The default, which also has interactions.
+
+    Notes
+    -----
+    The model is :math:`y = \sum_j f_j(x_j) + \varepsilon`, fitted by penalised least squares.
 
     Examples
     --------

@@ -24,7 +24,7 @@ _PRODUCT_COST, _PRODUCT_COST_IN_TEST = 2.5, 4.0
 
 
 class SplineRegressor(RegressorMixin, BaseEstimator):
-    """Penalised cubic splines with automatic smoothing and pairwise interactions.
+    r"""Penalised cubic splines with automatic smoothing and pairwise interactions.
 
     Each column has knots at quantiles, an unpenalised linear term, and its own smoothness,
     chosen by restricted likelihood. Past the range of the data, a column's effect continues
@@ -59,6 +59,21 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    SplineClassifier : For classes.
+    SplineSurvival : For times until an event.
+    GAMRegressor : An additive model by pyGAM.
+
+    Notes
+    -----
+    The model is :math:`y = \sum_j f_j(x_j) + \sum_{j<k} f_{jk}(x_j, x_k) + \varepsilon`. With
+    all features in :math:`B` and a diagonal penalty :math:`P`, it minimises
+
+    .. math:: \|y - B\beta\|^2 + \beta' P \beta.
+
+    :doc:`/method` has the features and the choice of the penalty.
 
     Examples
     --------

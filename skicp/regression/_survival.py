@@ -18,7 +18,7 @@ from skicp.regression._newton import weighted_gram
 
 
 class SplineSurvival(AdditiveModel):
-    """Cox's proportional hazards model on penalised cubic splines.
+    r"""Cox's proportional hazards model on penalised cubic splines.
 
     The model is additive, and smoothed as :class:`SplineClassifier` is.
 
@@ -33,6 +33,17 @@ class SplineSurvival(AdditiveModel):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    SplineClassifier : For classes.
+    skicp.NonlinearICPSurvival : Finds the causes of a time until an event.
+
+    Notes
+    -----
+    The hazard is :math:`h_0(t) \exp \sum_j f_j(x_j)`. It maximises the log partial likelihood,
+    with Efron's rule for ties, less :math:`\beta' P \beta / 2`, and gives a
+    ``ConvergenceWarning`` if it stops short.
 
     Examples
     --------

@@ -29,6 +29,10 @@ class Finding:
         For a slope, the candidate whose slope differs.
     environment_column, target : label
         Which environment column and which target, when there are several.
+
+    See Also
+    --------
+    ResidualCovarianceTest : Lists its findings in ``findings_``.
     """
 
     aspect: str

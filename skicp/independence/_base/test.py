@@ -40,7 +40,7 @@ Note = tuple[str, type[Warning] | None]
 
 
 class IndependenceTest(Estimator, ABC):
-    """Base class of the tests that the target is independent of the environment, given X.
+    r"""Base class of the tests that the target is independent of the environment, given X.
 
     Attributes
     ----------
@@ -50,6 +50,16 @@ class IndependenceTest(Estimator, ABC):
         The statistic behind the smallest of the p-values that were combined.
     environment_type_ : str or tuple of str
         ``"discrete"`` or ``"continuous"``; a tuple for several environment columns.
+
+    See Also
+    --------
+    ResidualCovarianceTest : The default, which also serves groups and series.
+    skicp.testing.check_independence_test : Checks a test of your own.
+
+    Notes
+    -----
+    The null is :math:`y \perp e \mid x`. A search keeps its guarantee with any test whose
+    p-value has :math:`P(p \le \alpha) \le \alpha` under it.
     """
 
     environment_type: str

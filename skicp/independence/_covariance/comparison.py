@@ -6,20 +6,20 @@ Arrays have one row per code or per family, so they are the transposes of the ma
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
-from skicp._data import Array, Column, Sample
+from skicp._data import Array, Column
 from skicp.independence._covariance.calibration import (
     ChiSquared,
     bartlett_statistic,
     sign_flip_statistic,
 )
-from skicp.independence._covariance.scores import Scores
-from skicp.independence._covariance.variances import Variance, variance_estimator, with_last_level
-from skicp.regression import LikelihoodFit, SetDesign, Smoother
+from skicp.independence._covariance.scores import Scores, as_flexible_as
+from skicp.independence._covariance.variances import Variance, VarianceEstimator, with_last_level
+from skicp.regression import LikelihoodFit, PenaltyPath, SetDesign, Smoother
 
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.
@@ -50,7 +50,18 @@ class Comparison:
 class Comparer(Protocol):
     column: Column
 
-    def __call__(self, design: SetDesign, scores: Scores) -> Comparison: ...
+    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison: ...
+
+
+class Moments(NamedTuple):
+    """All that a comparison needs of the rows. The first three have one entry per family."""
+
+    sums: Array  # T
+    matrices: Array  # V
+    sums_of_squares: Array  # s's
+    floored_gram: Array  # R'R + floor C'C
+    variance: Variance
+    determined_overall: float
 
 
 class CodeComparer:
@@ -60,50 +71,65 @@ class CodeComparer:
     centred indicators, without the redundant last one.
     """
 
-    def __init__(self, sample: Sample, column: Column, codes: Array, responses: slice) -> None:
-        self.column, self.responses = column, responses
+    def __init__(
+        self, column: Column, codes: Array, responses: slice, estimate_variance: VarianceEstimator
+    ) -> None:
+        self.column, self.responses, self.estimate_variance = column, responses, estimate_variance
         self.code_gram = codes @ codes.T
         self.code_precision = np.linalg.inv(self.code_gram)
-        self.estimate_variance = variance_estimator(sample, column, codes)
         identity = np.eye(len(codes))
         self.to_all_levels = identity if column.levels is None else with_last_level(identity)
 
-    def __call__(self, design: SetDesign, scores: Scores) -> Comparison:
-        residual_codes = self._residual_codes(design, scores.smoother)  # R
+    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison:
+        moments = self.moments(path, scores)
+        sums, matrices = moments.sums, moments.matrices
+        quadratic_forms = row_products(sums, np.linalg.solve(matrices, sums[..., None])[..., 0])
+        chi_squared = self._calibrate(quadratic_forms, matrices, moments.variance)
+        # The regression of each score on the residual codes gives the size of the difference.
+        slopes = lapack.dposv(moments.floored_gram, sums.T)[1].T  # b
+        explained = row_products(sums, slopes) + TINY
+        explained_by_codes = row_products(sums @ self.code_precision, sums)
+        return Comparison(
+            statistics=chi_squared.statistic,
+            degrees_of_freedom=chi_squared.degrees_of_freedom,
+            correlations=np.sqrt(explained / moments.sums_of_squares),
+            isotropy=_isotropy(explained, slopes, matrices, quadratic_forms),
+            determined=np.maximum(1 - explained_by_codes / explained, 0),
+            determined_overall=moments.determined_overall,
+            standouts=partial(self._standouts, sums, matrices),
+        )
+
+    def moments(self, path: PenaltyPath, scores: Scores) -> Moments:
+        design = path.design
+        residual_codes = self._residual_codes(path, scores)  # R
         residual_gram = residual_codes @ residual_codes.T
         floor = VARIANCE_FLOOR * self.code_gram
         residual_codes = _less_absorbed(residual_codes, scores.likelihood_fit)
-        sums = scores.values @ residual_codes.T  # T
         sums_of_squares = row_products(scores.values, scores.values) + 1e-100
 
         variance = self.estimate_variance(scores, residual_codes)
         prior = PRIOR_ROWS * (len(residual_codes) + 1) / design.n_rows * residual_gram + floor
-        matrices = residual_inflation(design, scores) * variance.matrices  # V
+        matrices = residual_inflation(design, scores) * variance.matrices
         matrices += (sums_of_squares / design.n_rows)[:, None, None] * prior
-        quadratic_forms = row_products(sums, np.linalg.solve(matrices, sums[..., None])[..., 0])
-        chi_squared = self._calibrate(quadratic_forms, matrices, variance)
-
-        # The regression of each score on the residual codes gives the size of the difference.
-        slopes = lapack.dposv(residual_gram + floor, sums.T)[1].T  # b
-        explained = row_products(sums, slopes) + TINY
-        explained_by_codes = row_products(sums @ self.code_precision, sums)
         share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)
-        return Comparison(
-            statistics=chi_squared.statistic,
-            degrees_of_freedom=chi_squared.degrees_of_freedom,
-            correlations=np.sqrt(explained / sums_of_squares),
-            isotropy=_isotropy(explained, slopes, matrices, quadratic_forms),
-            determined=np.maximum(1 - explained_by_codes / explained, 0),
+        return Moments(
+            sums=scores.values @ residual_codes.T,
+            matrices=matrices,
+            sums_of_squares=sums_of_squares,
+            floored_gram=residual_gram + floor,
+            variance=variance,
             determined_overall=float(1 - share_left),
-            standouts=partial(self._standouts, sums, matrices),
         )
 
-    def _residual_codes(self, design: SetDesign, smoother: Smoother) -> Array:
+    def _residual_codes(self, path: PenaltyPath, scores: Scores) -> Array:
         """Return R = (I - H)² C."""
-        codes = design.responses[self.responses]
+        design, smoother = path.design, scores.smoother
+        codes, moments = design.responses[self.responses], design.moments[:, self.responses]
         if not design.terms:
             return codes
-        fitted = design.expand(twice_smoothed(smoother, design.moments[:, self.responses]))
+        if scores.may_be_misfit:
+            smoother = as_flexible_as(path, smoother, moments, design.totals[self.responses])
+        fitted = design.expand(twice_smoothed(smoother, moments))
         return np.subtract(codes, fitted, out=fitted)
 
     def _calibrate(self, quadratic_forms: Array, matrices: Array, variance: Variance) -> ChiSquared:

@@ -77,6 +77,8 @@ class LikelihoodScorer:
             weights=weights,
             smoother=path.select(design.moments[:, self.responses], design.totals[self.responses]),
             explained=self.shared.likelihood.explained(fit.state.loss),
+            # The model is additive.
+            may_be_misfit=True,
             likelihood_fit=fit,
         )
 

@@ -15,7 +15,7 @@ from skicp.independence._covariance.comparison import (
 )
 from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import group_summation
-from skicp.regression import SetDesign
+from skicp.regression import PenaltyPath
 
 # A covariance matrix of more levels than this costs more time than it brings power.
 _MANY_LEVELS = 20
@@ -43,7 +43,8 @@ class LevelComparer:
         self.column, self.sizes = column, np.bincount(column.values)
         self.summation = group_summation(column.values)
 
-    def __call__(self, design: SetDesign, scores: Scores) -> Comparison:
+    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison:
+        design = path.design
         n_levels, width, roots = len(self.sizes), scores.smoother.width, np.sqrt(self.sizes)
         floor = comparison.VARIANCE_FLOOR
         # The codes C are indicators scaled to norm 1, so that C'C = I.

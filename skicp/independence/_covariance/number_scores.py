@@ -3,12 +3,19 @@
 import numpy as np
 
 from skicp._data import Array, Column, Columns
-from skicp.independence._covariance.scores import LOCATION_WEIGHT, Scores, Slope, with_slopes
+from skicp.independence._covariance.scores import (
+    LOCATION_WEIGHT,
+    Scores,
+    Slope,
+    as_flexible_as,
+    with_slopes,
+)
 from skicp.regression import (
     HeldOut,
     PenaltyPath,
     SharedSplines,
     Smoother,
+    has_atom,
     is_exact_fit,
     typical_spread,
 )
@@ -32,6 +39,8 @@ class NumberScorer:
     ) -> None:
         self.splines, self.which, self.refitted = splines, which, refitted
         self.spread = typical_spread(target.values)
+        # Where many rows share a value, their scores are a sharp function of the fit.
+        self.has_atom = has_atom(target.values)
 
     def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores | None:
         design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
@@ -57,6 +66,7 @@ class NumberScorer:
             weights=weights,
             smoother=smoother,
             explained=1 - residuals @ residuals / design.totals[self.which],
+            may_be_misfit=self.has_atom,
         )
 
 
@@ -96,9 +106,7 @@ def _allow_for_spread(path: PenaltyPath, of_mean: Smoother, scores: Array) -> Sm
     """
     design, scale = path.design, scores[0]
     moments = design.project(scale[None], len(design.gram))
-    strengths, width = path.choose(moments, np.array([scale @ scale]))
-    needed = list(map(min, strengths, of_mean.strengths)), max(width, of_mean.width)
-    smoother = of_mean if needed == (of_mean.strengths, of_mean.width) else path.smoother(*needed)
+    smoother = as_flexible_as(path, of_mean, moments, np.array([scale @ scale]))
     fitted_spread = design.expand(smoother.solve(moments))[0]
     _remove_direction(scores, fitted_spread)
     return smoother

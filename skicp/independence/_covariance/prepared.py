@@ -23,6 +23,7 @@ from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
 from skicp.independence._covariance.many_environments import LevelComparer, has_many_levels
 from skicp.independence._covariance.number_scores import NumberScorer
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
+from skicp.independence._covariance.variances import variance_estimator
 from skicp.independence._statistics import contrast_codes, slope_codes
 from skicp.regression import (
     HeldOut,
@@ -140,7 +141,7 @@ class PreparedCovarianceTest(PreparedTest):
         for target, scorer in zip(self.targets, self.scorers, strict=True):
             if scores := scorer(columns, path, slopes):
                 blocks += [
-                    _Block(target, compare.column, scores, compare(path.design, scores))
+                    _Block(target, compare.column, scores, compare(path, scores))
                     for compare in self.comparers
                 ]
         return blocks
@@ -213,7 +214,7 @@ def _comparers(sample: Sample, column: Column, responses: _Responses) -> list[Co
     if has_many_levels(sample, column):
         return [LevelComparer(column)]
     return [
-        CodeComparer(sample, column, codes, responses.add(codes))
+        CodeComparer(column, codes, responses.add(codes), variance_estimator(sample, column, codes))
         for codes in contrast_codes(column, sample.over_time)
     ]
 

@@ -1,7 +1,7 @@
 """Scores: functions of a row's residual whose mean is 0 in every environment, under the null."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -37,7 +37,23 @@ class Scores:
     weights: Array  # w
     smoother: Smoother  # H, as flexible as the environment's model must be
     explained: float  # the share of the target that the set explains
+    # Whether a score's mean may vary with the set in ways that `smoother` does not follow. The
+    # level then rests on the environment's model alone.
+    may_be_misfit: bool
     likelihood_fit: LikelihoodFit | None = None
+
+    def only(self, aspects: Container[str]) -> "Scores":
+        """Keep the families of some aspects."""
+        kept = [k for k, family in enumerate(self.families) if family.aspect in aspects]
+        if len(kept) == len(self.families):
+            return self
+        return replace(
+            self,
+            values=self.values[kept],
+            variances=self.variances[kept],
+            families=[self.families[k] for k in kept],
+            weights=self.weights[kept],
+        )
 
 
 class Scorer(Protocol):
@@ -51,3 +67,12 @@ def with_slopes(
     """Return the families and weights of some aspects, then of a slope for each of `sloped`."""
     families = [*map(Family, aspects), *(Family("slope", label) for label in sloped)]
     return families, np.array([*weights, *(SLOPE_WEIGHT / len(sloped) for _ in sloped)])
+
+
+def as_flexible_as(
+    path: PenaltyPath, smoother: Smoother, moments: Array, totals: Array
+) -> Smoother:
+    """Return a smoother that is as flexible as `smoother`, and as some responses need."""
+    strengths, width = path.choose(moments, totals)
+    needed = list(map(min, strengths, smoother.strengths)), max(width, smoother.width)
+    return smoother if needed == (smoother.strengths, smoother.width) else path.smoother(*needed)

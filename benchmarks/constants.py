@@ -65,9 +65,9 @@ FOR_EVENTS = {
 FOR_SERIES = {
     "Flat spectrum": Without({"skicp.regression._serial.FLATNESS": 0.01}),
     "Caution": Without({"skicp.regression._serial.small_sample_caution": lambda _: 1.0}),
-    "Cap on cosines": Without({f"{STEPS}variances.most_cosines": lambda s, _: s.n_steps}),
+    "Cap on cosines": Without({f"{STEPS}series_variances.most_cosines": lambda s, _: s.n_steps}),
     "Changes taken out": Without(
-        {f"{STEPS}variances.SeriesVariance._without_changes": lambda _, scores, codes: scores}
+        {f"{STEPS}series_variances.SeriesVariance._without_changes": lambda _, s, *__: s}
     ),
     "Steps taken out": Without({"skicp.regression._steps.BREAK_COST": np.inf}),
 }

@@ -24,6 +24,7 @@ from skicp._data.intervention import candidate_positions, intervene, read_sets
 from skicp._data.ranks import centered_ranks
 from skicp._data.reading import RawInput, Reading, assemble, check_lengths, read_sample
 from skicp._data.sample import (
+    FEWEST_STEPS,
     MANY_GROUPS,
     MIN_ROWS,
     Array,
@@ -70,6 +71,7 @@ from skicp._data.variables import (
 )
 
 __all__ = [
+    "FEWEST_STEPS",
     "MANY_GROUPS",
     "MIN_ROWS",
     "N_FOLDS",

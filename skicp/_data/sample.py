@@ -19,7 +19,8 @@ TargetKind = Literal["number", "classes", "survival"]
 MIN_ROWS = 10
 # From here on, whole groups are enough independent units, and the order in time is not needed.
 MANY_GROUPS = 20
-_FEWEST_STEPS = 20
+# Fewer times than this cannot show how a series depends on its past.
+FEWEST_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,12 @@ class Column:
 
     def take(self, rows: Array | slice) -> "Column":
         return replace(self, values=self.values[rows])
+
+    def strata(self) -> Array:
+        """Return the levels' codes, or a number's fifths."""
+        if self.levels is not None:
+            return self.values
+        return np.searchsorted(np.quantile(self.values, [0.2, 0.4, 0.6, 0.8]), self.values)
 
     def decoded(self) -> Array:
         """Return the values as the user wrote them."""
@@ -126,7 +133,7 @@ class Sample:
             and len(np.unique(series.steps * series.n_steps + e.values)) == series.n_steps
             for e in self.environments
         )
-        return None if series.n_steps < _FEWEST_STEPS or is_cross_section else series
+        return None if series.n_steps < FEWEST_STEPS or is_cross_section else series
 
     @property
     def fold_groups(self) -> Array | None:
@@ -195,10 +202,7 @@ class Sample:
     @property
     def strata(self) -> Array:
         """The first environment column, cut into five if it is continuous."""
-        first = self.environments[0]
-        if first.levels is not None:
-            return first.values
-        return np.searchsorted(np.quantile(first.values, [0.2, 0.4, 0.6, 0.8]), first.values)
+        return self.environments[0].strata()
 
     def separates_environments(self, column: int) -> bool:
         """Tell whether a candidate's levels, or its ranges, each lie in one environment."""

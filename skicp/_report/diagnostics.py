@@ -13,7 +13,7 @@ from skicp._report.columns import coded_values, copies
 from skicp._report.render import Alert, braces, listed
 from skicp._report.rows import count_repeats, row_autocorrelation
 from skicp._search import Fit
-from skicp.independence import TOO_PERSISTENT
+from skicp.independence import SHARED_SHOCKS, TOO_PERSISTENT
 
 _DETERMINES, _NEXT_TO_NOTHING = 0.25, 0.1
 # Splines cannot fit a spike, so they explain only part of an environment that one marks.
@@ -95,12 +95,15 @@ def _untested_sets(fit: Fit) -> Iterator[str]:
         by_reason.setdefault(result.outcomes[columns].untested, []).append(
             braces(result.named(columns))
         )
-    by_reason.pop(TOO_PERSISTENT, None)
+    for reason in (TOO_PERSISTENT, SHARED_SHOCKS):
+        by_reason.pop(reason, None)
     sparse = [s for s in sets.minimal_sets(result.untested) if not fit.sample.usable_rows(s).all()]
     advice = "Allow fewer invalid environments, or add rows."
     if sparse:
-        holed = [k for k in sets.union(sparse) if not fit.sample.usable_rows([k]).all()]
-        advice = f"If you can rule out {listed(result.named(tuple(holed)))} as a cause, drop it."
+        incomplete = [k for k in sets.union(sparse) if not fit.sample.usable_rows([k]).all()]
+        advice = (
+            f"If you can rule out {listed(result.named(tuple(incomplete)))} as a cause, drop it."
+        )
     for reason, names in by_reason.items():
         yield (
             f"Not tested: {listed(names, 3)}. {reason} Such a set may be the set of parents, so "
@@ -163,10 +166,12 @@ def _copied_environment(fit: Fit) -> Iterator[str]:
 
 def _imputed_values(fit: Fit) -> Iterator[str]:
     sample = fit.sample
-    holed = [c.label for c in sample.select(fit.result.space.columns) if np.isnan(c.values).any()]
-    if holed and not sample.drops_missing:
+    incomplete = [
+        c.label for c in sample.select(fit.result.space.columns) if np.isnan(c.values).any()
+    ]
+    if incomplete and not sample.drops_missing:
         yield (
-            f"Missing values of {listed(holed)} were left to the model to impute or accept. Where "
+            f"Missing values of {listed(incomplete)} were left to the model to impute or accept. Where "
             "a cause is missing, its correlates stand in for it and can be named as parents. Use "
             "missing='drop'."
         )
@@ -200,6 +205,16 @@ def _short_series(fit: Fit) -> Iterator[str]:
             f"The series is too short for its dependence: given {len(persistent)} of the sets, "
             f"such as {braces(result.named(persistent[0]))}, the residuals wander like a random "
             f"walk or a season, so those sets were not tested. {_advice_on_lags(fit)}"
+        )
+
+
+def _shared_shocks(fit: Fit) -> Iterator[str]:
+    result = fit.result
+    if shocked := [s for s, o in result.outcomes.items() if o.untested == SHARED_SHOCKS]:
+        yield (
+            f"{SHARED_SHOCKS} So {len(shocked)} of the sets, such as "
+            f"{braces(result.named(shocked[0]))}, were not tested. Use more periods, add what "
+            "drives the shocks as a candidate, or use environments that differ within a period."
         )
 
 
@@ -246,6 +261,7 @@ _CHECKS: dict[str, Callable[[Fit], Iterator[str]]] = {
     "repeated_rows": _repeated_rows,
     "autocorrelation": _autocorrelation,
     "short_series": _short_series,
+    "shared_shocks": _shared_shocks,
     "untested_sets": _untested_sets,
     "constant_candidates": _constant_candidates,
     "few_events": _few_events,

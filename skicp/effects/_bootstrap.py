@@ -93,7 +93,7 @@ class SmoothSigns(Scheme):
         self.units, self.n_units = series.blocks(count), int(series.shares(count).sum())
 
     def suited_to(self, residuals: Array) -> "SmoothSigns":
-        counts, factors = flat_cosines(
+        counts, factors, _ = flat_cosines(
             residuals[None], None, self.series, most_cosines(self.series)
         )
         return SmoothSigns(self.series, max(int(counts[0]), 3), float(factors[0]))

@@ -16,7 +16,7 @@ from skicp.independence._base import (
     violation,
 )
 from skicp.independence._combined import CombinedTest
-from skicp.independence._covariance import TOO_PERSISTENT
+from skicp.independence._covariance import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
 from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest

@@ -40,7 +40,7 @@ from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor, has_atom
 from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
 from skicp.regression._steps import centered_within, cut_gains, without_breaks
-from skicp.regression._survival import SplineSurvival, concordance
+from skicp.regression._survival import Cox, SplineSurvival, concordance
 from skicp.regression._term import Term
 
 __all__ = ["GAMRegressor", "SplineClassifier", "SplineRegressor", "SplineSurvival"]

@@ -5,15 +5,16 @@ log-likelihood, and each predictor has its own beta.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skicp._data import Array, Column, Columns
 from skicp.regression._basis import ColumnBasis
 from skicp.regression._design import product_factors
-from skicp.regression._likelihood import Likelihood, LikelihoodFit
-from skicp.regression._newton import maximise
+from skicp.regression._likelihood import Likelihood, LikelihoodFit, State
+from skicp.regression._newton import maximise, weighted_gram
 from skicp.regression._spline_model import SplineFunctions
 from skicp.regression._term import Term
 
@@ -76,6 +77,18 @@ class SharedLikelihood:
             )
         penalty = ridge + penalty / lighter
         return maximise(self.likelihood, features, penalty, fit.coefficients, _CONVERGED)
+
+    def fit_in_parts(self, columns: Columns, parts: Sequence[Likelihood]) -> LikelihoodFit:
+        """Fit each part of a one-predictor likelihood on its own, and add up their states."""
+        fits = []
+        for part in parts:
+            shared = copy(self)
+            shared.likelihood = part
+            fits.append(shared.fit(columns))
+        loss, residuals, weights = map(sum, zip(*(fit.state for fit in fits), strict=True))
+        state, first = State(loss, np.asarray(residuals), np.asarray(weights)), fits[0]
+        information = weighted_gram(first.features, state.weights[0]) + np.diag(first.penalty)
+        return replace(first, state=state, inverses=np.linalg.inv(information)[None])
 
     def functions(self, columns: Columns, coefficients: Array) -> "Predictors":
         """Turn an array of the shape (functions, predictors, features) into functions."""

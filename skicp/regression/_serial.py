@@ -24,6 +24,8 @@ class FlatCosines(NamedTuple):
 
     counts: Array  # N, the cosines that serve as units
     factors: Array  # c, by which their variance must be multiplied
+    # The long-run variance of the products, over their variance, by the autoregression.
+    long_run_ratios: Array
 
 
 def flat_cosines(scores: Array, weights: Array | None, series: Series, most: int) -> FlatCosines:
@@ -35,18 +37,19 @@ def flat_cosines(scores: Array, weights: Array | None, series: Series, most: int
     if weights is not None:
         covariances = _autocovariances(weights, series, size).sum(axis=0)
         weight_correlations = covariances / (covariances[0] + 1e-300)
-    counts, factors = [], []
+    counts, factors, ratios = [], [], []
     for score in scores:
         # The autocorrelation of a product is the product of the two, so slow weights feel all
         # of a score's dependence and random ones none.
         covariances = _modelled_autocovariances(score, series, size) * weight_correlations
         spectrum = fft.rfft(covariances).real[frequencies]
         relative_means = np.cumsum(spectrum) / np.arange(1, most + 1) / max(spectrum[0], 1e-300)
+        ratios.append(spectrum[0] / covariances[0])
         counts.append(_flat_length(relative_means))
         # The other scores are functions of the first, so they share its caution.
         caution = small_sample_caution(min(counts[0], counts[-1]))
         factors.append(caution / min(relative_means[counts[-1] - 1], 1.0))
-    return FlatCosines(np.array(counts), np.array(factors))
+    return FlatCosines(np.array(counts), np.array(factors), np.array(ratios))
 
 
 def _flat_length(relative_means: Array) -> int:

@@ -3,6 +3,7 @@
 from skicp.independence._base.complete_rows import PartPreparer, testable_part
 from skicp.independence._base.evidence import (
     Evidence,
+    cauchy_combination,
     family_pvalues,
     least_tolerances,
     set_pvalue,
@@ -41,6 +42,7 @@ __all__ = [
     "Untestable",
     "Verdict",
     "bonferroni",
+    "cauchy_combination",
     "family_pvalues",
     "groups_per_environment",
     "has_single_groups",

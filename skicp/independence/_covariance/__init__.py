@@ -1,16 +1,18 @@
 """The default test, a module for each step of the manual's page "The method".
 
 Scores of the target's residuals (`number_scores`, `likelihood_scores`) are compared across an
-environment column (`comparison`, `many_environments`), with a variance that suits the rows'
-dependence (`variances`) and a statistic that suits their number (`calibration`). `prepared`
-runs these steps for a set, and `support` says which data they cannot serve.
+environment column (`comparison`, `many_environments`, `intervals`), with a variance that suits the
+rows' dependence (`variances`, `series_variances`) and a statistic that suits their number
+(`calibration`). `layout` chooses among these, `prepared` runs them for a set, and `support` says
+which data they cannot serve.
 """
 
 from skicp.independence._covariance.prepared import PreparedCovarianceTest, Settings, part_preparer
+from skicp.independence._covariance.series_variances import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.independence._covariance.support import check_support
-from skicp.independence._covariance.variances import TOO_PERSISTENT
 
 __all__ = [
+    "SHARED_SHOCKS",
     "TOO_PERSISTENT",
     "PreparedCovarianceTest",
     "Settings",

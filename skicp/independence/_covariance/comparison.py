@@ -63,6 +63,10 @@ class Moments(NamedTuple):
     variance: Variance
     determined_overall: float
 
+    def quadratic_forms(self) -> Array:
+        """Return Q = T' V^-1 T."""
+        return row_products(self.sums, np.linalg.solve(self.matrices, self.sums[..., None])[..., 0])
+
 
 class CodeComparer:
     """Tests that the products of each score with what the set leaves of the codes have mean 0.
@@ -77,13 +81,15 @@ class CodeComparer:
         self.column, self.responses, self.estimate_variance = column, responses, estimate_variance
         self.code_gram = codes @ codes.T
         self.code_precision = np.linalg.inv(self.code_gram)
+        # How many environments one statistic compares.
+        self.n_compared = len(codes) + 1
         identity = np.eye(len(codes))
         self.to_all_levels = identity if column.levels is None else with_last_level(identity)
 
     def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison:
         moments = self.moments(path, scores)
         sums, matrices = moments.sums, moments.matrices
-        quadratic_forms = row_products(sums, np.linalg.solve(matrices, sums[..., None])[..., 0])
+        quadratic_forms = moments.quadratic_forms()
         chi_squared = self._calibrate(quadratic_forms, matrices, moments.variance)
         # The regression of each score on the residual codes gives the size of the difference.
         slopes = lapack.dposv(moments.floored_gram, sums.T)[1].T  # b
@@ -108,7 +114,7 @@ class CodeComparer:
         sums_of_squares = row_products(scores.values, scores.values) + 1e-100
 
         variance = self.estimate_variance(scores, residual_codes)
-        prior = PRIOR_ROWS * (len(residual_codes) + 1) / design.n_rows * residual_gram + floor
+        prior = PRIOR_ROWS * self.n_compared / design.n_rows * residual_gram + floor
         matrices = residual_inflation(design, scores) * variance.matrices
         matrices += (sums_of_squares / design.n_rows)[:, None, None] * prior
         share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)

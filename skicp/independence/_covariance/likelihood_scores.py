@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skicp._data import Array, Columns, Sample
+from skicp.independence._covariance.epochs import epoch_events
 from skicp.independence._covariance.scores import LOCATION_WEIGHT, Scores, Slope, with_slopes
-from skicp.regression import HeldOut, Likelihood, Logistic, PenaltyPath, SharedLikelihood
+from skicp.regression import Cox, HeldOut, Likelihood, Logistic, PenaltyPath, SharedLikelihood
 
 # Weights in Cauchy's rule. Grades mostly move up or down together; classes without an order
 # share one weight by the roots of their sizes.
@@ -47,12 +48,19 @@ class LikelihoodScorer:
     ) -> None:
         self.which, self.shared, self.responses, self.refitted = which, shared, responses, refitted
         self.contrasts = _contrasts(shared.likelihood, sample.targets[which].ordered)
+        self.epochs: list[Likelihood] = []
+        if sample.durations is not None and len(parts := epoch_events(sample)) > 1:
+            self.epochs = [Cox(events, sample.durations) for events in parts]
         smallest_share = np.bincount(sample.strata).min() / sample.n_rows
         events = shared.likelihood.fewest_events * smallest_share
         self.model_share = MODEL_VARIANCE_SHARE / (1 + (events / _PLENTY_OF_EVENTS) ** 2)
 
     def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores:
-        fit, design, matrix = self.shared.fit(columns), path.design, self.contrasts.matrix
+        design, matrix = path.design, self.contrasts.matrix
+        if self.epochs:
+            fit = self.shared.fit_in_parts(columns, self.epochs)
+        else:
+            fit = self.shared.fit(columns)
         residuals, model_variances = fit.state.residuals, fit.state.weights
         if matrix is not None:
             assert isinstance(self.shared.likelihood, Logistic)

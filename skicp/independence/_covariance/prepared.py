@@ -18,13 +18,12 @@ from skicp.independence._base import (
     family_pvalues,
     set_pvalue,
 )
-from skicp.independence._covariance.comparison import CodeComparer, Comparer, Comparison
+from skicp.independence._covariance.comparison import Comparison
+from skicp.independence._covariance.layout import Responses, plan_comparers
 from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
-from skicp.independence._covariance.many_environments import LevelComparer, has_many_levels
 from skicp.independence._covariance.number_scores import NumberScorer
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
-from skicp.independence._covariance.variances import variance_estimator
-from skicp.independence._statistics import contrast_codes, slope_codes
+from skicp.independence._statistics import slope_codes
 from skicp.regression import (
     HeldOut,
     RefittedResiduals,
@@ -67,11 +66,12 @@ class PreparedCovarianceTest(PreparedTest):
             [Slope(column.label, code) for code in slope_codes(column)]
             for column in sample.candidates
         ]
-        responses = _Responses(sample.y.T)
-        self.comparers = [
-            comparer
+        responses = Responses(sample.y.T)
+        n_blocks = len(sample.targets) * len(sample.environments)
+        self.planned = [
+            planned._replace(share=planned.share / n_blocks)
             for column in sample.environments
-            for comparer in _comparers(sample, column, responses)
+            for planned in plan_comparers(sample, column, responses)
         ]
         likelihoods = {
             which: likelihood_of(target, sample.durations)
@@ -108,8 +108,7 @@ class PreparedCovarianceTest(PreparedTest):
             return Untestable(str(error)).evaluate(columns)
         if not blocks:
             return Verdict(1.0, 0.0, Evidence.none(), explained=1.0)
-        share = 1 / (len(self.scorers) * len(self.comparers))
-        evidence = Evidence.joined([block.evidence(share) for block in blocks])
+        evidence = Evidence.joined([block.evidence() for block in blocks])
         strongest = np.argmax(evidence.statistic / evidence.degrees_of_freedom)
         return Verdict(
             pvalue=set_pvalue(evidence, self.tolerance),
@@ -139,11 +138,11 @@ class PreparedCovarianceTest(PreparedTest):
         path, blocks = self.splines.path(columns), []
         slopes = [slope for column in columns for slope in self.slopes[column]]
         for target, scorer in zip(self.targets, self.scorers, strict=True):
-            if scores := scorer(columns, path, slopes):
-                blocks += [
-                    _Block(target, compare.column, scores, compare(path, scores))
-                    for compare in self.comparers
-                ]
+            if (scores := scorer(columns, path, slopes)) is None:
+                continue
+            for comparer, share, emphasis in self.planned:
+                part = scores.reweighted(emphasis)
+                blocks.append(_Block(target, comparer.column, part, comparer(path, part), share))
         return blocks
 
 
@@ -155,8 +154,9 @@ class _Block:
     environment: Column
     scores: Scores
     comparison: Comparison
+    level_share: float
 
-    def evidence(self, level_share: float) -> Evidence:
+    def evidence(self) -> Evidence:
         comparison, n_rows = self.comparison, len(self.environment.values)
         return Evidence(
             statistic=comparison.statistics,
@@ -166,11 +166,11 @@ class _Block:
             allowance=bias_allowance(comparison.determined, self.scores.explained, n_rows),
             weight=self.scores.weights,
             block_sizes=np.array([len(self.scores.weights)]),
-            level_shares=np.array([level_share]),
+            level_shares=np.array([self.level_share]),
         )
 
     def findings(self) -> Iterator[tuple[Array, Finding]]:
-        evidence, families, levels = self.evidence(1), self.scores.families, self.environment.levels
+        evidence, families, levels = self.evidence(), self.scores.families, self.environment.levels
         pvalues, standouts = family_pvalues(evidence, 0.0), self.comparison.standouts()
         # The largest first, which orders the p-values that are too small to differ.
         for k in np.argsort(-evidence.statistic):
@@ -195,28 +195,6 @@ def bias_allowance(determined: Array, explained: float, n_rows: int) -> Array:
     """
     exposure = max(max(explained, 0.0) ** 3, n_rows / (n_rows + _MANY_ROWS))
     return MOST_BIAS * determined**2 * exposure
-
-
-class _Responses:
-    """Collects the rows that the design will multiply with all features, once."""
-
-    def __init__(self, targets: Array) -> None:
-        self.parts = [targets]
-
-    def add(self, rows: Array) -> slice:
-        """Add some rows, and return where they stand."""
-        start = sum(map(len, self.parts))
-        self.parts.append(rows)
-        return slice(start, start + len(rows))
-
-
-def _comparers(sample: Sample, column: Column, responses: _Responses) -> list[Comparer]:
-    if has_many_levels(sample, column):
-        return [LevelComparer(column)]
-    return [
-        CodeComparer(column, codes, responses.add(codes), variance_estimator(sample, column, codes))
-        for codes in contrast_codes(column, sample.over_time)
-    ]
 
 
 def part_preparer(settings: Settings, sample: Sample) -> PartPreparer:

@@ -1,6 +1,6 @@
 """Scores: functions of a row's residual whose mean is 0 in every environment, under the null."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -42,17 +42,18 @@ class Scores:
     may_be_misfit: bool
     likelihood_fit: LikelihoodFit | None = None
 
-    def only(self, aspects: Container[str]) -> "Scores":
-        """Keep the families of some aspects."""
-        kept = [k for k, family in enumerate(self.families) if family.aspect in aspects]
-        if len(kept) == len(self.families):
+    def reweighted(self, factors: Mapping[str, float]) -> "Scores":
+        """Multiply the weights of some aspects. A factor of 0 removes their families."""
+        if not factors:
             return self
+        weights = self.weights * [factors.get(family.aspect, 1.0) for family in self.families]
+        kept = np.flatnonzero(weights)
         return replace(
             self,
             values=self.values[kept],
             variances=self.variances[kept],
             families=[self.families[k] for k in kept],
-            weights=self.weights[kept],
+            weights=weights[kept],
         )
 
 

@@ -5,8 +5,10 @@ import numpy as np
 from skicp._data import MANY_GROUPS, Column, Sample, UntestableError
 from skicp.exceptions import DependentRowsWarning, LowPowerWarning
 from skicp.independence._base import Note, groups_per_environment, refuse_single_groups
+from skicp.independence._covariance.layout import counts_whole_groups, differs_between_groups
 from skicp.independence._covariance.many_environments import has_many_levels
 from skicp.independence._covariance.variances import FEWEST_GROUPS
+from skicp.independence._statistics import contrast_codes
 
 # Past these, the matrix of levels by levels, or that of codes by rows, takes gigabytes.
 _MOST_LEVELS, _MOST_CODE_VALUES = 5000, 10**8
@@ -18,7 +20,7 @@ def check_support(sample: Sample) -> list[Note]:
     for column in sample.environments:
         _check_size(sample, column)
     if sample.series is not None:
-        return []
+        return _check_series(sample)
     notes: list[Note] = []
     if sample.time is not None and sample.n_groups < MANY_GROUPS:
         unit = "groups" if sample.has_dependent_rows else "rows"
@@ -28,6 +30,25 @@ def check_support(sample: Sample) -> list[Note]:
         )
         notes.append((message, None if sample.has_dependent_rows else DependentRowsWarning))
     return notes + _check_units(sample)
+
+
+def _check_series(sample: Sample) -> list[Note]:
+    if not sample.has_dependent_rows:
+        return []
+    codes = [contrast_codes(column) for column in sample.environments]
+    if any(counts_whole_groups(sample, part) for part in codes):
+        message = (
+            "The environments differ between the groups, so each group counts as one unit, "
+            "however long its series is."
+        )
+    elif any(differs_between_groups(sample, part) for part in codes):
+        message = (
+            "The groups are too few to measure their own offsets, so an offset of a whole group "
+            "counts as a change between environments."
+        )
+    else:
+        return []
+    return [(message, None)]
 
 
 def _check_size(sample: Sample, column: Column) -> None:

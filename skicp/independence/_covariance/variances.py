@@ -1,7 +1,8 @@
-"""The variance V of the sums T = R's, for independent rows, for groups and for series.
+"""The variance V of the sums T = R's, for independent rows and for groups.
 
 This is the only step that depends on how the rows are dependent. Each estimator takes the
-scores s and the residual codes R, which have one row per code.
+scores s and the residual codes R, which have one row per code. Those for rows in time are in
+`series_variances`.
 """
 
 from dataclasses import dataclass
@@ -11,21 +12,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from skicp._data import Array, Column, Sample, Series, UntestableError
-from skicp.independence._base import has_single_groups
+from skicp._data import Array
 from skicp.independence._covariance.scores import Scores
-from skicp.regression import (
-    FEWEST_COSINES,
-    flat_cosines,
-    most_cosines,
-    row_chunks,
-    smooth_sums,
-    without_breaks,
-)
+from skicp.regression import row_chunks
 
 # The signs of five groups have 16 patterns, up to an overall sign, so no p-value is below 0.05.
 FEWEST_GROUPS = 6
-TOO_PERSISTENT = "The series is too short for its dependence."
 
 
 class Variance(NamedTuple):
@@ -39,22 +31,6 @@ class Variance(NamedTuple):
 
 class VarianceEstimator(Protocol):
     def __call__(self, scores: Scores, residual_codes: Array) -> Variance: ...
-
-
-def variance_estimator(sample: Sample, environment: Column, codes: Array) -> VarianceEstimator:
-    """Choose the estimator that suits a sample's dependence."""
-    by_group = None
-    if sample.groups is not None and sample.has_dependent_rows:
-        by_group = GroupVariance(group_summation(sample.groups))
-    if sample.series is None:
-        return by_group or RowVariance()
-    groups_suffice = sample.n_groups >= FEWEST_GROUPS and not has_single_groups(sample)
-    return SeriesVariance(
-        sample.series,
-        level_codes=None if environment.levels is None else codes,
-        may_break=sample.over_time,
-        fallback=by_group if groups_suffice else None,
-    )
 
 
 class RowVariance:
@@ -73,57 +49,13 @@ class GroupVariance:
 
     def __call__(self, scores: Scores, residual_codes: Array) -> Variance:
         unit_sums = [(self.summation @ (residual_codes * score).T).T for score in scores.values]
-        return _from_units(unit_sums, scores, residual_codes)
+        return from_units(unit_sums, scores, residual_codes)
 
 
-@dataclass(frozen=True)
-class SeriesVariance:
-    """As for groups, with smooth windows of time as the units, as many as the dependence allows.
-
-    `level_codes` are the codes of a discrete environment. With `may_break`, the environment is
-    time itself. `fallback` serves where the dependence is too strong for the series' length.
-    """
-
-    series: Series
-    level_codes: Array | None
-    may_break: bool
-    fallback: VarianceEstimator | None
-
-    def __call__(self, scores: Scores, residual_codes: Array) -> Variance:
-        noise = self._without_changes(scores.values, residual_codes)
-        weights = residual_codes if self.level_codes is None else with_last_level(residual_codes)
-        most = most_cosines(self.series, len(residual_codes))
-        n_cosines, factors = flat_cosines(noise, weights, self.series, most)
-        if n_cosines[0] < FEWEST_COSINES:
-            if self.fallback is None:
-                raise UntestableError(TOO_PERSISTENT)
-            return self.fallback(scores, residual_codes)
-        # One empty unit gives a score that is too persistent a statistic of 0.
-        empty = np.zeros((len(residual_codes), 1))
-        unit_sums = [
-            smooth_sums(residual_codes * score, self.series, count)
-            if count >= FEWEST_COSINES
-            else empty
-            for score, count in zip(scores.values, n_cosines, strict=True)
-        ]
-        return _from_units(unit_sums, scores, residual_codes, factors)
-
-    def _without_changes(self, scores: Array, residual_codes: Array) -> Array:
-        """Take out what differs between environments, which would itself pass for dependence."""
-        changes = residual_codes
-        if self.level_codes is not None:
-            changes = np.vstack([residual_codes, self.level_codes])
-        coefficients = np.linalg.lstsq(changes @ changes.T, changes @ scores.T, rcond=1e-9)[0]
-        noise = scores - coefficients.T @ changes
-        if not self.may_break:
-            return noise
-        pairs = zip(scores, noise, strict=True)
-        return np.array([without_breaks(score, rest, self.series) for score, rest in pairs])
-
-
-def _from_units(
+def from_units(
     unit_sums: list[Array], scores: Scores, residual_codes: Array, factors: Any = 1.0
 ) -> Variance:
+    """Return the variance that independent units show, times a factor for each family."""
     matrices = np.array([sums @ sums.T for sums in unit_sums]) * np.reshape(factors, (-1, 1, 1))
     if scores.likelihood_fit is not None:
         # Units show only the observed variance; add what the model expects beyond it.

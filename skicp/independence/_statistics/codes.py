@@ -6,7 +6,6 @@ from numpy.polynomial import legendre
 from skicp._data import Array, Column, centered_ranks
 
 _CONTINUOUS_DEGREE = 3
-_TIME_COSINES = (3, 8)
 
 
 def environment_codes(environment: Column) -> Array:
@@ -34,16 +33,8 @@ def orthonormal_columns(matrix: Array, tolerance: float = 1e-10) -> Array:
     return basis[:, singular > tolerance * max(singular[0], 1.0)]
 
 
-def contrast_codes(environment: Column, is_time: bool) -> list[Array]:
-    """Return blocks of centred, linearly independent codes, each of which is tested on its own.
-
-    Over time the slowest cosines show a drift, and some more of them the steps of breaks.
-    """
-    if not is_time or environment.levels is not None:
-        codes = environment_codes(environment)
-        codes -= codes.mean(axis=1, keepdims=True)
-        return [orthonormal_columns(codes.T).T if environment.levels is None else codes[:-1]]
-    angles = np.pi * (1 + centered_ranks(environment.values)) / 2
-    cosines = np.cos(np.arange(1, max(_TIME_COSINES) + 1)[:, None] * angles)
-    cosines -= cosines.mean(axis=1, keepdims=True)
-    return [orthonormal_columns(cosines[:count].T).T for count in _TIME_COSINES]
+def contrast_codes(environment: Column) -> Array:
+    """Return, as rows, centred codes that are linearly independent."""
+    codes = environment_codes(environment)
+    codes -= codes.mean(axis=1, keepdims=True)
+    return orthonormal_columns(codes.T).T if environment.levels is None else codes[:-1]

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
+import _hard_cases as hard
 import numpy as np
 import series
 from _common import ALPHA, main, repeat, report, seeds
@@ -60,6 +61,7 @@ FOR_NUMBERS = {
 FOR_EVENTS = {
     "Model's variance": Without({f"{STEPS}likelihood_scores.MODEL_VARIANCE_SHARE": 0.0}, True),
     "Model's variance in groups": Without({f"{STEPS}variances.positive_part": np.zeros_like}),
+    "Epochs": Without({f"{STEPS}epochs.MOST_EPOCHS": 1}, True),
     "Absorbed codes": Without({f"{STEPS}comparison._less_absorbed": lambda codes, _: codes}),
 }
 FOR_SERIES = {
@@ -69,6 +71,9 @@ FOR_SERIES = {
     "Changes taken out": Without(
         {f"{STEPS}series_variances.SeriesVariance._without_changes": lambda _, s, *__: s}
     ),
+    "Steps as units": Without({f"{STEPS}series_variances.SHORT_SERIES": 0}),
+    "Lag-one ratio": Without({f"{STEPS}series_variances._lag_one_ratios": lambda *_: 1.0}),
+    "Weight of slopes": Without({f"{STEPS}layout.OVER_TIME": {}}, True),
     "Steps taken out": Without({"skicp.regression._steps.BREAK_COST": np.inf}),
 }
 
@@ -165,6 +170,15 @@ def stretches(name, shift, changes, seed):
     return series.stretches(name, seed, shift, 900) | changes
 
 
+def short_series(seed):
+    return series.stretches("AR 0.3", seed, 0.0, 220) | {"environment": None}
+
+
+def without_a_cause(seed):
+    data, _ = hard.changing_cause(seed)
+    return data | {"X": data["X"][:, 1:], "environment": None}
+
+
 def faint_drift(seed):
     data = series.stretches("AR 0", seed, 0.0, 3000)
     shocks = np.random.default_rng([seed, 1]).normal(size=3000)
@@ -195,6 +209,7 @@ EVENT_CASES = {
     "few events": partial(few_events, 1),
     "few events, groups of 5": partial(few_events, 5),
     **{kind: partial(events, kind, 1, 0) for kind in ("two_classes", "heavy_censoring")},
+    "unequal follow-up": hard.unequal_follow_up,
     "power: rare_events": partial(events, "rare_events", 6, 0),
     "power: two_classes": partial(events, "two_classes", 1.7, 0),
     "power: heavy_censoring": partial(events, "heavy_censoring", 1.7, 0),
@@ -203,6 +218,8 @@ EVENT_CASES = {
 }
 SERIES_CASES = {
     **{name: partial(stretches, name, 0.0, {}) for name in ("AR 0.6", "AR 0.8", "AR 0.9")},
+    "AR 0.3, 220 rows over time": short_series,
+    "power: system A without x1": without_a_cause,
     "faint slow noise": faint_drift,
     "power: AR 0.6": partial(stretches, "AR 0.6", 1.0, {}),
     "power: a break of 3": partial(stretches, "AR 0.3", 3.0, {"environment": None}),

@@ -18,7 +18,6 @@ from _real_data import (
     tunnel,
 )
 from scipy import stats
-from sklearn.base import BaseEstimator
 
 from skicp import InvariantGraph, NonlinearICP
 from skicp.independence import ResidualCovarianceTest
@@ -130,15 +129,6 @@ def bike(options):
     report(options, "real_bike", rows)
 
 
-class LocationOnly(BaseEstimator):
-    """Asks only whether the mean residual differs, as the published analysis does."""
-
-    def fit(self, X, y, *, environment):
-        findings = ResidualCovarianceTest().fit(X, y, environment=environment).findings_
-        self.pvalue_ = next(found.pvalue for found in findings if found.aspect == "location")
-        return self
-
-
 def interaction_pvalue(data):
     """lifelines' likelihood ratio test that age's effect is the same in all environments."""
     from lifelines import CoxPHFitter
@@ -154,11 +144,12 @@ def interaction_pvalue(data):
 
 def survival_study(options):
     question = support()
-    default, location = question.fit(), question.fit(test=LocationOnly(), n_jobs=options.jobs)
+    default = question.fit()
+    location = question.fit(test=ResidualCovarianceTest(aspects=("location",)))
     strongest = default.result_.findings[0]
     ranked = sorted(zip(default.robustness_, default.candidates_, strict=True), reverse=True)
     answers = {
-        "Parents, testing the mean residual alone": ", ".join(location.causal_parents_),
+        "Parents, comparing the location alone": ", ".join(location.causal_parents_),
         "Accepted sets, default test": len(default.accepted_sets_),
         "What differs most, given the closest set": (
             f"{strongest.aspect} of {strongest.column}, p={strongest.pvalue:.1g}"

@@ -171,9 +171,9 @@ def _imputed_values(fit: Fit) -> Iterator[str]:
     ]
     if incomplete and not sample.drops_missing:
         yield (
-            f"Missing values of {listed(incomplete)} were left to the model to impute or accept. Where "
-            "a cause is missing, its correlates stand in for it and can be named as parents. Use "
-            "missing='drop'."
+            f"Missing values of {listed(incomplete)} were left to the model to impute or accept. "
+            "Where a cause is missing, its correlates stand in for it and can be named as parents. "
+            "Use missing='drop'."
         )
 
 

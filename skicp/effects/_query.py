@@ -27,6 +27,7 @@ from skicp.effects._result import Effect
 from skicp.effects._support import warn_if_outside
 from skicp.effects._union import unite, warn_if_unsettled
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
+from skicp.independence import lets_noise_differ
 from skicp.sets import union
 
 # Far more than any band needs, and about what the memory holds.
@@ -100,7 +101,7 @@ def estimate_effect(
     if sets is None:
         _warn_if_screened_out(result, moved)
     if sample.drops_missing:
-        query = _allow_for_holes(query, [s for s in chosen if not query.is_zero(s)])
+        query = _allow_for_missing(query, [s for s in chosen if not query.is_zero(s)])
     resampling = Resampling(
         options["bootstrap"],
         options["n_bootstrap"],
@@ -129,6 +130,13 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
         raise ValueError(
             "A probability is never observed, so it has no prediction interval. Use "
             "interval='confidence'."
+        )
+    if options["interval"] == "prediction" and lets_noise_differ(fit.test):
+        warnings.warn(
+            "The test let the noise differ between environments, so a prediction interval pools "
+            "them, and may hold for none. Compare all aspects, or use interval='confidence'.",
+            AssumptionWarning,
+            stacklevel=5,
         )
     if fit.sample.durations is not None:
         _check_horizon(options["horizon"], fit.sample)
@@ -183,7 +191,7 @@ def _warn_if_screened_out(result: SearchResult, moved: Columns) -> None:
         )
 
 
-def _allow_for_holes(query: Query, sets: list[Columns]) -> Query:
+def _allow_for_missing(query: Query, sets: list[Columns]) -> Query:
     """Say which rows have no answer, and leave them out of an average."""
     rows = query.complete_rows(union(sets))
     if rows.all():

@@ -30,7 +30,11 @@ from skicp.independence._registry import (
     tolerance_of,
     with_tolerance,
 )
-from skicp.independence._residual_covariance import ResidualCovarianceTest, strongest_score
+from skicp.independence._residual_covariance import (
+    ResidualCovarianceTest,
+    lets_noise_differ,
+    strongest_score,
+)
 from skicp.independence._residual_distribution import ResidualDistributionTest
 from skicp.independence._residual_prediction import ResidualPredictionTest
 from skicp.independence._target_prediction import TargetPredictionTest

@@ -18,10 +18,14 @@ from skicp.independence._base import (
     violation,
 )
 from skicp.independence._covariance import (
+    ASPECTS,
     PreparedCovarianceTest,
     Settings,
+    check_aspects,
     check_support,
     part_preparer,
+    read_aspects,
+    weaker_null,
 )
 from skicp.regression import resolve_regressor
 
@@ -42,6 +46,9 @@ class ResidualCovarianceTest(IndependenceTest):
         Models the target. None is a :class:`~skicp.regression.SplineRegressor`, or a logistic
         or Cox model on its basis. Any other regressor, or classifier with ``predict_proba``,
         gives out-of-bag or cross-fitted residuals; splines always model the environment.
+    aspects : sequence of {"location", "slope", "scale", "shape"}, optional
+        What must be invariant; None is all. ``("location",)`` claims it for the mean alone. See
+        :ref:`aspects` for what each choice assumes.
     tolerance : float, default=0.0
         Reject only if the violation is significantly above this; see :doc:`/real_experiments`.
         At 0 it is inherited from the estimator.
@@ -98,6 +105,7 @@ class ResidualCovarianceTest(IndependenceTest):
 
     _parameter_constraints = {
         "regressor": REGRESSORS,
+        "aspects": [str, list, tuple, set, frozenset, np.ndarray, None],
         "tolerance": TOLERANCES,
         **COMMON_CONSTRAINTS,
     }
@@ -107,12 +115,14 @@ class ResidualCovarianceTest(IndependenceTest):
         self,
         regressor: Any = None,
         *,
+        aspects: Any = None,
         tolerance: float = 0.0,
         missing: str = "raise",
         environment_type: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.regressor = regressor
+        self.aspects = aspects
         self.tolerance = tolerance
         self.missing = missing
         self.environment_type = environment_type
@@ -128,7 +138,9 @@ class ResidualCovarianceTest(IndependenceTest):
         return ResidualCovarianceTest()
 
     def _settings(self, seed: int) -> Settings:
-        return Settings(resolve_regressor(self.regressor), self.tolerance, seed)
+        return Settings(
+            resolve_regressor(self.regressor), read_aspects(self.aspects), self.tolerance, seed
+        )
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return PreparedCovarianceTest(self._settings(seed), sample)
@@ -137,7 +149,10 @@ class ResidualCovarianceTest(IndependenceTest):
         return part_preparer(self._settings(seed), sample)
 
     def _check_support(self, sample: Sample) -> list[Note]:
-        return check_support(sample)
+        aspects = read_aspects(self.aspects)
+        check_aspects(aspects, sample)
+        notes = check_support(sample)
+        return notes if len(aspects) == len(ASPECTS) else [(weaker_null(aspects), None), *notes]
 
     def _record(self, prepared: PreparedTest, columns: Columns) -> Verdict:
         verdict = super()._record(prepared, columns)
@@ -151,3 +166,9 @@ def strongest_score(test: Any, sample: Sample) -> tuple[Array, Finding] | None:
     ours = test if isinstance(test, ResidualCovarianceTest) else ResidualCovarianceTest()
     prepared = PreparedCovarianceTest(ours._settings(0), sample)
     return next(iter(prepared.ranked_scores(tuple(range(len(sample.candidates))))), None)
+
+
+def lets_noise_differ(test: Any) -> bool:
+    """Tell whether a test leaves the noise's spread or shape free to differ."""
+    is_ours = isinstance(test, ResidualCovarianceTest)
+    return is_ours and not {"scale", "shape"} <= read_aspects(test.aspects)

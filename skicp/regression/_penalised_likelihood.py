@@ -50,12 +50,19 @@ class SharedLikelihood:
         ]
         pairs = zip(terms, self.bases, strict=True)
         self.features = [np.ascontiguousarray((t.local @ basis.transform).T) for t, basis in pairs]
+        self.common_features = np.ones((1, n_rows))
         self.roughness = [_roughness(basis) for basis in self.bases]
+
+    def always_include(self, rows: Array) -> None:
+        """Add some centred features, without a penalty, to the model of every set in a test."""
+        self.common_features = np.vstack([self.common_features, rows / rows.std(axis=1)[:, None]])
 
     def fit(self, columns: Columns, lighter: float = 1.0) -> LikelihoodFit:
         """Fit a set. Outside a test each term's penalty is chosen, then divided by `lighter`."""
-        features = np.concatenate([np.ones((1, self.n_rows)), *(self.features[k] for k in columns)])
-        roughness = np.concatenate([[0.0], *(self.roughness[k] for k in columns)])
+        features = np.concatenate([self.common_features, *(self.features[k] for k in columns)])
+        roughness = np.concatenate(
+            [np.zeros(len(self.common_features)), *(self.roughness[k] for k in columns)]
+        )
         start = np.zeros((len(self.likelihood.start), len(features)))
         start[:, 0] = self.likelihood.start
         ridge = np.append(_INTERCEPT_RIDGE, np.full(len(features) - 1, _RIDGE))

@@ -7,15 +7,20 @@ rows' dependence (`variances`, `series_variances`) and a statistic that suits th
 which data they cannot serve.
 """
 
+from skicp.independence._covariance.aspects import ASPECTS, check_aspects, read_aspects, weaker_null
 from skicp.independence._covariance.prepared import PreparedCovarianceTest, Settings, part_preparer
 from skicp.independence._covariance.series_variances import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.independence._covariance.support import check_support
 
 __all__ = [
+    "ASPECTS",
     "SHARED_SHOCKS",
     "TOO_PERSISTENT",
     "PreparedCovarianceTest",
     "Settings",
+    "check_aspects",
     "check_support",
     "part_preparer",
+    "read_aspects",
+    "weaker_null",
 ]

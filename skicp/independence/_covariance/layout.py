@@ -49,6 +49,9 @@ class Responses:
         self.parts.append(rows)
         return slice(start, start + len(rows))
 
+    def since(self, start: int) -> slice:
+        return slice(start, sum(map(len, self.parts)))
+
 
 class Planned(NamedTuple):
     """A comparer, and its share of its environment column's level."""

@@ -65,7 +65,8 @@ class LevelComparer:
         own_products = self._by_level(squares * squares) / self.sizes**2
         cross_products = np.maximum(mean_squares**2 - own_products, 0)
         # Only the location's own fit has shrunk its score.
-        mean_squares[0] *= residual_inflation(design, scores)
+        if scores.families[0].aspect == "location":
+            mean_squares[0] *= residual_inflation(design, scores)
         null_mean = mean_squares @ level_shares
         null_deviation = np.sqrt(2 * (cross_products @ level_shares + TINY))
         # Where every level has one row, no two rows can be compared.

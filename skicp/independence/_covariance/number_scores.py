@@ -13,6 +13,7 @@ from skicp.independence._covariance.scores import (
 from skicp.regression import (
     HeldOut,
     PenaltyPath,
+    SetDesign,
     SharedSplines,
     Smoother,
     has_atom,
@@ -32,12 +33,22 @@ _NORMAL_QUARTILE = 1.15
 
 
 class NumberScorer:
-    """Scores the residuals of splines, or of the user's regressor if it is `refitted`."""
+    """Scores the residuals of splines, or of the user's regressor if it is `refitted`.
+
+    `offsets` are the rows of the design's responses along which the mean is free to differ.
+    """
 
     def __init__(
-        self, splines: SharedSplines, which: int, target: Column, refitted: HeldOut | None
+        self,
+        splines: SharedSplines,
+        which: int,
+        target: Column,
+        refitted: HeldOut | None,
+        aspects: frozenset[str],
+        offsets: slice | None,
     ) -> None:
         self.splines, self.which, self.refitted = splines, which, refitted
+        self.aspects, self.offsets = aspects, offsets
         self.spread = typical_spread(target.values)
         # Where many rows share a value, their scores are a sharp function of the fit.
         self.has_atom = has_atom(target.values)
@@ -48,17 +59,25 @@ class NumberScorer:
             residuals = design.responses[self.which] - fit.fitted
         else:
             residuals = self.refitted.residuals(columns, self.which)
+        if self.offsets is not None:
+            residuals = _less_offsets(residuals, design, fit.smoother, self.offsets)
         if is_exact_fit(residuals, self.spread):
             return None
-        values = np.empty((len(_ASPECTS) + len(slopes), len(residuals)))
-        location, scale_and_shape = values[0], values[1 : len(_ASPECTS)]
-        write_residual_scores(residuals, out=values[: len(_ASPECTS)])
+        # A bounded score's mean depends on the shape, so where that may differ, moments serve.
+        n_plain = len(_ASPECTS) if "shape" in self.aspects else 2
+        values = np.empty((n_plain + len(slopes), len(residuals)))
+        location, scale_and_shape = values[0], values[1:n_plain]
+        write = write_residual_scores if "shape" in self.aspects else _write_moment_scores
+        write(residuals, out=values[:n_plain])
         smoother = fit.smoother
-        if design.terms:
+        if design.terms and self.aspects & {"scale", "shape"}:
             smoother = _allow_for_spread(path, smoother, scale_and_shape)
-        for row, slope in zip(values[len(_ASPECTS) :], slopes, strict=True):
+        if "scale" not in self.aspects:
+            _remove_direction(scale_and_shape[1:], scale_and_shape[0])
+        for row, slope in zip(values[n_plain:], slopes, strict=True):
             np.multiply(location, slope.code, out=row)
-        families, weights = with_slopes(_ASPECTS, _WEIGHTS, [slope.column for slope in slopes])
+        sloped = [slope.column for slope in slopes]
+        families, weights = with_slopes(_ASPECTS[:n_plain], _WEIGHTS[:n_plain], sloped)
         return Scores(
             values=values,
             variances=values * values,
@@ -68,6 +87,19 @@ class NumberScorer:
             explained=1 - residuals @ residuals / design.totals[self.which],
             may_be_misfit=self.has_atom,
         )
+
+
+def _less_offsets(residuals: Array, design: SetDesign, smoother: Smoother, offsets: slice) -> Array:
+    """Return the residuals of the model that also has the codes, by Frisch, Waugh and Lovell."""
+    codes = design.responses[offsets]
+    left = codes - design.expand(smoother.solve(design.moments[:, offsets]))
+    return residuals - np.linalg.lstsq(codes @ left.T, codes @ residuals, rcond=1e-9)[0] @ left
+
+
+def _write_moment_scores(residuals: Array, out: Array) -> None:
+    """Write the centred r and r² into the rows of `out`, in units of the residuals' spread."""
+    out[0] = (residuals - residuals.mean()) / residuals.std()
+    out[1] = out[0] ** 2 - 1
 
 
 def write_residual_scores(residuals: Array, out: Array) -> None:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import clone
 
 from skicp._data import Array, Column, Columns, Label, Sample, UntestableError
 from skicp.independence._base import (
@@ -18,6 +19,7 @@ from skicp.independence._base import (
     family_pvalues,
     set_pvalue,
 )
+from skicp.independence._covariance.aspects import ASPECTS
 from skicp.independence._covariance.comparison import Comparison
 from skicp.independence._covariance.layout import Responses, plan_comparers
 from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
@@ -47,6 +49,7 @@ class Settings(NamedTuple):
     """The test's parameters, with the regressor resolved and the seed drawn."""
 
     model: Any
+    aspects: frozenset[str]
     tolerance: float = 0.0
     seed: int = 0
 
@@ -73,6 +76,9 @@ class PreparedCovarianceTest(PreparedTest):
             for column in sample.environments
             for planned in plan_comparers(sample, column, responses)
         ]
+        self.left_out = dict.fromkeys(set(ASPECTS) - settings.aspects, 0.0)
+        # Where the means may differ, the environments' codes join the target's model.
+        offsets = responses.since(len(self.targets)) if "location" in self.left_out else None
         likelihoods = {
             which: likelihood_of(target, sample.durations)
             for which, target in enumerate(sample.targets)
@@ -82,7 +88,7 @@ class PreparedCovarianceTest(PreparedTest):
             which: responses.add(of.null_state.residuals) for which, of in likelihoods.items()
         }
         self.splines = SharedSplines(
-            _splines_for(settings.model),
+            _splines_for(settings),
             sample.candidates,
             np.vstack(responses.parts),
             in_test=True,
@@ -95,26 +101,30 @@ class PreparedCovarianceTest(PreparedTest):
             if which in likelihoods:
                 terms = self.splines.design.terms
                 shared = SharedLikelihood(terms, likelihoods[which], sample.n_rows, in_test=True)
+                if offsets is not None:
+                    shared.always_include(self.splines.design.responses[offsets])
                 self.scorers.append(
                     LikelihoodScorer(sample, which, shared, places[which], refitted)
                 )
             else:
-                self.scorers.append(NumberScorer(self.splines, which, target, refitted))
+                self.scorers.append(
+                    NumberScorer(self.splines, which, target, refitted, settings.aspects, offsets)
+                )
 
     def evaluate(self, columns: Columns) -> Verdict:
         try:
-            blocks = self._compare(columns)
+            blocks, explained = self._compare(columns)
         except UntestableError as error:
             return Untestable(str(error)).evaluate(columns)
         if not blocks:
-            return Verdict(1.0, 0.0, Evidence.none(), explained=1.0)
+            return Verdict(1.0, 0.0, Evidence.none(), explained)
         evidence = Evidence.joined([block.evidence() for block in blocks])
         strongest = np.argmax(evidence.statistic / evidence.degrees_of_freedom)
         return Verdict(
             pvalue=set_pvalue(evidence, self.tolerance),
             statistic=float(evidence.statistic[strongest]),
             evidence=evidence,
-            explained=max(block.scores.explained for block in blocks),
+            explained=explained,
             determined=max(block.comparison.determined_overall for block in blocks),
         )
 
@@ -128,22 +138,25 @@ class PreparedCovarianceTest(PreparedTest):
     def ranked_scores(self, columns: Columns) -> list[tuple[Array, Finding]]:
         """Return each score's values and how it differs, the strongest evidence first."""
         try:
-            found = [pair for block in self._compare(columns) for pair in block.findings()]
+            found = [pair for block in self._compare(columns)[0] for pair in block.findings()]
         except UntestableError:
             return []
         return sorted(found, key=lambda pair: pair[1].pvalue)
 
-    def _compare(self, columns: Columns) -> list["_Block"]:
+    def _compare(self, columns: Columns) -> tuple[list["_Block"], float]:
+        """Return a set's blocks, and the largest share of a target that it explains."""
         columns = tuple(self.splines.design.varying(columns))
-        path, blocks = self.splines.path(columns), []
+        path, blocks, explained = self.splines.path(columns), [], []
         slopes = [slope for column in columns for slope in self.slopes[column]]
         for target, scorer in zip(self.targets, self.scorers, strict=True):
             if (scores := scorer(columns, path, slopes)) is None:
                 continue
+            explained.append(scores.explained)
             for comparer, share, emphasis in self.planned:
-                part = scores.reweighted(emphasis)
-                blocks.append(_Block(target, comparer.column, part, comparer(path, part), share))
-        return blocks
+                if (part := scores.reweighted({**emphasis, **self.left_out})).families:
+                    comparison = comparer(path, part)
+                    blocks.append(_Block(target, comparer.column, part, comparison, share))
+        return blocks, max(explained, default=1.0)
 
 
 @dataclass(frozen=True)
@@ -200,7 +213,7 @@ def bias_allowance(determined: Array, explained: float, n_rows: int) -> Array:
 def part_preparer(settings: Settings, sample: Sample) -> PartPreparer:
     """Return what prepares the test on a set's complete rows, from the design of all rows."""
     no_response = np.zeros((1, sample.n_rows))
-    regressor = _splines_for(settings.model)
+    regressor = _splines_for(settings)
     whole = SharedSplines(
         regressor, sample.candidates, no_response, in_test=True, skip_missing=True
     )
@@ -215,11 +228,15 @@ def _prepare_part(
     return PreparedCovarianceTest(settings, part, design)
 
 
-def _splines_for(model: Any) -> SplineRegressor:
+def _splines_for(settings: Settings) -> SplineRegressor:
     """Return the splines that model the environment, and a numeric target by default."""
-    if is_spline(model):
-        return model
-    return SplineRegressor(model.n_knots if is_additive_model(model) else None)
+    splines = model = settings.model
+    if not is_spline(model):
+        splines = SplineRegressor(model.n_knots if is_additive_model(model) else None)
+    if "shape" not in settings.aspects and splines.robust == "auto":
+        # Clipping moves the fit away from the mean, by an amount that depends on the shape.
+        return clone(splines).set_params(robust=False)
+    return splines
 
 
 def _refitted(settings: Settings, sample: Sample) -> HeldOut | None:

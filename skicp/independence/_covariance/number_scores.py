@@ -10,6 +10,7 @@ from skicp.independence._covariance.scores import (
     as_flexible_as,
     with_slopes,
 )
+from skicp.independence._statistics import less_regression
 from skicp.regression import (
     HeldOut,
     PenaltyPath,
@@ -70,6 +71,8 @@ class NumberScorer:
         write = write_residual_scores if "shape" in self.aspects else _write_moment_scores
         write(residuals, out=values[:n_plain])
         smoother = fit.smoother
+        if self.has_atom and design.terms:
+            _remove_functions_of(fit.fitted, values[:n_plain])
         if design.terms and self.aspects & {"scale", "shape"}:
             smoother = _allow_for_spread(path, smoother, scale_and_shape)
         if "scale" not in self.aspects:
@@ -142,6 +145,14 @@ def _allow_for_spread(path: PenaltyPath, of_mean: Smoother, scores: Array) -> Sm
     fitted_spread = design.expand(smoother.solve(moments))[0]
     _remove_direction(scores, fitted_spread)
     return smoother
+
+
+def _remove_functions_of(fitted: Array, scores: Array) -> None:
+    """Regress a quartic in the fitted values out of `scores`, in place."""
+    spread = fitted.std()
+    if spread > 0:
+        powers = np.polynomial.legendre.legvander(np.tanh((fitted - fitted.mean()) / spread), 4).T
+        scores[:] = less_regression(scores, powers)
 
 
 def _remove_direction(rows: Array, direction: Array) -> None:

@@ -15,6 +15,7 @@ from skicp.independence._covariance.variances import (
     positive_part,
     with_last_level,
 )
+from skicp.independence._statistics import less_regression
 from skicp.regression import (
     FEWEST_COSINES,
     centered_within,
@@ -215,9 +216,3 @@ class TwoWayVariance:
             return self.over_periods(scores, shared_part) if self.over_periods else None
         except UntestableError:
             return None
-
-
-def less_regression(rows: Array, regressors: Array) -> Array:
-    """Return what least squares on the rows of `regressors` leaves of each row."""
-    gram, moments = regressors @ regressors.T, regressors @ rows.T
-    return rows - np.linalg.lstsq(gram, moments, rcond=1e-9)[0].T @ regressors

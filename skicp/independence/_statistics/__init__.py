@@ -3,6 +3,7 @@
 from skicp.independence._statistics.codes import (
     contrast_codes,
     environment_codes,
+    less_regression,
     orthonormal_columns,
     slope_codes,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "distinct_comparisons",
     "environment_codes",
     "exact_features",
+    "less_regression",
     "low_rank_features",
     "negative_log_evidence",
     "nested_f_test",

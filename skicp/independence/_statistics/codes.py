@@ -38,3 +38,9 @@ def contrast_codes(environment: Column) -> Array:
     codes = environment_codes(environment)
     codes -= codes.mean(axis=1, keepdims=True)
     return orthonormal_columns(codes.T).T if environment.levels is None else codes[:-1]
+
+
+def less_regression(rows: Array, regressors: Array) -> Array:
+    """Return what least squares on the rows of `regressors` leaves of each row."""
+    gram, moments = regressors @ regressors.T, regressors @ rows.T
+    return rows - np.linalg.lstsq(gram, moments, rcond=1e-9)[0].T @ regressors

@@ -37,9 +37,10 @@ class Reading:
     allow_nan: bool = False
     missing: str = "raise"
     target: Expected = "any"
+    needs_environment: bool = True
 
     @property
-    def takes_holes(self) -> bool:
+    def takes_missing(self) -> bool:
         """Whether a candidate may have missing values."""
         return self.allow_nan or self.missing == "drop"
 
@@ -66,6 +67,15 @@ class RawInput:
         needs_frame = any(isinstance(raw.label, str) or raw.kind == "category" for raw in table)
         return cls(table, reserved, roles, frame_library(X) if needs_frame else None)
 
+    def require_environment(self) -> None:
+        if not self.roles["environment"] and not self.roles["time"]:
+            raise ValueError(
+                "No environment was given. Pass fit(X, y, environment=...), one value per row, or "
+                "name a column of X with NonlinearICP(environment=...). For a series, time=... "
+                "alone will do, and so will non_descendants. In cross_validate, pass "
+                "params={'environment': ...} besides groups."
+            )
+
     def take(self, rows: Array) -> "RawInput":
         roles = {role: [raw.take(rows) for raw in raws] for role, raws in self.roles.items()}
         # Candidates keep their levels, so that a row which was left out can be predicted.
@@ -85,6 +95,8 @@ def read_sample(
     """Validate the data of one fit. A search needs candidates; a single test takes any columns."""
     reading = reading or Reading()
     given = RawInput.of(X, passed, named)
+    if reading.needs_environment:
+        given.require_environment()
     if for_search:
         require_columns(given.table, X)
         warn_of_misleading_names(given.table)
@@ -127,7 +139,7 @@ def assemble(
             "the right column."
         )
     candidates = tuple(
-        as_candidate(raw, allow_nan=reading.takes_holes)
+        as_candidate(raw, allow_nan=reading.takes_missing)
         for position, raw in enumerate(given.table)
         if position not in given.reserved
     )
@@ -136,15 +148,16 @@ def assemble(
     environments = tuple(
         as_environment(raw, reading.environment_type) for raw in roles["environment"]
     )
+    over_time = not environments and time is not None
     sample = Sample(
         candidates,
         targets,
-        environments or (time_as_environment(time, reading.environment_type),),
+        (time_as_environment(time, reading.environment_type),) if over_time else environments,
         as_groups(roles["groups"][0]) if roles["groups"] else None,
         time,
         given.library,
         durations,
-        over_time=not environments,
+        over_time=over_time,
         drops_missing=drops,
         in_seconds=is_survival and y[1].kind == "duration",
     )
@@ -153,7 +166,7 @@ def assemble(
         if _groups_are_a_splitters(sample):
             sample = replace(sample, groups=None, ignores_groups=True)
     n_unused = n_given - sample.n_rows
-    return sample, Schema.of(given.table, candidates, reading.takes_holes, n_unused)
+    return sample, Schema.of(given.table, candidates, reading.takes_missing, n_unused)
 
 
 def _groups_are_a_splitters(sample: Sample) -> bool:
@@ -186,12 +199,6 @@ def _read_roles(
             roles[role] = read_table(values, role, allow_vector=True)
         if role != "environment" and len(roles[role]) > 1:
             raise ValueError(f"{role} has {len(roles[role])} columns. Combine them into one.")
-    if not roles["environment"] and not roles["time"]:
-        raise ValueError(
-            "No environment was given. Pass fit(X, y, environment=...), one value per row, or "
-            "name a column of X with NonlinearICP(environment=...). For a series, time=... alone "
-            "will do. In cross_validate, pass params={'environment': ...} besides groups."
-        )
     return roles, reserved
 
 

@@ -21,6 +21,8 @@ MIN_ROWS = 10
 MANY_GROUPS = 20
 # Fewer times than this cannot show how a series depends on its past.
 FEWEST_STEPS = 20
+# A number of up to this many values is compared value by value, which a cubic would also do.
+_MOST_DISCRETE_VALUES = 4
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ class Sample:
     ignores_groups: bool = False
     # The times of a survival target were given as durations.
     in_seconds: bool = False
+    # Known non-descendants, coded as environments. Each serves as one for the sets that lack it.
+    known: tuple[Column, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -184,6 +188,10 @@ class Sample:
         """Keep the columns that cost a set no row."""
         return tuple(k for k in columns if self.usable_rows([k]).all())
 
+    def knowing(self, columns: Sequence[int]) -> "Sample":
+        """Return the sample in which some candidates are known not to be effects of the target."""
+        return replace(self, known=tuple(map(_as_environment, self.select(self.varying(columns)))))
+
     def only(self, columns: Sequence[int]) -> "Sample":
         """Keep some of the candidates, which are numbered anew."""
         return replace(self, candidates=tuple(self.select(columns)))
@@ -202,6 +210,8 @@ class Sample:
     @property
     def strata(self) -> Array:
         """The first environment column, cut into five if it is continuous."""
+        if not self.environments:
+            return np.zeros(self.n_rows, dtype=np.intp)
         return self.environments[0].strata()
 
     def separates_environments(self, column: int) -> bool:
@@ -241,22 +251,39 @@ class Sample:
         """Keep some rows, and drop the environments and groups that are then empty."""
         if rows.dtype == bool and rows.all():
             return self
-        environments = []
-        for column in self.environments:
-            column = column.take(rows)
-            if column.levels is not None:
-                codes, used = codes_by_appearance(column.values)
-                column = replace(column, values=codes, levels=tuple(column.levels[k] for k in used))
-            environments.append(column)
         return replace(
             self,
             candidates=tuple(column.take(rows) for column in self.candidates),
             targets=tuple(column.take(rows) for column in self.targets),
-            environments=tuple(environments),
+            environments=tuple(_on_rows(column, rows) for column in self.environments),
+            known=tuple(
+                _on_rows(column, rows)
+                for column in self.known
+                if not is_constant(column.values[rows])
+            ),
             groups=None if self.groups is None else codes_by_appearance(self.groups[rows])[0],
             time=None if self.time is None else self.time.take(rows),
             durations=None if self.durations is None else self.durations[rows],
         )
+
+
+def _on_rows(environment: Column, rows: Array) -> Column:
+    column = environment.take(rows)
+    if column.levels is None:
+        return column
+    codes, used = codes_by_appearance(column.values)
+    return replace(column, values=codes, levels=tuple(column.levels[k] for k in used))
+
+
+def _as_environment(candidate: Column) -> Column:
+    """Any function of a non-descendant is one too, so missing values need cost no row."""
+    values, is_missing = candidate.values, np.isnan(candidate.values)
+    if candidate.levels is None and len(np.unique(values[~is_missing])) > _MOST_DISCRETE_VALUES:
+        return replace(candidate, values=np.where(is_missing, np.nanmedian(values), values))
+    codes, distinct = codes_by_appearance(np.where(is_missing, np.inf, values))
+    written = replace(candidate, values=distinct[np.isfinite(distinct)]).decoded().tolist()
+    levels = [written.pop(0) if np.isfinite(value) else "(missing)" for value in distinct]
+    return Column(candidate.label, codes, tuple(levels))
 
 
 def codes_by_appearance(values: Array) -> tuple[Array, Array]:

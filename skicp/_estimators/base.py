@@ -70,6 +70,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     environment_type: str
     missing: str
     model_rejected_: bool
+    non_descendants: Any
     random_state: Any
     result_: Fit
     test: Any
@@ -89,6 +90,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         "time": _LABELS,
         "max_set_size": [Interval(Integral, 0, None, closed="left"), None],
         "always_include": _LABELS,
+        "non_descendants": [*_LABELS, callable],
         "screening": [_COUNT, HasMethods(["fit", "get_support"]), None],
         "screening_fraction": [Interval(Real, 0, 1, closed="neither"), None],
         "prune": ["boolean"],
@@ -136,7 +138,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             The target, of the kind that the estimator takes.
         environment : array-like of shape (n_samples,) or (n_samples, n_columns), optional
             The environment of each row, unless the constructor names its column. Without
-            any, `time` is the environment.
+            any, `time` is the environment; with `non_descendants`, neither is needed.
         groups : array-like of shape (n_samples,), optional
             Rows that share a value are dependent: one country, one patient.
         time : array-like of shape (n_samples,), optional
@@ -218,6 +220,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             Indexed by candidate, with ``pvalue``, ``robustness``, ``likely`` (in the best guess)
             and ``verdict``: ``"parent"``, ``"fragile parent"``, ``"assumed"``, ``"undecided"`` or
             ``"screened out"``. Without pandas it is from polars, with a column ``candidate``.
+            With `non_descendants`, ``uses_non_descendants`` marks the claims that rest on them.
         """
         return candidate_frame(fit_of(self), self.n_jobs)
 
@@ -274,7 +277,8 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             environment_type = getattr(test, "environment_type", "auto")
         drops = self.missing == "drop" or drops_missing(test)
         allow_nan = accepts_nan(preparable(test)) and not self.linear_first
-        return Reading(environment_type, allow_nan, "drop" if drops else "raise", self._target)
+        missing, needs_environment = "drop" if drops else "raise", self.non_descendants is None
+        return Reading(environment_type, allow_nan, missing, self._target, needs_environment)
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
         result = fit.result
@@ -309,7 +313,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         tags.target_tags.required = True
         with suppress(ValueError):
-            tags.input_tags.allow_nan = self._reading().takes_holes
+            tags.input_tags.allow_nan = self._reading().takes_missing
         return tags
 
 

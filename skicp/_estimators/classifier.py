@@ -84,6 +84,7 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         environment_type: str = "auto",
         max_set_size: int | None = None,
         always_include: Any = None,
+        non_descendants: Any = None,
         screening: Any = None,
         screening_fraction: float | None = None,
         prune: bool = False,

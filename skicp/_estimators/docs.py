@@ -29,6 +29,10 @@ _PARAMETERS = """
         Test no larger set. The guarantee then needs the target to have no more parents.
     always_include : label or list of labels, optional
         Known parents, which are in every set.
+    non_descendants : label, list of labels or callable, optional
+        Candidates that are known not to be effects of the target, or a function from a label to
+        a boolean. Each is one more environment for the sets that lack it, so `environment` is
+        then optional. See :doc:`/known_non_descendants`.
     screening : int or feature selector, optional
         Search only this many candidates, chosen by forward selection, or those that the
         selector keeps. The guarantee then needs every parent to be kept.
@@ -36,7 +40,8 @@ _PARAMETERS = """
         Screen on this share of the rows and test on the rest. By default both use all rows.
     prune : bool, default=False
         Skip supersets of the sets that pass without any tolerance. Parents, ancestors, defining
-        sets, robustness and the best guess stay the same.
+        sets, robustness and the best guess stay the same. With more than 6 `non_descendants`,
+        each of those is instead left out only on its own, which finds a little less.
     max_sets : int or None, default=2**20
         A larger search is refused.
     linear_first : bool, default=False

@@ -33,6 +33,7 @@ from skicp._estimators.graph_targets import (
     suited_to,
 )
 from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.tiers import Tiers
 from skicp._report import (
     Summary,
     assumption_warning,
@@ -147,6 +148,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         environment: Any = None,
         interventions: Any = None,
         targets: Any = None,
+        tiers: Any = None,
         groups: Any = None,
         time: Any = None,
     ) -> Self:
@@ -165,6 +167,10 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             no target.
         targets : label or list of labels, optional
             The variables whose causes to look for; by default all.
+        tiers : list of lists of labels, optional
+            The earliest first. No variable is an effect of one in a later tier, and those that
+            are not listed are free. Earlier tiers are a target's `non_descendants`, so
+            `environment` is then optional; see :doc:`/known_non_descendants`.
         groups, time : array-like of shape (n_samples,), optional
             As in :meth:`NonlinearICP.fit`.
 
@@ -175,9 +181,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         """
         forget_fit(self)
         check_parameters(self)
-        self._fit(
-            X, {"environment": environment, "groups": groups, "time": time}, interventions, targets
-        )
+        passed = {"environment": environment, "groups": groups, "time": time}
+        self._fit(X, passed, interventions, targets, tiers)
         if rejected := self.result_.rejected:
             warnings.warn(
                 f"Every set was rejected for the target(s) {listed(rejected)}, so these data "
@@ -201,7 +206,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         -------
         data frame
             ``cause``, ``effect``, ``pvalue`` (adjusted for the number of targets) and
-            ``robustness``; with guesses also ``guess``, which marks them.
+            ``robustness``; with guesses also ``guess``, which marks them. With `tiers`,
+            ``uses_tiers`` marks the edges that the environments alone do not show.
         """
         edges, guesses = self._graph().edges, []
         for target in self.estimators_ if include_guesses else ():
@@ -212,6 +218,10 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             name: np.array([getattr(e, name) for e in edges + guesses]) for name in Edge._fields
         }
         marks = {"guess": np.arange(len(edges + guesses)) >= len(edges)} if include_guesses else {}
+        if any(fit.result.space.known for fit in self.result_.fits.values()):
+            marks["uses_tiers"] = np.array(
+                [e[:2] in self.result_.by_knowledge for e in edges + guesses]
+            )
         return to_frame(columns | marks)
 
     def to_networkx(self) -> Any:
@@ -248,10 +258,19 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         return self.result_
 
     @with_callbacks
-    def _fit(self, X: Any, passed: dict[str, Any], interventions: Any, targets: Any) -> None:
+    def _fit(
+        self, X: Any, passed: dict[str, Any], interventions: Any, targets: Any, tiers: Any
+    ) -> None:
         given = RawInput.of(
             X, passed, {role: getattr(self.estimator, role, None) for role in passed}
         )
+        if tiers is None:
+            given.require_environment()
+        if getattr(self.estimator, "non_descendants", None) is not None:
+            raise ValueError(
+                "Each target has its own non-descendants. Remove them from the estimator, and "
+                "pass tiers to fit."
+            )
         require_columns(given.table, X)
         check_lengths(len(given.table[0].values), {"X": given.table, **given.roles}, of="X")
         warn_of_misleading_names(given.table)
@@ -262,20 +281,25 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             chosen = sorted(
                 {variables[k] for k in positions_of(as_labels(targets), labels, "targets")}
             )
+        order = Tiers.read(tiers, labels)
+        chosen, tier_notes = _with_something_to_test(chosen, given, labels, order)
         if len(variables) < 2 or not chosen:
             raise ValueError("A graph needs at least two variables and one target. Pass more.")
         acting = (
             {} if interventions is None else acting_environments(interventions, given, variables)
         )
         settings, notes = self._defaults(given, len(variables), interventions is None)
-        estimators = {k: self._estimator_for(given.table[k], settings, len(chosen)) for k in chosen}
-        notes += notes_on_models(self.estimator, estimators, given)
+        estimators = {
+            k: self._estimator_for(given.table[k], settings, len(chosen), order) for k in chosen
+        }
+        notes += notes_on_models(self.estimator, estimators, given) + tier_notes
         first = estimators[chosen[0]]
-        first._plan().refuse_if_hopeless(len(variables) - 1)
+        n_later = len(order.later_than(given.table[chosen[0]].label))
+        first._plan().refuse_if_hopeless(len(variables) - 1 - n_later)
         # Faults of the table itself are raised here, and not once per target.
-        takes_holes = first._reading().takes_holes
-        features = [as_candidate(given.table[k], allow_nan=takes_holes) for k in variables]
-        work = Targets(given, estimators, acting)
+        takes_missing = first._reading().takes_missing
+        features = [as_candidate(given.table[k], allow_nan=takes_missing) for k in variables]
+        work = Targets(given, estimators, acting, order)
         fits, skipped = self._run(work)
         by_label = {given.table[k].label: fit for k, fit in fits.items()}
         graph = GraphFit(labels, by_label, skipped, self.alpha, notes)
@@ -289,7 +313,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             "diagnostics_": graph_diagnostics(graph),
             "estimators_": FittedTargets(work, fits),
             "result_": graph,
-            **Schema.of(given.table, features, takes_holes).attributes(),
+            **Schema.of(given.table, features, takes_missing).attributes(),
         }
         self.__dict__.update(attributes)
 
@@ -309,7 +333,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
                 f"Each target's {n_variables - 1:,} candidates were screened, with screening="
                 f"{screening!r}. If screening dropped a parent, the guarantee does not hold."
             )
-        if is_blind:
+        if is_blind and (given.roles["environment"] or given.roles["time"]):
             notes.append(
                 "No interventions were given, so the guarantee needs each target to be acted on by "
                 f"at most max_invalid_environments={used.get('max_invalid_environments', 0)} "
@@ -318,11 +342,16 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         return settings, tuple(notes)
 
     def _estimator_for(
-        self, target: RawColumn, settings: dict[str, Any], n_targets: int
+        self, target: RawColumn, settings: dict[str, Any], n_targets: int, tiers: Tiers
     ) -> BaseICP:
         estimator = suited_to(target, self.estimator or NonlinearICP(**settings))
-        known = [label for label in as_labels(estimator.always_include) if label != target.label]
-        estimator.set_params(alpha=self.alpha / n_targets, always_include=known or None)
+        no_causes = {target.label} | tiers.later_than(target.label)
+        parents = [label for label in as_labels(estimator.always_include) if label not in no_causes]
+        estimator.set_params(
+            alpha=self.alpha / n_targets,
+            always_include=parents or None,
+            non_descendants=tiers.earlier_than(target.label) or None,
+        )
         check_parameters(estimator)
         return estimator
 
@@ -343,3 +372,23 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "result_" in vars(self)
+
+
+def _with_something_to_test(
+    chosen: list[int], given: RawInput, labels: tuple[Label, ...], tiers: Tiers
+) -> tuple[list[int], tuple[str, ...]]:
+    """Drop the targets that tiers leave no candidate, or nothing to compare, and say so."""
+    has_environment = bool(given.roles["environment"] or given.roles["time"])
+    idle = [
+        label
+        for label in (given.table[position].label for position in chosen)
+        if len(tiers.later_than(label)) == len(labels) - 1 > 0
+        or not (has_environment or tiers.earlier_than(label))
+    ]
+    if idle and len(idle) == len(chosen):
+        raise ValueError(
+            "The tiers leave no target anything to test. Pass an environment, or a target that "
+            "is in a later tier than some variable."
+        )
+    note = f"The tiers leave nothing to test for {listed(idle)}, so those are no targets."
+    return [k for k in chosen if given.table[k].label not in idle], (note,) * bool(idle)

@@ -26,6 +26,7 @@ from skicp._data import (
 from skicp._estimators.base import BaseICP
 from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.tiers import Tiers
 from skicp._report import diagnose, listed
 from skicp._search import Fit, Progress, find_invariant_sets
 
@@ -37,18 +38,23 @@ class Targets:
     given: RawInput
     estimators: dict[int, BaseICP]
     acting: dict[int, list[float]]
+    tiers: Tiers
 
     def read(self, position: int) -> tuple[Sample, Schema]:
-        given = self.given
+        given, label = self.given, self.given.table[position].label
         if position in self.acting:
             given = given.take(
                 ~np.isin(given.roles["environment"][0].values, self.acting[position])
             )
             if len(np.unique(given.roles["environment"][0].values)) < 2:
-                raise UntestableError("Fewer than two environments do not act on it.")
+                if not self.tiers.earlier_than(label):
+                    raise UntestableError("Fewer than two environments do not act on it.")
+                given = replace(given, roles=given.roles | {"environment": []})
         target = given.table[position].take(np.arange(len(given.table[position].values)))
         # Its column is reserved, not removed, so that labels and later tables stay as they are.
-        given = replace(given, reserved=given.reserved | {position})
+        later = self.tiers.later_than(label)
+        no_causes = {k for k, raw in enumerate(given.table) if raw.label in later}
+        given = replace(given, reserved=given.reserved | {position} | no_causes)
         return assemble(
             given, [target], False, self.estimators[position]._reading(), for_search=True
         )
@@ -85,7 +91,8 @@ class FittedTargets(Mapping[Label, BaseICP]):
             position = self._positions[label]
             fit, sample = self._fits[position], self._targets.read(position)[0]
             estimator = clone(self._targets.estimators[position])
-            whole = replace(fit, sample=sample, tested=fit.plan.split(sample)[1])
+            tested = fit.plan.split(sample)[1].knowing(fit.result.space.known)
+            whole = replace(fit, sample=sample, tested=tested)
             vars(estimator).update(estimator._attributes(whole))
             self._built[label] = estimator
         return self._built[label]

@@ -1,6 +1,5 @@
 """Signs that an assumption fails. Each check takes a fit, and yields what to tell the user."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from skicp._report.render import Alert, braces, listed
 from skicp._report.rows import count_repeats, row_autocorrelation
 from skicp._search import Fit
 from skicp.independence import SHARED_SHOCKS, TOO_PERSISTENT
+from skicp.preprocessing import is_lag
 
 _DETERMINES, _NEXT_TO_NOTHING = 0.25, 0.1
 # Splines cannot fit a spike, so they explain only part of an environment that one marks.
@@ -113,7 +113,7 @@ def _untested_sets(fit: Fit) -> Iterator[str]:
 
 def _constant_candidates(fit: Fit) -> Iterator[str]:
     result, sample = fit.result, fit.tested
-    rivals = [s for s in result.minimal if result.outcomes[s].determined > _MARKED]
+    rivals = [s for s in result.minimal if result.outcome_of(s).determined > _MARKED]
     doubtful = [k for k in sets.union(rivals) if k not in result.parents]
     if constant := [k for k in doubtful if sample.marks_an_environment(k)]:
         yield (
@@ -221,7 +221,7 @@ def _shared_shocks(fit: Fit) -> Iterator[str]:
 def _advice_on_lags(fit: Fit) -> str:
     """Small sets lack the lags, so adding those as candidates is not enough."""
     result = fit.result
-    lags = [k for k in result.space.columns if re.search(r"_lag\d+$", str(result.labels[k]))]
+    lags = [k for k in result.space.columns if is_lag(result.labels[k])]
     if set(lags) & set(result.space.fixed):
         return "The lags do not remove it. Take differences of all columns, or use a longer series."
     seasonal = "and, if it has seasons, of one season, such as 12 for months"

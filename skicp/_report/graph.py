@@ -48,6 +48,11 @@ def summarize_graph(graph: GraphFit) -> Summary:
         for edge in graph.edges
     ]
     blocks += _table(("Cause", "Effect", "Adjusted p-value", "Robustness"), edges)
+    if resting := [f"{e.cause} → {e.effect}" for e in graph.edges if e[:2] in graph.by_knowledge]:
+        blocks.append(
+            f"Resting on the tiers: {listed(resting, _MOST_ROWS)}. Such an edge is as open to a "
+            "hidden common cause as a regression is."
+        )
     acting = [
         (str(target), listed(levels)) for target, levels in graph.invalid_environments.items()
     ]

@@ -27,6 +27,9 @@ def _guess(fit: Fit, n_jobs: int | None) -> Columns:
     result, predictor = fit.result, predictor_of(fit)
     if any(found.kind == "uninformative_sets" for found in diagnose(fit)):
         return ()
+    if result.space.held:
+        # The sets that pass hold every known column, so only their cores say anything.
+        return predictor.best_set(result.minimal, n_jobs, _COLUMN_COST) if result.minimal else ()
     contenders = sets.minimal_sets(s for s in result.about_passing if _agrees(result, s))
     if not contenders:
         return ()

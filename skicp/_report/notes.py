@@ -10,7 +10,7 @@ from skicp.independence import tolerance_of
 
 def notes_on(fit: Fit) -> list[str]:
     result, space = fit.result, fit.result.space
-    notes = [*_target_notes(fit), *_row_notes(fit), *fit.notes]
+    notes = [*_target_notes(fit), *_row_notes(fit), *fit.notes, *_knowledge_notes(fit)]
     for column in result.ancestors:
         if column not in space.fixed and fit.tested.separates_environments(column):
             notes.append(
@@ -18,7 +18,7 @@ def notes_on(fit: Fit) -> list[str]:
                 "leaves nothing to compare and can pass untested. Claims about it rest only on "
                 "the rejection of other sets, which a failed assumption would also bring about."
             )
-    if space.most_free < len(space.free):
+    if space.most_free < len(space.varied):
         notes.append(
             f"max_set_size={fit.plan.max_set_size} left larger sets untested. If the target has "
             "more parents than that, the guarantee does not hold."
@@ -44,6 +44,21 @@ def notes_on(fit: Fit) -> list[str]:
             "tolerance was chosen beforehand. Bands do not cover the bias that it allows."
         )
     return notes
+
+
+def _knowledge_notes(fit: Fit) -> Iterator[str]:
+    space = fit.result.space
+    if space.known and not fit.sample.environments and space.known == space.free:
+        yield (
+            "There is no environment, and every candidate is a known non-descendant. The set of "
+            "all of them has nothing left to compare, so no assumption was checked."
+        )
+    if space.held:
+        yield (
+            f"With prune=True, each of the {len(space.held)} non-descendants was left out only on "
+            "its own, at a share of alpha. Of two that can stand in for each other, neither is "
+            "named, nor are they a defining set. Bands and predictions use all of them."
+        )
 
 
 def _target_notes(fit: Fit) -> Iterator[str]:

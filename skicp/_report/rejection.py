@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from skicp._data import Sample
 from skicp._report.render import braces
 from skicp._search import Fit, SearchResult, prepared_again
@@ -29,6 +31,10 @@ def _describe(finding: Finding, sample: Sample) -> str:
         what = f"{finding.aspect} ({what})"
     whose = f"target {finding.target}" if len(sample.targets) > 1 else "the target"
     name = finding.environment_column if len(sample.environments) > 1 else "environment"
+    if any(finding.environment_column == known.label for known in sample.known):
+        name = (
+            f"non-descendant {finding.environment_column}{' =' * (finding.environment is not None)}"
+        )
     where = (
         f"along the {name}" if finding.environment is None else f"in {name} {finding.environment}"
     )
@@ -62,7 +68,10 @@ def _distance(fit: Fit) -> str:
             f"Nothing is near to invariant: the closest set needs a tolerance of {least:.3f}. That "
             "far away, the ranking of sets and candidates says little about causes."
         )
-    members = sorted(set(result.closest) - set(result.space.fixed), key=lambda k: -robustness[k])
+    members = sorted(
+        set(result.closest) - set(result.space.fixed),
+        key=lambda k: -np.nan_to_num(robustness[k], posinf=2),
+    )
     ranges = [
         f"{result.labels[k]} up to {robustness[k]:.3f}"
         for k in members
@@ -81,12 +90,15 @@ def _distance(fit: Fit) -> str:
 
 def _standout(fit: Fit) -> list[str]:
     """Say whether a set would pass without the environment in which it differs most."""
-    result, (environment, *others) = fit.result, fit.tested.environments
-    if others or len(environment.levels or ()) - fit.plan.max_invalid_environments < 3:
+    result, environments = fit.result, fit.tested.environments
+    n_levels = len(environments[0].levels or ()) if len(environments) == 1 else 0
+    if n_levels - fit.plan.max_invalid_environments < 3:
         return []
     for columns in result.ranked[:_SETS_TO_RETEST]:
         without = result.left_out_by(columns)
         for finding in prepared_again(fit, columns, without).explain(columns)[:1]:
+            if any(finding.environment_column == known.label for known in fit.tested.known):
+                continue
             level = finding.environment
             verdict = prepared_again(fit, columns, (*without, level)).evaluate(columns)
             if verdict.pvalue > result.alpha and not verdict.untested:
@@ -106,6 +118,8 @@ def _advice(fit: Fit) -> Iterator[str]:
     yield "drop or change environments that act on the target itself"
     if fit.tested.groups is None and fit.tested.time is None:
         yield "pass groups or time if rows are dependent"
+    if fit.result.space.known:
+        yield "check that no column in non_descendants is an effect of the target"
     yield "use a more flexible regressor"
     if not isinstance(fit.test, ResidualCovarianceTest):
         yield "use the default test, which assumes less"

@@ -66,7 +66,7 @@ def row_autocorrelation(sample: Sample, columns: Columns) -> float:
     Sorting by a column makes neighbours alike in it, so such columns are regressed out as well.
     Sorting by the target makes any residuals alike, and then nothing can be said.
     """
-    n_blocks = len(sample.environments[0].levels or ())
+    n_blocks = sum(len(column.levels or ()) for column in sample.environments[:1])
     targets = [target.values for target in sample.targets]
     if sample.durations is not None:
         targets.append(sample.durations)

@@ -38,7 +38,12 @@ def summarize(fit: Fit) -> Summary:
     verdict, meaning = _conclusion(result)
     blocks: list[Block] = [verdict, *alerts(diagnose(fit))]
     if result.accepted:
-        blocks += [_candidate_table(result), meaning, *_invalid_environments(result)]
+        blocks += [
+            _candidate_table(result),
+            meaning,
+            *_reliance(result),
+            *_invalid_environments(result),
+        ]
         blocks += _defining_sets(result)
     elif result.all_rejected:
         blocks += [_candidate_table(result)] * result.has_violations + explain_rejection(fit)
@@ -58,6 +63,8 @@ def candidate_frame(fit: Fit, n_jobs: int | None) -> Any:
         "likely": [k in guess for k in positions],
         "verdict": [result.verdict_on(k) for k in positions],
     }
+    if fit.plan.non_descendants is not None:
+        columns["uses_non_descendants"] = [k in result.by_knowledge for k in positions]
     return to_indexed_frame("candidate", result.labels, columns)
 
 
@@ -70,6 +77,8 @@ def _heading(result: SearchResult, fit: Fit) -> str:
         else f"{len(column.levels)} environments"
         for column in sample.environments
     ]
+    if result.space.known:
+        parts.append(f"{len(result.space.known)} known non-descendant(s)")
     if sample.groups is not None:
         parts.append(f"{sample.n_groups:,} groups")
     if sample.series is not None:
@@ -104,16 +113,31 @@ def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
         return Verdict("No single cause is identified, but the defining sets hold causes."), (
             "The sets that are not rejected share no candidate."
         )
-    if result.outcomes[fixed].untested:
+    if result.outcome_of(fixed).untested:
         return Verdict("No conclusion: the smallest set could not be tested."), (
             "Nothing can be concluded for or against any candidate."
         )
     which = "set in always_include" if fixed else "empty set"
+    if result.space.held:
+        return Verdict("No cause is identified: no single candidate is needed."), (
+            "This is no evidence against any candidate. Without prune, several may be shown to "
+            "hold a cause between them."
+        )
     return Verdict(f"No cause is identified: the {which} is accepted."), (
         "The environments do not move the target enough to learn from. This is no evidence "
         "against any candidate. Look for environments that differ more in the candidates, or "
         "collect more rows."
     )
+
+
+def _reliance(result: SearchResult) -> list[str]:
+    if not result.by_knowledge:
+        return []
+    return [
+        f"Resting on non_descendants: {listed(result.named(result.by_knowledge))}. Such a claim is "
+        "as open to a hidden common cause as a regression is, and an effect of the target that "
+        "was listed by mistake can be named."
+    ]
 
 
 def _invalid_environments(result: SearchResult) -> list[str]:

@@ -15,6 +15,7 @@ from skicp._search.invalid import choices_to_leave_out, merge
 from skicp._search.plan import Plan
 from skicp._search.progress import Progress
 from skicp._search.result import Outcome, SearchResult
+from skicp._search.rounds import HeldRounds, PrunedRounds
 from skicp._search.run import Run
 from skicp._search.space import SearchSpace
 from skicp.independence import (
@@ -126,11 +127,13 @@ class _Stage:
             len(choices) * space.n_sets,
             cache,
             self.progress,
+            space.level_share,
         )
         # Only a set that passes everywhere may prune: the supersets of another could show that
         # no environment needs to be left out.
         if self.plan.prune and only is None:
-            outcomes = run([space.fixed], space.unpruned_supersets)
+            rounds = HeldRounds(space, len(choices) > 1) if space.held else PrunedRounds(space)
+            outcomes = run([space.smallest], rounds)
         else:
             outcomes = run(only or list(space))
         for without in choices[1:]:

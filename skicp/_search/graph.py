@@ -53,6 +53,12 @@ class GraphFit:
         marked = {(r.labels[k], target) for target, r in results.items() for k in r.fragile}
         return [edge[:2] for edge in self.edges if edge[:2] in marked]
 
+    @cached_property
+    def by_knowledge(self) -> set[tuple[Label, Label]]:
+        """The edges that rest on the tiers."""
+        results = {target: fit.result for target, fit in self.fits.items()}
+        return {(r.labels[k], target) for target, r in results.items() for k in r.by_knowledge}
+
     def edges_into(self, target: Label, causes: Columns) -> list[Edge]:
         """P-values are adjusted for the number of targets; within one they need no adjusting."""
         result = self.fits[target].result

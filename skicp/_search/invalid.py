@@ -21,8 +21,8 @@ def choices_to_leave_out(
     """List the ways to leave out up to `most` environments, starting with none."""
     if not most:
         return [()]
-    levels = sample.environments[0].levels
-    if levels is None or len(sample.environments) > 1:
+    levels = sample.environments[0].levels if len(sample.environments) == 1 else None
+    if levels is None:
         raise ValueError(
             "max_invalid_environments needs one column of discrete environments. Combine the "
             "columns into one label, set environment_type='discrete', or set it to 0."
@@ -63,6 +63,7 @@ def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float)
     chosen = other if is_better else best
     return chosen._replace(
         pvalue=max(best.pvalue, other.pvalue),
+        environment_pvalue=float(np.fmax(best.environment_pvalue, other.environment_pvalue)),
         least_tolerance=float(np.minimum(best.least_tolerance, other.least_tolerance)),
         needs_out=tuple(e for e in chosen.without if all(e in o.needs_out for o in passing)),
         passes_without=best.passes_without + (without,) * (other.pvalue > alpha),

@@ -4,10 +4,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from skicp._data import Sample, Schema, as_labels, candidate_positions
+from skicp._data import Columns, Sample, Schema, UntestableError, as_labels, candidate_positions
 from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, refuse_if_too_many
 from skicp.independence import LinearTest, inherit, tolerance_of, with_tolerance
+
+# Up to this many known non-descendants, pruning still tries every subset of them. That costs 64
+# times the sets at most, and finds more.
+_MOST_KNOWN_IN_FULL = 6
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Plan:
     max_invalid_environments: int
     max_set_size: int | None
     always_include: Any
+    non_descendants: Any
     screening: Any
     screening_fraction: float | None
     prune: bool
@@ -45,13 +50,15 @@ class Plan:
     def refuse_if_hopeless(self, n_candidates: int) -> None:
         """Needs no data, so that a search that is too large costs nothing."""
         n_fixed = len(set(as_labels(self.always_include)))
-        if isinstance(self.screening, Integral | None):
+        may_hold_known = self.prune and self.non_descendants is not None
+        if isinstance(self.screening, Integral | None) and not may_hold_known:
             n_free = n_candidates - n_fixed
             self._most_free(min(n_free, int(self.screening or n_free)), n_fixed)
 
     def narrow(self, sample: Sample, schema: Schema) -> tuple[SearchSpace, Sample]:
         """Return the sets to test and the rows to test them on."""
         fixed = candidate_positions(self.always_include, schema, "always_include")
+        named = self._named_non_descendants(sample, schema)
         filled = [k for k, column in enumerate(sample.candidates) if not column.is_empty]
         if empty := [sample.labels[k] for k in fixed if k not in filled]:
             raise ValueError(f"Column {empty[0]!r} in always_include is empty. Remove it.")
@@ -59,7 +66,20 @@ class Plan:
         screened, tested = self.split(sample)
         if self.screening is not None and free:
             free = screen(self.screening, screened, free, fixed, self.seed)
-        return SearchSpace(free, fixed, self._most_free(len(free), len(fixed))), tested
+        known = tuple(k for k in sample.varying(named) if k in free)
+        if not known and not sample.environments:
+            raise UntestableError(
+                "There is no environment, and non_descendants names no searched column that "
+                "varies, so nothing can be compared. Pass an environment, or name more columns."
+            )
+        holds_known = self.prune and len(known) > _MOST_KNOWN_IN_FULL
+        most_free = self._most_free(len(free) - holds_known * len(known), len(fixed))
+        return SearchSpace(free, fixed, most_free, known, holds_known), tested.knowing(known)
+
+    def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:
+        if not callable(self.non_descendants):
+            return candidate_positions(self.non_descendants, schema, "non_descendants")
+        return tuple(k for k, label in enumerate(sample.labels) if self.non_descendants(label))
 
     def split(self, sample: Sample) -> tuple[Sample, Sample]:
         """Return the rows to screen on and the rows to test on."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from skicp import sets
 from skicp._data import Array, Columns, Label
-from skicp._search.space import SearchSpace
+from skicp._search.space import SearchSpace, without
 
 # Past this least tolerance, the closest sets of real data were no better than chance.
 _NEAR = 0.125
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     without: tuple[Any, ...] = ()
     needs_out: tuple[Any, ...] = ()
     passes_without: tuple[tuple[Any, ...], ...] = ()
+    environment_pvalue: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,33 @@ class SearchResult:
     @cached_property
     def minimal(self) -> list[Columns]:
         """The smallest sets that are not rejected; none, unless a test has accepted one."""
-        return sets.minimal_sets(self.accepted + self.untested) if self.accepted else []
+        if not self.accepted:
+            return []
+        return sets.minimal_sets(map(self._core, self.accepted + self.untested))
+
+    def _core(self, columns: Columns) -> Columns:
+        """Keep, of the held columns, those that a set is shown to need."""
+        if not self.space.held:
+            return columns
+        whole = sets.union([columns, self.space.held])
+        spare = {k for k in self.space.held if self.pvalues.get(without(whole, k), 1) > self.alpha}
+        return tuple(column for column in whole if column not in spare)
+
+    def outcome_of(self, core: Columns) -> Outcome:
+        """Return the outcome of a minimal set, which was tested with all held columns."""
+        return self.outcomes[sets.union([core, self.space.held])]
+
+    @cached_property
+    def by_knowledge(self) -> Columns:
+        """The parents that the environments alone would not have shown."""
+        if not self.space.known or self.space.held:
+            return self.found if self.space.known else ()
+        passing = [s for s, o in self.outcomes.items() if not o.environment_pvalue <= self.alpha]
+        return tuple(k for k in self.found if any(k not in columns for columns in passing))
 
     @cached_property
     def ancestors(self) -> Columns:
-        return sets.union(s for s in self.minimal if not self.outcomes[s].untested)
+        return sets.union(s for s in self.minimal if not self.outcome_of(s).untested)
 
     @cached_property
     def defining(self) -> list[Columns]:
@@ -190,9 +213,12 @@ class SearchResult:
         """For each candidate, the least tolerance at which a set without it passes."""
         if not self.has_violations:
             return np.full(len(self.labels), np.nan)
-        return self._first_without(
+        values = self._first_without(
             self.untested + self.ranked, lambda s: self.outcomes[s].least_tolerance, np.inf
         )
+        # A held column is left out only of sets that pass.
+        values[[k for k in self.space.held if np.isinf(values[k])]] = np.nan
+        return values
 
     def _first_without(
         self, ranked: list[Columns], value: Callable[[Columns], float], default: float

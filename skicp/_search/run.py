@@ -12,8 +12,9 @@ from skicp._data import Columns, Label
 from skicp._search.cache import VerdictCache
 from skicp._search.progress import Progress
 from skicp._search.result import Outcome
+from skicp._search.rounds import Standing
 from skicp._search.workers import SetRunner, SetTask
-from skicp.independence import Verdict, least_tolerances, set_pvalue, violation
+from skicp.independence import Untestable, Verdict, least_tolerances, set_pvalue, violation
 
 # Evidence is turned into outcomes this many sets at a time: at once for speed, and in pieces
 # so that a million sets do not fill the memory.
@@ -32,28 +33,47 @@ class Run:
     n_expected: int
     cache: VerdictCache | None
     progress: Progress
+    level_share: Callable[[Columns], float]
 
     def __call__(
-        self, first: list[Columns], then: Callable[[list[Columns]], list[Columns]] | None = None
+        self,
+        first: list[Columns],
+        then: Callable[[dict[Columns, Standing]], list[Columns]] | None = None,
     ) -> dict[Columns, Outcome]:
-        """Test some sets, and then, round by round, those that follow from the unsettled ones."""
+        """Test some sets, and then, round by round, those that follow from the last."""
         stored = self.cache.load() if self.cache else {}
         outcomes: dict[Columns, Outcome] = {}
         pending: dict[Columns, Verdict] = {}
         task, queued = SetTask(partial(_checked, self.evaluate), self.labels), first
         with SetRunner(task, self.n_expected - len(stored), self.n_jobs) as runner:
             while queued:
-                unsettled = []
+                standings: dict[Columns, Standing] = {}
                 for batch in self._batches(runner, queued, stored):
-                    pending.update(batch)
-                    unsettled += [s for s, verdict in batch if not self._settles(verdict)]
+                    judged = {s: self._judged(s, verdict) for s, verdict in batch}
+                    pending.update(judged)
+                    if then:
+                        standings |= {s: self._standing(verdict) for s, verdict in judged.items()}
                     self.progress.advance(len(batch))
                     if len(pending) >= _SETS_PER_PIECE:
                         outcomes.update(self._conclude(pending))
                         pending = {}
-                queued = then(unsettled) if then else []
+                queued = then(standings) if then else []
         outcomes.update(self._conclude(pending))
         return dict(sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0])))
+
+    def _judged(self, columns: Columns, verdict: Verdict) -> Verdict:
+        """Apply the set's share of the level, and settle a set that was tested only in part."""
+        if (share := self.level_share(columns)) < 1:
+            evidence = verdict.evidence and verdict.evidence.at_share(share)
+            verdict = verdict._replace(pvalue=min(verdict.pvalue / share, 1.0), evidence=evidence)
+        if not verdict.untested:
+            return verdict
+        if verdict.pvalue <= self.alpha:
+            return verdict._replace(untested="")
+        return Untestable(verdict.untested).evaluate(columns)
+
+    def _standing(self, verdict: Verdict) -> Standing:
+        return Standing(verdict.pvalue <= self.alpha, self._settles(verdict))
 
     def _settles(self, verdict: Verdict) -> bool:
         """Tell whether no superset could change a result. One that needs less tolerance could."""
@@ -96,6 +116,7 @@ class Run:
                     verdict.explained,
                     verdict.determined,
                     verdict.untested,
+                    environment_pvalue=verdict.environment_pvalue,
                     passes_without=((),) * (verdict.pvalue > self.alpha),
                 ),
             )

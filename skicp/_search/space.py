@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 from skicp._data import Columns
@@ -10,21 +11,40 @@ from skicp._data import Columns
 
 @dataclass(frozen=True)
 class SearchSpace:
-    """All sets that hold `fixed` and up to `most_free` of the `free` columns."""
+    """All sets that hold `fixed` and up to `most_free` of the `free` columns.
+
+    `known` are the free columns that are known non-descendants. With `holds_known` they are in
+    every set too, and each is tested only by leaving it out of a set on its own.
+    """
 
     free: Columns
     fixed: Columns
     most_free: int
+    known: Columns = ()
+    holds_known: bool = False
 
     def __iter__(self) -> Iterator[Columns]:
         for size in range(self.most_free + 1):
-            for members in combinations(self.free, size):
-                yield tuple(sorted(members + self.fixed))
+            for members in combinations(self.varied, size):
+                yield tuple(sorted(members + self.smallest))
 
     def __contains__(self, columns: Columns) -> bool:
-        free = set(columns) - set(self.fixed)
-        has_fixed = len(free) == len(columns) - len(self.fixed)
-        return has_fixed and free <= set(self.free) and len(free) <= self.most_free
+        varied = set(columns) - set(self.smallest)
+        has_smallest = len(varied) == len(columns) - len(self.smallest)
+        return has_smallest and varied <= set(self.varied) and len(varied) <= self.most_free
+
+    @cached_property
+    def held(self) -> Columns:
+        return self.known if self.holds_known else ()
+
+    @cached_property
+    def smallest(self) -> Columns:
+        """The columns that every set holds."""
+        return tuple(sorted(self.fixed + self.held))
+
+    @cached_property
+    def varied(self) -> Columns:
+        return tuple(column for column in self.free if column not in self.held)
 
     @property
     def columns(self) -> Columns:
@@ -32,23 +52,38 @@ class SearchSpace:
 
     @property
     def n_sets(self) -> int:
-        return count_sets(len(self.free), self.most_free)
+        """The most sets that may be tested."""
+        return count_sets(len(self.varied), self.most_free) * (len(self.held) + 1)
 
     def unpruned_supersets(self, rejected: Sequence[Columns]) -> list[Columns]:
         """Return the sets one size up that contain nothing but rejected sets."""
-        if not rejected or len(rejected[0]) - len(self.fixed) >= self.most_free:
+        if not rejected or len(rejected[0]) - len(self.smallest) >= self.most_free:
             return []
         known = set(rejected)
-        larger = {tuple(sorted((*s, new))) for s in rejected for new in self.free if new not in s}
+        larger = {tuple(sorted((*s, new))) for s in rejected for new in self.varied if new not in s}
         return sorted(
             members
             for members in larger
             if all(
                 members[:k] + members[k + 1 :] in known
                 for k, column in enumerate(members)
-                if column not in self.fixed
+                if column not in self.smallest
             )
         )
+
+    def level_share(self, columns: Columns) -> float:
+        """Return the share of the level at which a set is tested.
+
+        The parents' set then stands for itself with all held columns, and with each one left
+        out. Any of those tests could err, so they share the level.
+        """
+        if not self.held:
+            return 1.0
+        return 0.5 if set(self.held) <= set(columns) else 0.5 / len(self.held)
+
+
+def without(columns: Columns, left_out: int) -> Columns:
+    return tuple(column for column in columns if column != left_out)
 
 
 def count_sets(n_free: int, most_free: int) -> int:

@@ -80,8 +80,9 @@ def make_paper_study(
     Returns
     -------
     Bunch
-        ``data`` (the five other nodes, in order), ``target``, ``environment``, ``parents``
-        (positions in ``data``), ``feature_names`` and ``setting`` (the factors used).
+        ``data`` (the five other nodes, in order), ``target``, ``environment``, ``parents`` and
+        ``non_descendants`` (positions in ``data``), ``feature_names`` and ``setting`` (the
+        factors used).
 
     Examples
     --------
@@ -110,9 +111,15 @@ def make_paper_study(
         target=values[node],
         environment=environment,
         parents=tuple(others.index(parent) for parent in _GRAPH[node]),
+        non_descendants=tuple(k for k, other in enumerate(others) if other not in _effects(node)),
         feature_names=[f"z{other}" for other in others],
         setting=setting,
     )
+
+
+def _effects(node: int) -> set[int]:
+    """Return a node and its descendants."""
+    return {node}.union(*(_effects(child) for child, parents in _GRAPH.items() if node in parents))
 
 
 def _simulate(

@@ -150,11 +150,14 @@ class _Prepared(PreparedTest):
         parts = [
             evidence.at_share(share)
             for verdict, share in zip(verdicts, self.shares, strict=True)
-            if (evidence := Evidence.none() if verdict.untested else verdict.evidence)
+            if (evidence := verdict.evidence or (Evidence.none() if verdict.untested else None))
         ]
         is_whole = self.has_evidence and len(parts) == len(verdicts)
         return verdicts[best]._replace(
             pvalue=min(pvalues[best] / self.shares[best], 1.0),
+            environment_pvalue=float(
+                np.minimum(np.min([v.environment_pvalue for v in verdicts] / self.shares), 1)
+            ),
             evidence=Evidence.joined(parts) if is_whole else None,
         )
 

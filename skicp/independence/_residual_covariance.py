@@ -1,5 +1,6 @@
 """The residual covariance test, a generalised covariance measure for invariance."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,7 @@ class ResidualCovarianceTest(IndependenceTest):
         "tolerance": TOLERANCES,
         **COMMON_CONSTRAINTS,
     }
-    _serves_any_target = True
+    _serves_any_target = _serves_known = True
 
     def __init__(
         self,
@@ -164,7 +165,7 @@ class ResidualCovarianceTest(IndependenceTest):
 def strongest_score(test: Any, sample: Sample) -> tuple[Array, Finding] | None:
     """Return the score that differs most given all of a sample's candidates, and what it is."""
     ours = test if isinstance(test, ResidualCovarianceTest) else ResidualCovarianceTest()
-    prepared = PreparedCovarianceTest(ours._settings(0), sample)
+    prepared = PreparedCovarianceTest(ours._settings(0), replace(sample, known=()))
     return next(iter(prepared.ranked_scores(tuple(range(len(sample.candidates))))), None)
 
 

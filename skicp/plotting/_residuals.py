@@ -93,7 +93,8 @@ class ResidualDisplay:
         if len(fit.sample.targets[0].levels or ()) > 2:
             target = int(sorted_classes(fit.sample.targets[0])[1][target])
         residuals, sample = set_residuals(fit, columns, target)
-        column = sample.environments[environment]
+        compared = sample.environments or sample.knowing(result.space.known).known
+        column = compared[environment]
         if over_time is None:
             over_time = sample.over_time or sample.series is not None
         parts = _parts(column, sample.time if sample.over_time else None)

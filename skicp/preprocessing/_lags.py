@@ -1,5 +1,6 @@
 """Earlier values as new columns."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -196,3 +197,26 @@ def _warn_if_mostly_empty(earlier: dict[int, Array]) -> None:
             UserWarning,
             stacklevel=3,
         )
+
+
+def is_lag(label: Any) -> bool:
+    """Tell whether a label is that of a column which :func:`add_lags` made.
+
+    The past is no effect of the present, so this function can be passed as ``non_descendants``.
+
+    Parameters
+    ----------
+    label : str or int
+        A column's label.
+
+    Returns
+    -------
+    bool
+        Whether it ends in ``_lag`` and a number.
+
+    Examples
+    --------
+    >>> is_lag("price_lag2"), is_lag("price")
+    (True, False)
+    """
+    return re.search(r"_lag\d+$", str(label)) is not None

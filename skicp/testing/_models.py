@@ -51,22 +51,38 @@ class CausalModel:
         """The labels of the target's parents."""
         return tuple(sorted(self._candidates.index(node) for node in self._causes(self.target)))
 
-    def is_invariant(self, labels: Iterable[int]) -> bool:
+    @property
+    def non_descendants(self) -> tuple[int, ...]:
+        """The labels of the candidates that are no effects of the target."""
+        effects = {self.target}
+        for node in range(self.n_nodes):
+            if self._causes(node) & effects:
+                effects.add(node)
+        return tuple(k for k, node in enumerate(self._candidates) if node not in effects)
+
+    def is_invariant(self, labels: Iterable[int], non_descendants: Iterable[int] = ()) -> bool:
         """Tell whether some candidates d-separate the target from the environment.
 
         Parameters
         ----------
         labels : iterable of int
             The set.
+        non_descendants : iterable of int, default=()
+            Candidates that count as further environments, unless they are in the set.
 
         Returns
         -------
         bool
             Whether the target is independent of the environment, given the set.
         """
+        others = {_ENVIRONMENT, *(self._candidates[label] for label in non_descendants)}
+        return self._separates(labels, others)
+
+    def _separates(self, labels: Iterable[int], others: set[int]) -> bool:
+        """Tell whether some candidates d-separate the target from some other nodes."""
         given = {self._candidates[label] for label in labels}
         # Lauritzen's criterion: separation in the moral graph of the ancestors.
-        ancestors = given | {self.target}
+        ancestors = (given | others | {self.target}) - {_ENVIRONMENT}
         for node in reversed(range(self.n_nodes)):
             if node in ancestors:
                 ancestors |= self._causes(node)
@@ -74,7 +90,7 @@ class CausalModel:
         reached = {self.target}
         for _ in families:
             reached = reached.union(*(family for family in families if family & reached))
-        return _ENVIRONMENT not in reached
+        return not reached & others
 
     def sample(
         self, n_samples: int, random_state: int | None = None, *, target: str = "number"
@@ -148,7 +164,8 @@ class CausalData:
         Returns
         -------
         estimator
-            Its ``pvalue_`` is 1 for a set that d-separates, and 0 otherwise.
+            Its ``pvalue_`` is 1 for a set that d-separates, and 0 otherwise. It also
+            serves an estimator's ``non_descendants``.
         """
         return _Oracle(self)
 
@@ -184,5 +201,9 @@ class _Oracle(BaseEstimator):
         # Continuous columns are known by their extremes, in any order of rows and columns.
         known = self.data.X.max(axis=0).tolist()
         labels = [known.index(column.max()) for column in np.asarray(X).T]
-        self.pvalue_ = float(self.data.model.is_invariant(labels))
+        model, other = self.data.model, _ENVIRONMENT
+        # A known non-descendant comes in the place of the environment.
+        if (extreme := np.max(environment)) in known:
+            other = model._candidates[known.index(extreme)]
+        self.pvalue_ = float(model._separates(labels, {other}))
         return self

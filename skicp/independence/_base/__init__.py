@@ -9,6 +9,7 @@ from skicp.independence._base.evidence import (
     set_pvalue,
     violation,
 )
+from skicp.independence._base.known import level_shares
 from skicp.independence._base.prepared import (
     NO_EVIDENCE,
     Finding,
@@ -47,6 +48,7 @@ __all__ = [
     "groups_per_environment",
     "has_single_groups",
     "least_tolerances",
+    "level_shares",
     "refuse_single_groups",
     "set_pvalue",
     "testable_part",

@@ -48,7 +48,9 @@ class Verdict(NamedTuple):
 
     `evidence` gives the p-value at any tolerance, if the test has one. `explained` and
     `determined` are the shares of the target and of the environment that the set explains.
-    `untested` is the reason why the set could not be rejected, if there is one.
+    `untested` is the reason why the set, or a part of its null, could not be tested; a p-value
+    below 1 is then that of the other parts. With known non-descendants, `environment_pvalue` is
+    what the environments alone would have given.
     """
 
     pvalue: float
@@ -57,6 +59,7 @@ class Verdict(NamedTuple):
     explained: float = np.nan
     determined: float = np.nan
     untested: str = ""
+    environment_pvalue: float = np.nan
 
 
 USUAL_ALPHA = 0.05

@@ -24,6 +24,7 @@ from skicp._data import (
 )
 from skicp.exceptions import DependentRowsWarning, LowPowerWarning
 from skicp.independence._base.complete_rows import OnCompleteRows, PartPreparer
+from skicp.independence._base.known import AgainstKnown
 from skicp.independence._base.prepared import USUAL_ALPHA, PreparedTest, Verdict
 
 REGRESSORS = [HasMethods(["fit", "predict"]), StrOptions({"forest"}), None]
@@ -65,6 +66,8 @@ class IndependenceTest(Estimator, ABC):
     environment_type: str
     _serves_continuous = True
     _serves_any_target = False
+    # Whether one preparation compares against the known non-descendants too.
+    _serves_known = False
     _parameter_constraints: Constraints
     __metadata_request__fit = {"environment": True, "time": True}
 
@@ -116,6 +119,8 @@ class IndependenceTest(Estimator, ABC):
                 "ResidualCovarianceTest or KernelTest, or set environment_type='discrete' if "
                 "its values are labels."
             )
+        if not self._serves_known and (sample.known or not sample.environments):
+            return self._prepare_against_known(sample, name)
         if not self._serves_any_target and not sample.has_numeric_targets:
             kind = "more than two classes" if sample.durations is None else "a survival target"
             raise ValueError(f"{name} cannot serve {kind}. Use ResidualCovarianceTest.")
@@ -128,6 +133,21 @@ class IndependenceTest(Estimator, ABC):
         prepared.notes += tuple(message for message, _ in notes)
         prepared.best_case = max(prepared.best_case, self._best_case(sample, seed))
         return prepared
+
+    def _prepare_against_known(self, sample: Sample, name: str) -> PreparedTest:
+        continuous = [column.label for column in sample.known if column.levels is None]
+        if continuous and not self._serves_continuous:
+            raise ValueError(
+                f"{name} needs discrete environments, so it cannot use the non-descendant "
+                f"{continuous[0]!r}, which is continuous. Use ResidualCovarianceTest or KernelTest."
+            )
+        plain = replace(sample, known=())
+        of_known = {
+            column.label: self.prepare(replace(plain, environments=(column,), over_time=False))
+            for column in sample.known
+        }
+        of_environments = self.prepare(plain) if sample.environments else None
+        return AgainstKnown(sample.labels, of_environments, of_known)
 
     def _drops_missing(self) -> bool:
         return getattr(self, "missing", "raise") == "drop"
@@ -163,7 +183,10 @@ class IndependenceTest(Estimator, ABC):
         is_series = self._serves_series() and sample.series is not None
         if is_series or (sample.n_groups if uses_groups else sample.n_rows) >= _FEW_UNITS:
             return 0.0
-        environment = sample.environments[0]
+        environments = sample.environments or sample.known[:1]
+        if not environments:
+            return 0.0
+        environment = environments[0]
         change = environment.values
         if environment.levels is not None:
             change = np.argsort(np.argsort(np.bincount(change), kind="stable"))[change]
@@ -171,6 +194,7 @@ class IndependenceTest(Estimator, ABC):
             size=len(change)
         )
         probe = replace(sample, candidates=(), targets=(Column(0, y),), durations=None)
+        probe = replace(probe, environments=environments, known=())
         prepared = self._probed()._prepare(probe, seed)
         return 0.0 if prepared.smallest_pvalue > USUAL_ALPHA / 2 else prepared.pvalue(())
 

@@ -25,23 +25,21 @@ def epoch_events(sample: Sample) -> list[Array]:
     durations, events = sample.durations, sample.targets[0].values
     assert durations is not None
     event_times = np.sort(durations[events > 0])
-    if len(event_times) < 2 * _FEWEST_EVENTS:
+    compared = sample.environments + sample.known
+    if len(event_times) < 2 * _FEWEST_EVENTS or not compared:
         return [events]
     n_times = min(len(event_times), _MOST_TIMES)
     times = event_times[np.linspace(0, len(event_times) - 1, n_times).astype(int)]
     events_per_time = len(event_times) / n_times
     shares = np.vstack(
-        [
-            _watched_shares(column.strata(), events, durations, times)
-            for column in sample.environments
-        ]
+        [_watched_shares(column.strata(), events, durations, times) for column in compared]
     )
     margin, can_cut = int(np.ceil(_FEWEST_EVENTS / events_per_time)), np.diff(times) > 0
     epochs = np.zeros(n_times, dtype=np.intp)
     for _ in range(MOST_EPOCHS - 1):
         centered = np.array([centered_within(row, epochs) for row in shares])
         gains = events_per_time * can_cut * cut_gains(centered, epochs, margin).sum(axis=0)
-        if gains.max() < _LEAST_GAIN + len(shares) - len(sample.environments):
+        if gains.max() < _LEAST_GAIN + len(shares) - len(compared):
             break
         epochs[gains.argmax() + 1 :] += 1
     ends = [-np.inf, *times[:-1][np.diff(epochs) > 0], np.inf]

@@ -81,6 +81,11 @@ def plan_comparers(sample: Sample, column: Column, responses: Responses) -> list
     return [Planned(whole)]
 
 
+def plan_known(sample: Sample, column: Column, responses: Responses) -> list[Planned]:
+    """Plan the comparison across a known non-descendant, which is never time itself."""
+    return plan_comparers(replace(sample, over_time=False), column, responses)
+
+
 def _brief_regimes(sample: Sample, column: Column, responses: Responses) -> list[Comparer]:
     """Return a comparer for each environment that is too brief for the series' windows."""
     series = sample.series

@@ -51,7 +51,8 @@ class LikelihoodScorer:
         self.epochs: list[Likelihood] = []
         if sample.durations is not None and len(parts := epoch_events(sample)) > 1:
             self.epochs = [Cox(events, sample.durations) for events in parts]
-        smallest_share = np.bincount(sample.strata).min() / sample.n_rows
+        strata = [sample.strata, *(c.values for c in sample.known if c.levels is not None)]
+        smallest_share = min(np.bincount(codes).min() for codes in strata) / sample.n_rows
         events = shared.likelihood.fewest_events * smallest_share
         self.model_share = MODEL_VARIANCE_SHARE / (1 + (events / _PLENTY_OF_EVENTS) ** 2)
 

@@ -17,11 +17,12 @@ from skicp.independence._base import (
     Untestable,
     Verdict,
     family_pvalues,
+    level_shares,
     set_pvalue,
 )
 from skicp.independence._covariance.aspects import ASPECTS
 from skicp.independence._covariance.comparison import Comparison
-from skicp.independence._covariance.layout import Responses, plan_comparers
+from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
 from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
 from skicp.independence._covariance.number_scores import NumberScorer
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
@@ -63,22 +64,22 @@ class PreparedCovarianceTest(PreparedTest):
         sample: Sample,
         design: Callable[[Array], SharedDesign] | None = None,
     ) -> None:
-        self.tolerance = settings.tolerance
+        self.tolerance, self.labels = settings.tolerance, sample.labels
         self.targets = [target.label for target in sample.targets]
         self.slopes = [
             [Slope(column.label, code) for code in slope_codes(column)]
             for column in sample.candidates
         ]
         responses = Responses(sample.y.T)
-        n_blocks = len(sample.targets) * len(sample.environments)
-        self.planned = [
-            planned._replace(share=planned.share / n_blocks)
+        self.of_environments = [
+            planned._replace(share=planned.share / len(sample.environments))
             for column in sample.environments
             for planned in plan_comparers(sample, column, responses)
         ]
         self.left_out = dict.fromkeys(set(ASPECTS) - settings.aspects, 0.0)
         # Where the means may differ, the environments' codes join the target's model.
         offsets = responses.since(len(self.targets)) if "location" in self.left_out else None
+        self.of_known = {c.label: plan_known(sample, c, responses) for c in sample.known}
         likelihoods = {
             which: likelihood_of(target, sample.durations)
             for which, target in enumerate(sample.targets)
@@ -113,20 +114,29 @@ class PreparedCovarianceTest(PreparedTest):
 
     def evaluate(self, columns: Columns) -> Verdict:
         try:
-            blocks, explained = self._compare(columns)
+            blocks, explained, untested = self._compare(columns)
         except UntestableError as error:
             return Untestable(str(error)).evaluate(columns)
-        if not blocks:
-            return Verdict(1.0, 0.0, Evidence.none(), explained)
-        evidence = Evidence.joined([block.evidence() for block in blocks])
+        evidence = _joined(blocks)
         strongest = np.argmax(evidence.statistic / evidence.degrees_of_freedom)
         return Verdict(
-            pvalue=set_pvalue(evidence, self.tolerance),
+            pvalue=set_pvalue(evidence, self.tolerance) if blocks else 1.0,
             statistic=float(evidence.statistic[strongest]),
             evidence=evidence,
             explained=explained,
-            determined=max(block.comparison.determined_overall for block in blocks),
+            determined=max(
+                (b.comparison.determined_overall for b in blocks if not b.is_known), default=np.nan
+            ),
+            untested=untested,
+            environment_pvalue=self._environment_pvalue(blocks) if self.of_known else np.nan,
         )
+
+    def _environment_pvalue(self, blocks: list["_Block"]) -> float:
+        own = [block for block in blocks if not block.is_known]
+        if not own:
+            return 1.0
+        share = sum(block.level_share for block in own)
+        return set_pvalue(_joined(own).at_share(1 / share), self.tolerance)
 
     def explain(self, columns: Columns) -> list[Finding]:
         best: dict[Any, Finding] = {}
@@ -138,25 +148,62 @@ class PreparedCovarianceTest(PreparedTest):
     def ranked_scores(self, columns: Columns) -> list[tuple[Array, Finding]]:
         """Return each score's values and how it differs, the strongest evidence first."""
         try:
-            found = [pair for block in self._compare(columns)[0] for pair in block.findings()]
+            found = [pair for block in self._compare(columns).blocks for pair in block.findings()]
         except UntestableError:
             return []
         return sorted(found, key=lambda pair: pair[1].pvalue)
 
-    def _compare(self, columns: Columns) -> tuple[list["_Block"], float]:
-        """Return a set's blocks, and the largest share of a target that it explains."""
+    def _compare(self, columns: Columns) -> "_Compared":
+        plans = self._plans(columns)
         columns = tuple(self.splines.design.varying(columns))
-        path, blocks, explained = self.splines.path(columns), [], []
+        path, blocks, explained, untested = self.splines.path(columns), [], [], ""
         slopes = [slope for column in columns for slope in self.slopes[column]]
         for target, scorer in zip(self.targets, self.scorers, strict=True):
             if (scores := scorer(columns, path, slopes)) is None:
                 continue
             explained.append(scores.explained)
-            for comparer, share, emphasis in self.planned:
-                if (part := scores.reweighted({**emphasis, **self.left_out})).families:
+            for (comparer, share, emphasis), is_known in plans:
+                part = scores.reweighted({**emphasis, **self.left_out})
+                if not part.families:
+                    continue
+                try:
                     comparison = comparer(path, part)
-                    blocks.append(_Block(target, comparer.column, part, comparison, share))
-        return blocks, max(explained, default=1.0)
+                except UntestableError as error:
+                    if not self.of_known:
+                        raise
+                    # Residuals that wander may still follow a lag, which rejects the set.
+                    untested = str(error)
+                    continue
+                level_share = share / len(self.targets)
+                blocks.append(
+                    _Block(target, comparer.column, is_known, part, comparison, level_share)
+                )
+        return _Compared(blocks, max(explained, default=1.0), untested)
+
+    def _plans(self, columns: Columns) -> list[tuple[Planned, bool]]:
+        """Return a set's comparers, with their shares, and whether each is of a known column."""
+        if not self.of_known:
+            return [(planned, False) for planned in self.of_environments]
+        held = {self.labels[column] for column in columns}
+        lacking = [plans for label, plans in self.of_known.items() if label not in held]
+        shares = level_shares(bool(self.of_environments), len(lacking))
+        sources = [(self.of_environments, shares.environments, False)]
+        sources += [(plans, shares.each_known, True) for plans in lacking]
+        return [
+            (planned._replace(share=planned.share * share), is_known)
+            for plans, share, is_known in sources
+            for planned in plans
+        ]
+
+
+class _Compared(NamedTuple):
+    blocks: list["_Block"]
+    explained: float  # the largest share of a target that the set explains
+    untested: str  # why a block is missing, if one is
+
+
+def _joined(blocks: list["_Block"]) -> Evidence:
+    return Evidence.joined([block.evidence() for block in blocks]) if blocks else Evidence.none()
 
 
 @dataclass(frozen=True)
@@ -165,6 +212,7 @@ class _Block:
 
     target: Label
     environment: Column
+    is_known: bool
     scores: Scores
     comparison: Comparison
     level_share: float

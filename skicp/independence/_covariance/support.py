@@ -17,7 +17,7 @@ _MOST_LEVELS_IN_SERIES = 500
 
 
 def check_support(sample: Sample) -> list[Note]:
-    for column in sample.environments:
+    for column in sample.environments + sample.known:
         _check_size(sample, column)
     if sample.series is not None:
         return _check_series(sample)

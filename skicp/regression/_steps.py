@@ -8,20 +8,15 @@ _MOST_BREAKS = 5
 # What a step must gain, in twice the log-likelihood. The best of a few hundred cuts through
 # independent noise seldom gains that much.
 BREAK_COST = 12.0
-# The same for 12 more parameters, which noise gains in 1% of series.
-_ROUGH_COST = 26.0
 
 
-def without_breaks(score: Array, smooth_rest: Array, rough_rest: Array, series: Series) -> Array:
-    """Return the score less a few steps, or `rough_rest`, if clearly better than `smooth_rest`.
+def without_breaks(score: Array, smooth_rest: Array, series: Series) -> Array:
+    """Return the score less a few steps if that is clearly the better model, else `smooth_rest`.
 
-    The rests are what a drift, and what the means of 16 stretches, leave of the score.
     A step passes for strong dependence, so a larger break would be harder to detect. A random
     walk gains nothing from steps, once its last value is known.
     """
     best, least = smooth_rest, _autoregressive_deviance(smooth_rest, series)
-    if (cost := _autoregressive_deviance(rough_rest, series) + _ROUGH_COST) < least:
-        best, least = rough_rest, cost
     segments, rest = np.zeros(series.n_steps, dtype=np.intp), score - score.mean()
     for n_breaks in range(1, _MOST_BREAKS + 1):
         gains = cut_gains(np.bincount(series.steps, rest)[None], segments)[0]

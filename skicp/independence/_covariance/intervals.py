@@ -27,6 +27,12 @@ def step_codes(time: Column) -> Array:
     return codes - codes.mean(axis=1, keepdims=True)
 
 
+def drift_contrasts(time: Column, codes: Array) -> Array:
+    """Return, as rows, the combinations of step codes nearest to time's three slowest cosines."""
+    cosines = np.cos(np.outer([1, 2, 3], np.pi * (1 + centered_ranks(time.values)) / 2))
+    return np.linalg.solve(codes @ codes.T, codes @ cosines.T).T
+
+
 class IntervalComparer(CodeComparer):
     """Tests each step and each interval between two cuts on its own, and combines them.
 

@@ -9,7 +9,7 @@ import numpy as np
 from skicp._data import FEWEST_STEPS, Array, Column, Sample, Series
 from skicp.independence._base import has_single_groups
 from skicp.independence._covariance.comparison import CodeComparer, Comparer
-from skicp.independence._covariance.intervals import IntervalComparer, step_codes
+from skicp.independence._covariance.intervals import IntervalComparer, drift_contrasts, step_codes
 from skicp.independence._covariance.many_environments import LevelComparer, has_many_levels
 from skicp.independence._covariance.series_variances import (
     Panel,
@@ -111,7 +111,7 @@ def _variance_estimator(sample: Sample, column: Column, codes: Array) -> Varianc
     drift = None
     if sample.over_time:
         # Regressing out every step code would take the noise's own slow part with it.
-        drift = codes if column.levels is not None else contrast_codes(column)
+        drift = np.eye(len(codes)) if column.levels else drift_contrasts(column, codes)
     if sample.groups is None or not sample.has_dependent_rows:
         if sample.series is None:
             return RowVariance()

@@ -43,7 +43,7 @@ class SeriesVariance:
     """As for groups, with smooth windows of time as the units, as many as the dependence allows.
 
     `level_codes` are the codes of a discrete environment. If the environment is time itself,
-    `drift` holds a few slow functions of it. `fallback` serves where the dependence is too strong
+    `drift` combines the codes into slow ones. `fallback` serves where the dependence is too strong
     for the series' length.
     """
 
@@ -54,8 +54,11 @@ class SeriesVariance:
 
     def __call__(self, scores: Scores, residual_codes: Array) -> Variance:
         changes = self._changes(residual_codes)
-        noise = self._without_changes(scores.values, changes, residual_codes)
+        noise = self._without_changes(scores.values, changes)
         weights = residual_codes if self.level_codes is None else with_last_level(residual_codes)
+        if self.drift is not None:
+            # The slowest contrasts feel the most dependence.
+            weights = changes
         most = most_cosines(self.series, len(residual_codes))
         n_cosines, factors, ratios = flat_cosines(noise, weights, self.series, most)
         if n_cosines[0] < FEWEST_COSINES:
@@ -80,18 +83,18 @@ class SeriesVariance:
     def _changes(self, residual_codes: Array) -> Array:
         """Return, as rows, the directions in which the environments may differ."""
         if self.drift is not None:
-            return self.drift
+            return self.drift @ residual_codes
         if self.level_codes is None:
             return residual_codes
         return np.vstack([residual_codes, self.level_codes])
 
-    def _without_changes(self, scores: Array, changes: Array, residual_codes: Array) -> Array:
+    def _without_changes(self, scores: Array, changes: Array) -> Array:
         """Take out what differs between environments, which would itself pass for dependence."""
         noise = less_regression(scores, changes)
         if self.drift is None:
             return noise
-        rests = zip(scores, noise, less_regression(scores, residual_codes), strict=True)
-        return np.array([without_breaks(*rest, self.series) for rest in rests])
+        pairs = zip(scores, noise, strict=True)
+        return np.array([without_breaks(score, rest, self.series) for score, rest in pairs])
 
 
 def _lag_one_ratios(noise: Array, series: Series, n_removed: int) -> Array:

@@ -99,6 +99,21 @@ def _quiet_preparation() -> Iterator[None]:
         yield
 
 
+def _of_passing_wholes(
+    outcomes: dict[Columns, Outcome], space: SearchSpace, alpha: float
+) -> dict[Columns, Outcome]:
+    """Forget a set that lacks a held column if the whole set is rejected.
+
+    It gets a far smaller share of the level, so it may pass for that reason alone.
+    """
+    if not space.held:
+        return outcomes
+    wholes = {columns: sets.union([columns, space.held]) for columns in outcomes}
+    return {
+        s: o for s, o in outcomes.items() if s == wholes[s] or outcomes[wholes[s]].pvalue > alpha
+    }
+
+
 @dataclass(frozen=True)
 class _Stage:
     """One test's search."""
@@ -144,7 +159,7 @@ class _Stage:
             outcomes = {
                 s: merge(best, others[s], without, self.alpha) for s, best in outcomes.items()
             }
-        return outcomes, prepared
+        return _of_passing_wholes(outcomes, space, self.alpha), prepared
 
     def prepare_without(self, without: tuple[Any, ...]) -> PreparedTest:
         searched = self.sample.only(self.space.columns)

@@ -21,7 +21,8 @@ KNOWN = ["dose", "age"]
 
 def trial(seed=0, n_rows=900):
     """dose and diet cause y. The sites move diet and a child, but not dose. age is no cause."""
-    rng, site = np.random.default_rng(seed), np.arange(n_rows) % 3
+    rng = np.random.default_rng(seed)
+    site = rng.integers(3, size=n_rows)
     dose, age, diet, noise, own = rng.normal(size=(5, n_rows))
     diet += site
     y = dose + np.tanh(diet) * 2 + 0.7 * noise
@@ -64,7 +65,6 @@ def test_a_cause_that_no_environment_moves_is_found_and_marked():
         {"passed": {"environment": None}},
         {"passed": {"environment": None, "time": np.arange(900)}},
     ],
-    ids=str,
 )
 def test_it_works_with_other_features(options):
     icp = fit(trial(n_rows=900), **options)
@@ -104,7 +104,7 @@ def test_without_an_environment_displays_and_pickles_work():
     assert icp.environment_type_ == ()
     assert pickle.loads(pickle.dumps(icp)).causal_parents_ == ("dose",)
     assert len(ResidualDisplay.from_estimator(icp).residuals) == 5
-    assert "dose" in RobustnessDisplay.from_estimator(icp).labels
+    assert "dose" in RobustnessDisplay.from_estimator(icp).candidates
 
 
 def test_a_memory_tells_the_knowledge_apart(tmp_path):

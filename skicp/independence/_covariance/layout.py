@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skicp._data import FEWEST_STEPS, Array, Column, Sample, Series
+from skicp._data import FEWEST_STEPS, Array, Column, Sample, Series, centered_ranks
 from skicp.independence._base import has_single_groups
 from skicp.independence._covariance.comparison import CodeComparer, Comparer
 from skicp.independence._covariance.intervals import IntervalComparer, drift_contrasts, step_codes
@@ -31,6 +31,9 @@ from skicp.regression import centered_within
 MOST_BETWEEN_GROUPS = 0.1
 # A regime's statistic cannot exceed the windows that it touches. Of 80, this many are too few.
 _N_WINDOWS, MOST_BRIEF_WINDOWS = 80, 12
+# The bins of a continuous non-descendant, and their share of its level. More cost time, and
+# fewer see no more than the cubic.
+ROWS_PER_BIN, _FEWEST_BINS, MOST_BINS, BINS_SHARE = 15, 6, 100, 0.3
 # A sum over a few rows is near to normal only for the location score.
 _LOCATION_ALONE = {"scale": 0.0, "shape": 0.0, "slope": 0.0}
 # When a cause changes at a break, a set that lacks it mostly shows a change of slope.
@@ -83,7 +86,18 @@ def plan_comparers(sample: Sample, column: Column, responses: Responses) -> list
 
 def plan_known(sample: Sample, column: Column, responses: Responses) -> list[Planned]:
     """Plan the comparison across a known non-descendant, which is never time itself."""
-    return plan_comparers(replace(sample, over_time=False), column, responses)
+    plans = plan_comparers(replace(sample, over_time=False), column, responses)
+    if column.levels is not None or sample.has_dependent_rows or sample.series is not None:
+        return plans
+    # A cause's effect may oscillate, which the cubic would miss.
+    n_bins = min(sample.n_rows // ROWS_PER_BIN, MOST_BINS)
+    bins = np.floor(n_bins * (1 + centered_ranks(column.values)) / 2)
+    used, codes = np.unique(bins, return_inverse=True)
+    if len(used) < _FEWEST_BINS:
+        return plans
+    # The bins have no names, so a finding says "along" the column.
+    binned = LevelComparer(replace(column, values=codes))
+    return [plans[0]._replace(share=1 - BINS_SHARE), Planned(binned, BINS_SHARE)]
 
 
 def _brief_regimes(sample: Sample, column: Column, responses: Responses) -> list[Comparer]:

@@ -134,7 +134,9 @@ class CodeComparer:
         if not design.terms:
             return codes
         if scores.may_be_misfit:
-            smoother = as_flexible_as(path, smoother, moments, design.totals[self.responses])
+            # Every level has a say, so that it does not matter which one the codes leave out.
+            totals = self._level_variances(self.code_gram)
+            smoother = as_flexible_as(path, smoother, moments @ self.to_all_levels.T, totals)
         fitted = design.expand(twice_smoothed(smoother, moments))
         return np.subtract(codes, fitted, out=fitted)
 

@@ -160,7 +160,7 @@ def cost(options):
     n_rows, n_plain = (300, 6) if options.quick else (3000, 13)
     baseline = seconds(partial(NonlinearICP().fit, **wide(0, n_plain, n_rows)))
     rows = []
-    for n_known in (7,) if options.quick else (10, 20, 30, 60):
+    for n_known in (7,) if options.quick else (10, 20, 30, 40):
         icp = NonlinearICP(non_descendants=list(range(n_known)), prune=True)
         elapsed = seconds(partial(icp.fit, **wide(n_known, 6, n_rows)))
         rows.append(

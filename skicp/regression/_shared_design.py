@@ -26,17 +26,20 @@ class SharedDesign:
         self.interactions = any(len(term.margins) for term in terms)
         # A given Gram matrix is that of the one set of all the terms.
         depth = self._depth(min(2, len(terms)) if gram is None else len(terms))
-        width = (
-            sum(term.basis.width for term in terms) + len(terms) * (len(terms) - 1) // 2 * depth**2
-        )
-        fits = width <= _MAX_JOINT_WIDTH or gram is not None
+        fits = self._joint_width(depth) <= _MAX_JOINT_WIDTH or gram is not None
         self.joint = JointDesign(terms, depth, self.responses, gram) if fits else None
+        self._shallower: dict[int, JointDesign] = {}
 
     def subset(self, columns: Columns) -> SetDesign:
         members = self.varying(columns)
         depth = self._depth(len(members))
         if self.joint is not None:
             return SetDesign(self.joint, members, depth)
+        # Large sets have few products or none, so they can still share one Gram matrix.
+        if 2 * len(members) > len(self.terms) and self._joint_width(depth) <= _MAX_JOINT_WIDTH:
+            if depth not in self._shallower:
+                self._shallower[depth] = JointDesign(self.terms, depth, self.responses)
+            return SetDesign(self._shallower[depth], members, depth)
         own = JointDesign([self.terms[member] for member in members], depth, self.responses)
         return SetDesign(own, range(len(members)), depth)
 
@@ -59,3 +62,7 @@ class SharedDesign:
 
     def _depth(self, n_columns: int) -> int:
         return interaction_depth(n_columns, self.responses.shape[1]) if self.interactions else 0
+
+    def _joint_width(self, depth: int) -> int:
+        n_pairs = len(self.terms) * (len(self.terms) - 1) // 2
+        return sum(term.basis.width for term in self.terms) + n_pairs * depth**2

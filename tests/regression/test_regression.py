@@ -116,6 +116,17 @@ def test_a_shared_design_equals_a_fit_on_the_subset(product, columns, joint_widt
     assert_allclose(y - shared.residuals(columns), alone, atol=1e-8)
 
 
+def test_large_sets_of_a_wide_table_share_a_design_and_fit_as_they_would_alone():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 24))
+    y = np.sin(X[:, 0]) + X[:, 1] * X[:, 2] + rng.normal(size=400)
+    shared = SharedSplines(SplineRegressor(), [Column(k, x) for k, x in enumerate(X.T)], y[None])
+    for columns in (tuple(range(23)), tuple(range(1, 15))):
+        alone = SplineRegressor().fit(X[:, columns], y).predict(X[:, columns])
+        assert_allclose(y - shared.residuals(columns), alone, atol=1e-8)
+    assert list(shared.design._shallower) == [0]
+
+
 @pytest.mark.parametrize("groups", [None, np.arange(400) % 40])
 def test_shortcuts_equal_dense_penalised_least_squares(product, groups):
     _, y, table = product

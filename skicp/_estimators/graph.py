@@ -5,34 +5,20 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from skicp._base import Estimator
-from skicp._compat import CallbackSupportMixin, Constraints, check_parameters, with_callbacks
-from skicp._data import (
-    Label,
-    RawColumn,
-    RawInput,
-    Schema,
-    as_candidate,
-    as_environment,
-    as_labels,
-    check_lengths,
-    positions_of,
-    require_columns,
-    to_frame,
-    warn_of_misleading_names,
-)
+from skicp._compat import check_parameters, with_callbacks
+from skicp._data import Label, RawInput, as_environment, to_frame
 from skicp._estimators.base import BaseICP, forget_fit
-from skicp._estimators.classifier import NonlinearICPClassifier
-from skicp._estimators.graph_targets import (
-    FittedTargets,
-    Targets,
-    acting_environments,
-    notes_on_models,
-    suited_to,
-)
 from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.table import (
+    MOST_UNSCREENED,
+    N_SCREENED,
+    BaseTableSearch,
+    chosen_targets,
+    labels_of,
+    variables_of,
+)
+from skicp._estimators.targets import FittedTargets, Targets, acting_environments, notes_on_models
 from skicp._estimators.tiers import Tiers
 from skicp._report import (
     Summary,
@@ -42,13 +28,11 @@ from skicp._report import (
     listed,
     summarize_graph,
 )
-from skicp._search import Edge, Fit, GraphFit, Progress, SetRunner, SetTask
+from skicp._search import Edge, GraphFit
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
-_MOST_UNSCREENED, _SCREENED = 12, 8
 
-
-class InvariantGraph(CallbackSupportMixin, Estimator):
+class InvariantGraph(BaseTableSearch):
     r"""Find the causes of every variable of a table, as in a perturbation screen.
 
     A clone of `estimator` is fitted to each target, with the other variables as candidates,
@@ -121,25 +105,6 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     estimators_: Mapping[Label, BaseICP]
     result_: GraphFit
 
-    __metadata_request__fit = {"environment": True, "time": True}
-    _parameter_constraints: Constraints = {
-        "estimator": [NonlinearICP, NonlinearICPClassifier, None],
-        **{name: BaseICP._parameter_constraints[name] for name in ("alpha", "n_jobs", "verbose")},
-    }
-
-    def __init__(
-        self,
-        estimator: Any = None,
-        alpha: float = 0.05,
-        *,
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.estimator = estimator
-        self.alpha = alpha
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-
     def fit(
         self,
         X: Any,
@@ -209,7 +174,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             ``robustness``; with guesses also ``guess``, which marks them. With `tiers`,
             ``uses_tiers`` marks the edges that the environments alone do not show.
         """
-        edges, guesses = self._graph().edges, []
+        edges, guesses = self._result().edges, []
         for target in self.estimators_ if include_guesses else ():
             fit = self.estimators_[target].result_
             guessed = set(likely_set(fit, self.n_jobs)) - set(fit.result.parents)
@@ -237,7 +202,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         except ImportError as error:
             raise ImportError("to_networkx needs networkx: pip install networkx") from error
         graph = networkx.DiGraph()
-        graph.add_nodes_from(self._graph().variables)
+        graph.add_nodes_from(self._result().variables)
         for edge in self.result_.edges:
             graph.add_edge(edge.cause, edge.effect, pvalue=edge.pvalue, robustness=edge.robustness)
             graph.edges[edge[:2]]["fragile"] = edge[:2] in self.result_.fragile
@@ -251,36 +216,23 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
         str
             Text to print, which a notebook shows as tables.
         """
-        return summarize_graph(self._graph())
-
-    def _graph(self) -> GraphFit:
-        check_is_fitted(self)
-        return self.result_
+        return summarize_graph(self._result())
 
     @with_callbacks
     def _fit(
         self, X: Any, passed: dict[str, Any], interventions: Any, targets: Any, tiers: Any
     ) -> None:
-        given = RawInput.of(
-            X, passed, {role: getattr(self.estimator, role, None) for role in passed}
-        )
-        if tiers is None:
-            given.require_environment()
         if getattr(self.estimator, "non_descendants", None) is not None:
             raise ValueError(
                 "Each target has its own non-descendants. Remove them from the estimator, and "
                 "pass tiers to fit."
             )
-        require_columns(given.table, X)
-        check_lengths(len(given.table[0].values), {"X": given.table, **given.roles}, of="X")
-        warn_of_misleading_names(given.table)
-        variables = [k for k in range(len(given.table)) if k not in given.reserved]
-        labels = tuple(given.table[k].label for k in variables)
-        chosen = variables
-        if targets is not None:
-            chosen = sorted(
-                {variables[k] for k in positions_of(as_labels(targets), labels, "targets")}
-            )
+        given = self._read(X, passed, needs_environment=tiers is None)
+        variables, labels, chosen = (
+            variables_of(given),
+            labels_of(given),
+            chosen_targets(given, targets),
+        )
         order = Tiers.read(tiers, labels)
         chosen, tier_notes = _with_something_to_test(chosen, given, labels, order)
         if len(variables) < 2 or not chosen:
@@ -289,17 +241,13 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             {} if interventions is None else acting_environments(interventions, given, variables)
         )
         settings, notes = self._defaults(given, len(variables), interventions is None)
+        template = self.estimator or NonlinearICP(**settings)
         estimators = {
-            k: self._estimator_for(given.table[k], settings, len(chosen), order) for k in chosen
+            k: self._estimator_for(given.table[k], template, len(chosen), order) for k in chosen
         }
         notes += notes_on_models(self.estimator, estimators, given) + tier_notes
-        first = estimators[chosen[0]]
-        n_later = len(order.later_than(given.table[chosen[0]].label))
-        first._plan().refuse_if_hopeless(len(variables) - 1 - n_later)
-        # Faults of the table itself are raised here, and not once per target.
-        takes_missing = first._reading().takes_missing
-        features = [as_candidate(given.table[k], allow_nan=takes_missing) for k in variables]
         work = Targets(given, estimators, acting, order)
+        of_table = self._table_attributes(work)
         fits, skipped = self._run(work)
         by_label = {given.table[k].label: fit for k, fit in fits.items()}
         graph = GraphFit(labels, by_label, skipped, self.alpha, notes)
@@ -313,7 +261,7 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
             "diagnostics_": graph_diagnostics(graph),
             "estimators_": FittedTargets(work, fits),
             "result_": graph,
-            **Schema.of(given.table, features, takes_missing).attributes(),
+            **of_table,
         }
         self.__dict__.update(attributes)
 
@@ -322,8 +270,8 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
     ) -> tuple[dict[str, Any], tuple[str, ...]]:
         """Return the default estimator's settings, and the summary's notes."""
         settings: dict[str, Any] = {}
-        if self.estimator is None and n_variables > _MOST_UNSCREENED:
-            settings["screening"] = _SCREENED
+        if self.estimator is None and n_variables > MOST_UNSCREENED:
+            settings["screening"] = N_SCREENED
         if self.estimator is None and is_blind and len(given.roles["environment"]) == 1:
             levels = as_environment(given.roles["environment"][0], "auto").levels
             settings["max_invalid_environments"] = int(len(levels or ()) > 2)
@@ -340,38 +288,6 @@ class InvariantGraph(CallbackSupportMixin, Estimator):
                 "of the environments."
             )
         return settings, tuple(notes)
-
-    def _estimator_for(
-        self, target: RawColumn, settings: dict[str, Any], n_targets: int, tiers: Tiers
-    ) -> BaseICP:
-        estimator = suited_to(target, self.estimator or NonlinearICP(**settings))
-        no_causes = {target.label} | tiers.later_than(target.label)
-        parents = [label for label in as_labels(estimator.always_include) if label not in no_causes]
-        estimator.set_params(
-            alpha=self.alpha / n_targets,
-            always_include=parents or None,
-            non_descendants=tiers.earlier_than(target.label) or None,
-        )
-        check_parameters(estimator)
-        return estimator
-
-    def _run(self, work: Targets) -> tuple[dict[int, Fit], dict[Label, str]]:
-        labels, outcomes = [raw.label for raw in work.given.table], {}
-        runner = SetRunner(SetTask(work, labels, "target"), len(work.estimators), self.n_jobs)
-        with Progress(self, "target") as progress, runner:
-            progress.begin(len(work.estimators))
-            for batch in runner.run([(position,) for position in work.estimators]):
-                outcomes.update({position: outcome for (position,), outcome in batch})
-                progress.advance(len(batch))
-            progress.finish()
-        for category, message in dict.fromkeys(w for _, given in outcomes.values() for w in given):
-            warnings.warn(message, category, stacklevel=2)
-        found = {position: outcomes[position][0] for position in work.estimators}
-        fits = {position: fit for position, fit in found.items() if isinstance(fit, Fit)}
-        return fits, {labels[k]: reason for k, reason in found.items() if k not in fits}
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "result_" in vars(self)
 
 
 def _with_something_to_test(

@@ -12,6 +12,7 @@ from skicp import (
 )
 from skicp._estimators import (
     InvariantGraph,
+    MechanismChangeDetector,
     NonlinearICP,
     NonlinearICPClassifier,
     NonlinearICPSurvival,
@@ -20,6 +21,7 @@ from skicp._version import __version__
 
 __all__ = [
     "InvariantGraph",
+    "MechanismChangeDetector",
     "NonlinearICP",
     "NonlinearICPClassifier",
     "NonlinearICPSurvival",

@@ -264,7 +264,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "seed": draw_seed(self.random_state),
         }
         settings = vars(self) | resolved
-        return Plan(**{setting.name: settings[setting.name] for setting in fields(Plan)})
+        return Plan(**{s.name: settings[s.name] for s in fields(Plan) if s.name in settings})
 
     def _test(self) -> Any:
         test = inherit(self.test, regressor=getattr(self, self._model_parameter))

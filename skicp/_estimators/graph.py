@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from skicp._compat import check_parameters, with_callbacks
-from skicp._data import Label, RawInput, as_environment, to_frame
+from skicp._data import Label, RawInput, Sample, Schema, as_environment, to_frame
 from skicp._estimators.base import BaseICP, forget_fit
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.table import (
@@ -23,12 +23,13 @@ from skicp._estimators.tiers import Tiers
 from skicp._report import (
     Summary,
     assumption_warning,
+    diagnose,
     graph_diagnostics,
     likely_set,
     listed,
     summarize_graph,
 )
-from skicp._search import Edge, GraphFit
+from skicp._search import Edge, Fit, GraphFit, Plan, Progress, find_invariant_sets
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 
@@ -82,6 +83,7 @@ class InvariantGraph(BaseTableSearch):
     See Also
     --------
     NonlinearICP : The search for one target.
+    MechanismChangeDetector : Which variables the environments act on.
     skicp.plotting.GraphDisplay : Draws the result.
 
     Notes
@@ -246,7 +248,7 @@ class InvariantGraph(BaseTableSearch):
             k: self._estimator_for(given.table[k], template, len(chosen), order) for k in chosen
         }
         notes += notes_on_models(self.estimator, estimators, given) + tier_notes
-        work = Targets(given, estimators, acting, order)
+        work = Targets(given, estimators, acting, order, _search)
         of_table = self._table_attributes(work)
         fits, skipped = self._run(work)
         by_label = {given.table[k].label: fit for k, fit in fits.items()}
@@ -288,6 +290,12 @@ class InvariantGraph(BaseTableSearch):
                 "of the environments."
             )
         return settings, tuple(notes)
+
+
+def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
+    fit = find_invariant_sets(sample, schema, plan, Progress())
+    diagnose(fit)
+    return fit
 
 
 def _with_something_to_test(

@@ -1,6 +1,6 @@
 """One table read once, and each of its columns fitted as a target."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,18 +27,22 @@ from skicp._estimators.base import BaseICP
 from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.tiers import Tiers
-from skicp._report import diagnose, listed
-from skicp._search import Fit, Progress, find_invariant_sets
+from skicp._report import listed
+from skicp._search import Fit, Plan, Progress, find_invariant_sets
 
 
 @dataclass(frozen=True)
 class Targets:
-    """`given` is the whole table. `acting` maps a target's position to the environments on it."""
+    """`given` is the whole table. `acting` maps a target's position to the environments on it.
+
+    `search` fits one target, and works out all that its caller needs the data for.
+    """
 
     given: RawInput
     estimators: dict[int, BaseICP]
     acting: dict[int, list[float]]
     tiers: Tiers
+    search: Callable[[Sample, Schema, Plan], Fit]
 
     def read(self, position: int) -> tuple[Sample, Schema]:
         given, label = self.given, self.given.table[position].label
@@ -65,12 +69,9 @@ class Targets:
         with collected_warnings() as caught:
             try:
                 sample, schema = self.read(position)
-                fit = find_invariant_sets(
-                    sample, schema, self.estimators[position]._plan(), Progress()
-                )
+                fit = self.search(sample, schema, self.estimators[position]._plan())
             except UntestableError as error:
                 return str(error), []
-            diagnose(fit)
         nothing: Any = None
         return replace(fit, sample=nothing, tested=nothing), caught
 
@@ -88,14 +89,20 @@ class FittedTargets(Mapping[Label, BaseICP]):
 
     def __getitem__(self, label: Label) -> BaseICP:
         if label not in self._built:
-            position = self._positions[label]
-            fit, sample = self._fits[position], self._targets.read(position)[0]
-            estimator = clone(self._targets.estimators[position])
-            tested = fit.plan.split(sample)[1].knowing(fit.result.space.known)
-            whole = replace(fit, sample=sample, tested=tested)
-            vars(estimator).update(estimator._attributes(whole))
+            fit = self.with_data(label)
+            if fit.is_partial:
+                with collected_warnings():
+                    fit = find_invariant_sets(fit.sample, fit.schema, fit.plan, Progress())
+            estimator = clone(self._targets.estimators[self._positions[label]])
+            vars(estimator).update(estimator._attributes(fit))
             self._built[label] = estimator
         return self._built[label]
+
+    def with_data(self, label: Label) -> Fit:
+        position = self._positions[label]
+        fit, sample = self._fits[position], self._targets.read(position)[0]
+        tested = fit.plan.split(sample)[1].knowing(fit.result.space.known)
+        return replace(fit, sample=sample, tested=tested)
 
     def __contains__(self, label: object) -> bool:
         return label in self._positions

@@ -1,10 +1,9 @@
 """The summary of a graph."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from skicp._report.diagnostics import Diagnostic, alerts, diagnose
-from skicp._report.render import Block, Heading, Summary, Table, Verdict, listed, rest_row
+from skicp._report.render import Block, Heading, Summary, Verdict, listed, short_table
 from skicp._search import GraphFit
 
 _MOST_ROWS = 40
@@ -47,7 +46,7 @@ def summarize_graph(graph: GraphFit) -> Summary:
         )
         for edge in graph.edges
     ]
-    blocks += _table(("Cause", "Effect", "Adjusted p-value", "Robustness"), edges)
+    blocks += short_table(("Cause", "Effect", "Adjusted p-value", "Robustness"), edges, _MOST_ROWS)
     if resting := [f"{e.cause} → {e.effect}" for e in graph.edges if e[:2] in graph.by_knowledge]:
         blocks.append(
             f"Resting on the tiers: {listed(resting, _MOST_ROWS)}. Such an edge is as open to a "
@@ -56,7 +55,7 @@ def summarize_graph(graph: GraphFit) -> Summary:
     acting = [
         (str(target), listed(levels)) for target, levels in graph.invalid_environments.items()
     ]
-    blocks += _table(("Target", "Environments that seem to act on it"), acting)
+    blocks += short_table(("Target", "Environments that seem to act on it"), acting, _MOST_ROWS)
     if rejected := graph.rejected:
         blocks.append(
             f"Every set was rejected, so an assumption fails, for: {listed(rejected, _MOST_ROWS)}."
@@ -74,8 +73,3 @@ def summarize_graph(graph: GraphFit) -> Summary:
         f"{graph.alpha:g}, if the assumptions hold. A missing edge is no evidence of absence.",
     ]
     return Summary.of(blocks + [f"Note: {note}" for note in graph.notes])
-
-
-def _table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> list[Table]:
-    rest = rest_row(len(rows) - _MOST_ROWS, len(header))
-    return [[header, *rows[:_MOST_ROWS], *rest]] if rows else []

@@ -51,9 +51,10 @@ def explain_rejection(fit: Fit) -> list[str]:
     if described := [_describe(f, fit.tested) for f in strong[:3] or fit.findings[:1]]:
         closest += f" Given it, what differs most is {'; then '.join(described)}."
     return [
-        "These data say nothing for or against any candidate. An assumption fails: a cause is not "
-        "among the candidates, the environment acts on the target directly, or the test does not "
-        "suit the data.",
+        "These data say nothing for or against any candidate. They do say that the way in which "
+        "the target arises from these candidates differs between the environments: those act on "
+        "the target itself, or on a cause that is not among the candidates. That is, unless the "
+        "test does not suit the data. MechanismChangeDetector asks this of every column.",
         closest,
         *([_distance(fit), *_standout(fit)] if result.has_violations else []),
         f"What to try: {'; '.join(_advice(fit))}.",

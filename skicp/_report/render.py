@@ -120,3 +120,8 @@ def show_times(time: Column, rows: Array) -> list[str]:
         is_long = np.ptp(time.values) > 30 * 86400
         return np.datetime_as_string(values, unit="D" if is_long else "s").tolist()
     return [f"{value:.10g}" if time.kind == "number" else str(value) for value in values]
+
+
+def short_table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]], most: int) -> list[Table]:
+    """Return a table of the first rows, or no table if there are none."""
+    return [[header, *rows[:most], *rest_row(len(rows) - most, len(header))]] if rows else []

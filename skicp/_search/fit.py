@@ -40,6 +40,8 @@ class Fit:
     result: SearchResult
     findings: Sequence[Finding]
     notes: Sequence[str]
+    # The search skipped sets that `plan` asks for, which could not change what was wanted of it.
+    is_partial: bool = False
     # What later steps derive from the fit when it is first needed, such as fitted models.
     derived: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -147,7 +149,9 @@ class _Stage:
         # Only a set that passes everywhere may prune: the supersets of another could show that
         # no environment needs to be left out.
         if self.plan.prune and only is None:
-            rounds = HeldRounds(space, len(choices) > 1) if space.held else PrunedRounds(space)
+            rounds: Any = PrunedRounds(space, self.plan.stops_at_first)
+            if space.held:
+                rounds = HeldRounds(space, len(choices) > 1)
             outcomes = run([space.smallest], rounds)
         else:
             outcomes = run(only or list(space))

@@ -38,6 +38,8 @@ class Plan:
     n_jobs: int | None
     random_state: Any
     memory: Any
+    # With `prune`, end the search with the first round in which a set passes.
+    stops_at_first: bool = False
 
     @property
     def tests(self) -> list[Any]:
@@ -64,7 +66,9 @@ class Plan:
             raise ValueError(f"Column {empty[0]!r} in always_include is empty. Remove it.")
         free = tuple(k for k in filled if k not in fixed)
         screened, tested = self.split(sample)
-        if self.screening is not None and free:
+        if self.screening == 0:
+            free = ()
+        elif self.screening is not None and free:
             free = screen(self.screening, screened, free, fixed, self.seed)
         known = tuple(k for k in sample.varying(named) if k in free)
         if not known and not sample.environments:

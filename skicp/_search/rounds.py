@@ -17,10 +17,12 @@ class Standing(NamedTuple):
 class PrunedRounds:
     """Goes up by one column a round, past the sets that are not settled."""
 
-    def __init__(self, space: SearchSpace) -> None:
-        self.space = space
+    def __init__(self, space: SearchSpace, stops_at_first: bool) -> None:
+        self.space, self.stops_at_first = space, stops_at_first
 
     def __call__(self, last: Mapping[Columns, Standing]) -> list[Columns]:
+        if self.stops_at_first and any(own.is_settled for own in last.values()):
+            return []
         return self.space.unpruned_supersets([s for s, own in last.items() if not own.is_settled])
 
 

@@ -1,5 +1,6 @@
 """Pictures of a fitted search. They need matplotlib: the ``plot`` extra."""
 
+from skicp.plotting._changes import MechanismChangeDisplay
 from skicp.plotting._effect_curve import EffectCurveDisplay
 from skicp.plotting._effect_interval import EffectIntervalDisplay
 from skicp.plotting._graph import GraphDisplay
@@ -12,6 +13,7 @@ __all__ = [
     "EffectCurveDisplay",
     "EffectIntervalDisplay",
     "GraphDisplay",
+    "MechanismChangeDisplay",
     "ResidualDisplay",
     "RobustnessDisplay",
     "SetPValueDisplay",

@@ -1,0 +1,245 @@
+"""MechanismChangeDetector: which variables changed, and which merely followed."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from skicp._compat import check_parameters, with_callbacks
+from skicp._data import Label, Sample, Schema
+from skicp._estimators.base import BaseICP, forget_fit
+from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.table import (
+    MOST_UNSCREENED,
+    N_SCREENED,
+    BaseTableSearch,
+    chosen_targets,
+    variables_of,
+)
+from skicp._estimators.targets import FittedTargets, Targets, notes_on_models
+from skicp._estimators.tiers import Tiers
+from skicp._report import (
+    ChangeReport,
+    Summary,
+    assumption_warning,
+    change_diagnostics,
+    change_frame,
+    describe_change,
+    diagnose,
+    summarize_changes,
+    too_small_environments,
+)
+from skicp._search import ChangeFit, Fit, Plan, find_any_invariant_set
+from skicp.exceptions import AssumptionWarning
+
+
+class MechanismChangeDetector(BaseTableSearch):
+    r"""Find the variables that the environments act on, without knowing the causal graph.
+
+    A variable's *mechanism* is the way in which it arises from its causes. If that is unchanged,
+    some set of the other variables is invariant for it. So a variable is flagged when every set
+    is rejected, and one that merely follows a changed variable is not. See :doc:`/what_changed`.
+
+    Parameters
+    ----------
+    estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
+        Holds the other settings, such as `tolerance`, `missing` and `test`. Its own `alpha` is
+        replaced, and it prunes. A target of the other kind gets the other class. Past 12
+        variables it screens down to 8, unless it sets `screening` or `max_set_size` itself.
+    alpha : float, default=0.05
+        The most that the chance of flagging any unchanged variable may be, if no cause is hidden.
+    n_jobs : int, optional
+        Workers, through joblib, over which the targets are spread.
+    verbose : int, default=0
+        Show a progress bar if positive.
+
+    Attributes
+    ----------
+    changed_ : tuple
+        The labels of the flagged variables, the largest change first. One that is not flagged
+        may have changed too little to be seen.
+    targets_ : tuple
+        The labels of the variables that were looked at, in the order of the columns.
+    scores_ : ndarray of shape (n_targets,)
+        The least tolerance at which each target would not be flagged. It is NaN if the target
+        could not be tested, or the test measures no violation.
+    pvalues_ : ndarray of shape (n_targets,)
+        Adjusted for the number of targets, so a target is flagged if its own is at most `alpha`.
+        One above `alpha` is a lower bound, as the search stops at the first set that passes.
+    estimators_ : mapping
+        From each target that could be fitted to its fitted estimator. The rest of its search is
+        run when it is first asked for.
+    diagnostics_ : list
+        Environments that are too small, targets that could not be fitted, and the diagnostics of
+        those that moved. If there are any, `fit` gives one
+        :class:`~skicp.exceptions.AssumptionWarning`.
+    result_ : object
+        All that the fit found. Its contents may change between versions.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    InvariantGraph : The causes of every variable.
+    skicp.plotting.MechanismChangeDisplay : Draws the result.
+
+    Notes
+    -----
+    Each variable follows :math:`x_k = f_k(x_{\mathrm{parents}(k)}, \varepsilon_k)`, with
+    independent noises. The null for :math:`k` is that :math:`f_k` and the law of
+    :math:`\varepsilon_k` are the same in all environments. With :math:`m` targets, its p-value is
+    :math:`m \max_S p_k(S)` over the sets :math:`S` of other variables. That is valid because the
+    parents are among those sets.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng, week = np.random.default_rng(0), np.arange(1000) // 500
+    >>> load = rng.normal(size=1000)
+    >>> queue = load + rng.normal(size=1000) + week
+    >>> table = {"load": load, "queue": queue, "latency": queue + rng.normal(size=1000)}
+    >>> MechanismChangeDetector().fit(table, environment=week).changed_
+    ('queue',)
+    """
+
+    diagnostics_: list[Any]
+    estimators_: Mapping[Label, BaseICP]
+    result_: ChangeReport
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        environment: Any = None,
+        targets: Any = None,
+        groups: Any = None,
+        time: Any = None,
+    ) -> Self:
+        """Search each target for an invariant set.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The variables: numbers or classes.
+        y : None
+            Ignored.
+        environment : array-like of shape (n_samples,)
+            The environment of each row, unless `estimator` names its column. Without any, `time`
+            is the environment.
+        targets : label or list of labels, optional
+            The variables to look at; by default all. The others can still explain them.
+        groups, time : array-like of shape (n_samples,), optional
+            As in :meth:`NonlinearICP.fit`.
+
+        Returns
+        -------
+        self
+            The fitted detector. After an error or an interrupt it is unfitted.
+        """
+        forget_fit(self)
+        check_parameters(self)
+        self._fit(X, {"environment": environment, "groups": groups, "time": time}, targets)
+        if self.diagnostics_:
+            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=2)
+        return self
+
+    def to_frame(self) -> Any:
+        """Return one row per target.
+
+        Returns
+        -------
+        data frame
+            Indexed by variable, with ``pvalue``, ``score`` and ``verdict``: ``"changed"``,
+            ``"explained"``, ``"not moved"`` or ``"undecided"``. A change has an ``aspect``
+            (``"mean"``, ``"spread"``, ``"shape"``, or ``"slope"`` in ``column``), an
+            ``environment`` and a ``size``; one of classes also has ``of_class``. ``given`` has
+            the variables that explain a target, or given which its change is described.
+        """
+        return change_frame(self._result())
+
+    def summary(self) -> Summary:
+        """Say in words what changed, what merely followed, and what did not move.
+
+        Returns
+        -------
+        str
+            Text to print, which a notebook shows as tables.
+        """
+        return summarize_changes(self._result())
+
+    @with_callbacks
+    def _fit(self, X: Any, passed: dict[str, Any], targets: Any) -> None:
+        given, no_order = self._read(X, passed), Tiers({})
+        chosen = chosen_targets(given, targets)
+        if len(variables_of(given)) < 2 or not chosen:
+            raise ValueError("The table needs at least two variables and one target. Pass more.")
+        template, notes = self._template(len(variables_of(given)))
+        estimators = {
+            k: self._estimator_for(given.table[k], template, len(chosen), no_order) for k in chosen
+        }
+        notes += notes_on_models(self.estimator, estimators, given)
+        work = Targets(given, estimators, {}, no_order, _search)
+        of_table = self._table_attributes(work)
+        fits, skipped = self._run(work)
+        labels = {k: given.table[k].label for k in chosen}
+        by_label = {labels[k]: fit for k, fit in fits.items()}
+        found = ChangeFit(tuple(labels.values()), by_label, skipped, self.alpha, notes)
+        fitted = FittedTargets(work, fits)
+        report = _report_on(found, fitted)
+        attributes = {
+            "changed_": tuple(found.changed),
+            "targets_": found.targets,
+            "scores_": np.array([found.score(target) for target in found.targets]),
+            "pvalues_": np.array([found.pvalue(target) for target in found.targets]),
+            "diagnostics_": list(report.diagnostics),
+            "estimators_": fitted,
+            "result_": report,
+        }
+        self.__dict__.update(attributes | of_table)
+
+    def _template(self, n_variables: int) -> tuple[BaseICP, tuple[str, ...]]:
+        """Return the estimator that every target gets a copy of, and the summary's notes."""
+        template = clone(self.estimator or NonlinearICP()).set_params(prune=True)
+        if template.max_invalid_environments:
+            raise ValueError(
+                "max_invalid_environments would leave out the very environment in which a "
+                "variable changed. Set it to 0, and drop the rows that you distrust."
+            )
+        if template.non_descendants is not None:
+            raise ValueError(
+                "Each target has its own non-descendants, and they say nothing about a change. "
+                "Remove non_descendants from the estimator."
+            )
+        is_limited = template.screening is not None or template.max_set_size is not None
+        if n_variables > MOST_UNSCREENED and not is_limited:
+            template.set_params(screening=N_SCREENED)
+        notes = [
+            f"Each search was limited by {name}={value!r}. A variable whose parents that leaves "
+            "out can be flagged wrongly."
+            for name in ("screening", "max_set_size")
+            if (value := getattr(template, name)) is not None
+        ]
+        return template, tuple(notes)
+
+
+def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
+    fit = find_any_invariant_set(sample, schema, plan)
+    if fit.result.space.smallest not in fit.result.accepted:
+        diagnose(fit)
+    return fit
+
+
+def _report_on(found: ChangeFit, fitted: FittedTargets) -> ChangeReport:
+    described = {
+        target: describe_change(found, target, fitted.with_data(target)) for target in found.changed
+    }
+    changes = {target: change for target, change in described.items() if change}
+    # Targets differ in their rows only by missing values, so the fullest speaks for all.
+    fullest = min(found.fits, key=lambda t: found.fits[t].schema.n_unused, default=None)
+    too_small = [] if fullest is None else [*too_small_environments(fitted.with_data(fullest))]
+    return ChangeReport(found, changes, change_diagnostics(found, too_small))

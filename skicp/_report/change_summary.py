@@ -1,0 +1,164 @@
+"""The diagnostics, the table and the summary of a search for changed mechanisms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skicp._data import Label, to_indexed_frame
+from skicp._report.changes import Change
+from skicp._report.diagnostics import Diagnostic, alerts, diagnose
+from skicp._report.render import (
+    Block,
+    Heading,
+    Summary,
+    Verdict,
+    braces,
+    listed,
+    one_line,
+    short_table,
+)
+from skicp._search import EXPLAINED, NOT_MOVED, UNDECIDED, ChangeFit
+
+_MOST_ROWS = 20
+# A set that explains this share of the environment leaves too little of it to compare.
+_ALL_BUT_DETERMINES = 0.8
+# These concern claims about parents, of which none is made here.
+_OF_PARENTS = {"fragile_parent", "uninformative_sets", "constant_candidates"}
+# These concern the table, and every target would repeat them.
+_OF_THE_TABLE = {"empty_column", "copied_environment", "repeated_rows", "missing_values"}
+
+
+@dataclass(frozen=True)
+class ChangeReport:
+    """`changes` describes the flagged variables, where that was possible."""
+
+    found: ChangeFit
+    changes: Mapping[Label, Change]
+    diagnostics: Sequence[Diagnostic]
+
+
+def change_diagnostics(found: ChangeFit, too_small: Sequence[str]) -> list[Diagnostic]:
+    diagnostics = [Diagnostic("small_environment", message) for message in too_small]
+    for target, reason in found.skipped.items():
+        diagnostics.append(
+            Diagnostic("skipped_target", f"Target {target} was not fitted. {reason}")
+        )
+    for target, fit in found.fits.items():
+        for one in diagnose(fit) if found.verdict_on(target) != NOT_MOVED else ():
+            if one.kind in _OF_THE_TABLE or one.message.startswith("Column "):
+                diagnostics.append(one)
+            elif one.kind not in _OF_PARENTS:
+                diagnostics.append(Diagnostic(one.kind, f"Target {target}: {one.message}"))
+    return list(dict.fromkeys(diagnostics))
+
+
+def change_frame(report: ChangeReport) -> Any:
+    found, targets = report.found, report.found.targets
+    changes = [report.changes.get(target) for target in targets]
+    columns: dict[str, list[Any]] = {
+        "verdict": [found.verdict_on(target) for target in targets],
+        "pvalue": [found.pvalue(target) for target in targets],
+        "score": [found.score(target) for target in targets],
+        "aspect": [change and change.aspect for change in changes],
+        "column": [change and change.column for change in changes],
+        "environment": [change and change.environment for change in changes],
+        "size": [change.size if change else np.nan for change in changes],
+        "of_class": [change and change.of_class for change in changes],
+        "given": [_given(report, target) for target in targets],
+    }
+    if all(level is None for level in columns["of_class"]):
+        del columns["of_class"]
+    return to_indexed_frame("variable", targets, columns)
+
+
+def _given(report: ChangeReport, target: Label) -> tuple[Label, ...]:
+    found = report.found
+    if found.verdict_on(target) == EXPLAINED:
+        return found.fits[target].result.named(found.explanation(target))
+    return report.changes[target].given if target in report.changes else ()
+
+
+def summarize_changes(report: ChangeReport) -> Summary:
+    found = report.found
+    blocks: list[Block] = [_verdict(report), *alerts(report.diagnostics)]
+    header = ("Changed", "What", "In environment", "Score", "Adjusted p-value")
+    blocks += short_table(header, [_row(report, target) for target in found.changed], _MOST_ROWS)
+    explained = [_explained_row(report, target) for target in found.with_verdict(EXPLAINED)]
+    blocks += short_table(("Moved, but explained", "By", "p-value"), explained, _MOST_ROWS)
+    blocks += _masked(found) + _guess(found)
+    for title, verdict in (("Not moved", NOT_MOVED), ("Could not be tested", UNDECIDED)):
+        if labels := found.with_verdict(verdict):
+            blocks.append(f"{title}: {listed(labels, _MOST_ROWS)}.")
+    blocks += [
+        "Not flagged does not mean unchanged: a small change can be missed. And a hidden cause "
+        "that changed flags all its children.",
+        Heading("Details"),
+        f"{len(found.fits):,} of {len(found.targets):,} variables were tested, each at alpha="
+        f"{found.alpha / len(found.targets):.2g}, so the chance that any unchanged one is flagged "
+        f"is at most {found.alpha:g}, if no cause is hidden. A score is the least tolerance at "
+        "which a variable would not be flagged. What changed is a description with no guarantee, "
+        "against all other rows, and given the columns that to_frame() lists.",
+    ]
+    return Summary.of(blocks + [f"Note: {note}" for note in found.notes])
+
+
+def _verdict(report: ChangeReport) -> Verdict:
+    found = report.found
+    if found.changed:
+        return one_line("Changed mechanisms: ", found.changed)
+    if len(found.with_verdict(UNDECIDED)) == len(found.targets):
+        return Verdict("No conclusion: no variable could be tested.")
+    if found.with_verdict(EXPLAINED):
+        return Verdict("Some variables moved, but no change could be traced to one of them.")
+    return Verdict("No change was found.")
+
+
+def _row(report: ChangeReport, target: Label) -> tuple[str, ...]:
+    change, score = report.changes.get(target), report.found.score(target)
+    return (
+        str(target),
+        change.in_words() if change else "",
+        str(change.environment) if change else "",
+        "" if np.isnan(score) else f"{score:.3f}",
+        f"{report.found.pvalue(target):.2g}",
+    )
+
+
+def _explained_row(report: ChangeReport, target: Label) -> tuple[str, ...]:
+    pvalue = report.found.fits[target].result.pvalues[report.found.explanation(target)]
+    remark = " (only just)" * (pvalue <= report.found.alpha)
+    return str(target), braces(_given(report, target)), f"{pvalue:.2g}{remark}"
+
+
+def _masked(found: ChangeFit) -> list[str]:
+    masked = [
+        target
+        for target in found.with_verdict(EXPLAINED)
+        if found.fits[target].result.outcomes[found.explanation(target)].determined
+        > _ALL_BUT_DETERMINES
+    ]
+    message = (
+        f"What explains {listed(masked)} all but determines the environment, so a change of "
+        "their own could hardly have been seen."
+    )
+    return [message] * bool(masked)
+
+
+def _guess(found: ChangeFit) -> list[str]:
+    """The first variable to move must have changed, so some explanation here is an accident."""
+    untraced = [t for t in found.with_verdict(EXPLAINED) if not found.sources_of(t)]
+    n_variables = max((len(fit.result.labels) + 1 for fit in found.fits.values()), default=0)
+    if not untraced or found.with_verdict(UNDECIDED) or len(found.targets) < n_variables:
+        return []
+
+    def difficulty(target: Label) -> tuple[int, float]:
+        columns = found.explanation(target)
+        return len(columns), -found.fits[target].result.pvalues[columns]
+
+    return [
+        f"What explains {listed(untraced)} leads back to no flagged variable, so a change may have "
+        f"been missed. The hardest to explain is {max(untraced, key=difficulty)}; that is a guess, "
+        "with no guarantee."
+    ]

@@ -1,0 +1,107 @@
+"""Which mechanisms changed, and which variables merely followed."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from skicp._search import CHANGED, EXPLAINED, UNDECIDED
+from skicp.plotting import _style
+
+_MOST_ROWS = 30
+_REMARKS = {EXPLAINED: "moved, but explained", UNDECIDED: "could not be tested"}
+
+
+class MechanismChangeDisplay:
+    """For each variable, how far it moved, and how much of that no other variable explains.
+
+    Both are least tolerances, from 0 to 1. Past 30 variables, those that moved least are left out.
+
+    Parameters
+    ----------
+    variables : sequence of labels
+        The variables.
+    moved : array-like
+        The least tolerance at which each passes on its own.
+    scores : array-like
+        The least at which it passes given any set of the others.
+    remarks : sequence of str
+        What to write beside each.
+
+    Attributes
+    ----------
+    figure_ : matplotlib Figure
+        The figure.
+    ax_ : matplotlib Axes
+        The axes.
+
+    See Also
+    --------
+    ResidualDisplay : How one variable differs between environments.
+    """
+
+    def __init__(
+        self, variables: Sequence[Any], moved: Any, scores: Any, remarks: Sequence[str]
+    ) -> None:
+        self.variables = variables
+        self.moved = moved
+        self.scores = scores
+        self.remarks = remarks
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot the targets of a fitted detector.
+
+        Parameters
+        ----------
+        estimator : MechanismChangeDetector
+            The fitted detector.
+        ax : matplotlib Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        MechanismChangeDisplay
+            The display.
+        """
+        check_is_fitted(estimator)
+        report, moved, remarks = estimator.result_, [], []
+        for target in estimator.targets_:
+            verdict, change = report.found.verdict_on(target), report.changes.get(target)
+            moved.append(0.0 if verdict == UNDECIDED else report.found.movement(target))
+            is_described = verdict == CHANGED and change is not None
+            remarks.append(change.in_words() if is_described else _REMARKS.get(verdict, verdict))
+        if np.isnan(moved).any():
+            raise ValueError(
+                "This test measures no violation, so there are no scores to plot. Use "
+                "ResidualCovarianceTest, or read to_frame()."
+            )
+        return cls(estimator.targets_, moved, estimator.scores_, remarks).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        moved, scores = np.nan_to_num(self.moved), np.nan_to_num(self.scores)
+        order = np.lexsort((-moved, -scores))[:_MOST_ROWS]
+        self.ax_ = ax = _style.axes(ax, (7, 0.3 + _style.rows_height(len(order))))
+        self.figure_, rows = ax.figure, range(len(order))
+        bars = ax.barh(rows, moved[order], 0.6, color=_style.MUTED, alpha=0.5, label="moved")
+        ax.barh(rows, scores[order], 0.6, color=_style.HIGHLIGHT, label="unexplained by the others")
+        ax.bar_label(bars, [_style.plain(self.remarks[k]) for k in order], padding=4, fontsize=9)
+        n_hidden = len(moved) - len(order)
+        name = "Least tolerance" + f" ({n_hidden:,} more variables are not shown)" * bool(n_hidden)
+        ax.set(xlim=(0, 1.5 * max(moved.max(), 0.1)), xlabel=name)
+        _style.label_rows(ax, [self.variables[k] for k in order])
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9)
+        return self

@@ -1,0 +1,182 @@
+"""Which mechanism changed: errors, recall and time, on simulated and on real tables."""
+
+import ast
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+from _changed_systems import KINDS, changed_system
+from _common import ALPHA, HERE, in_fresh_process, main, mean_cells, repeat, report, seconds, seeds
+from _prediction_tables import main_tables
+from _real_data import SACHS_INTERVENTIONS, read
+from scipy import stats
+
+from skicp import InvariantGraph, MechanismChangeDetector
+from skicp.datasets import make_perturbation_screen
+
+
+def by_distribution(data, environment):
+    """Kolmogorov-Smirnov tests of each column, with Bonferroni's rule; the largest change first."""
+    is_first = environment == environment[0]
+    tests = stats.ks_2samp(data[is_first], data[~is_first])
+    return [k for k in np.argsort(-tests.statistic) if tests.pvalue[k] <= ALPHA / data.shape[1]]
+
+
+def judged(flagged, changed):
+    """Every change counts alike, so recall is a ratio of sums over the draws."""
+    return {
+        "wrong": bool(set(flagged) - set(changed)),
+        "found": len(set(flagged) & set(changed)),
+        "changed": len(changed),
+    }
+
+
+def rates(draws):
+    table = pd.DataFrame(draws)
+    recall = f"{table.found.sum() / table.changed.sum():.3f}" if table.changed.any() else ""
+    return {"Any wrong flag": f"{table.wrong.mean():.3f}", "Recall": recall}
+
+
+def system_draw(n_variables, kind, size, seed):
+    system = changed_system(n_variables, kind, size, seed)
+    detector = MechanismChangeDetector().fit(system.data, environment=system.environment)
+    frame = detector.to_frame()
+    described = [
+        frame.aspect[k] == kind and (parent is None or frame.column[k] == parent)
+        for k, (_, parent) in system.changes.items()
+        if k in detector.changed_
+    ]
+    return judged(detector.changed_, system.changes) | {"described": sum(described)}
+
+
+def systems(options):
+    rows = []
+    for n_variables, count in [(6, 200), (50, 50)][: 1 if options.quick else None]:
+        cases = [(kind, size) for size in (1, 0.5, 0.25) for kind in KINDS]
+        for kind, size in [(None, 0), *cases[: 1 if options.quick else None]]:
+            work = [(n_variables, kind, size, seed) for seed in seeds(options, count)]
+            draws = pd.DataFrame(repeat(system_draw, work, options.jobs))
+            found = draws.found.sum()
+            rows.append(
+                {
+                    "Variables": n_variables,
+                    "Change": f"{kind}, {size}" if kind else "none",
+                    **rates(draws),
+                    "with one change": rates(draws[draws.changed == 1])["Recall"],
+                    "with two": rates(draws[draws.changed == 2])["Recall"],
+                    "Described rightly": f"{draws.described.sum() / found:.2f}" if found else "",
+                }
+            )
+    report(options, "changes_systems", rows)
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def peer_draw(n_variables, seed):
+    kind = KINDS[seed % len(KINDS)]
+    data, environment, _, changes = changed_system(n_variables, kind, 1.0, seed)
+    methods = {
+        "skicp": lambda: MechanismChangeDetector().fit(data, environment=environment).changed_,
+        "Kolmogorov-Smirnov": lambda: by_distribution(data, environment),
+    }
+    results = {}
+    for name, method in methods.items():
+        flagged, elapsed = timed(method)
+        results[name] = judged(flagged, changes) | {"seconds": elapsed}
+    command = [os.environ["DOWHY_PYTHON"], "_dowhy_peer.py", str(n_variables), kind, str(seed)]
+    output = subprocess.check_output(command, cwd=HERE, text=True, stderr=subprocess.DEVNULL)
+    flagged, looked_at, elapsed = ast.literal_eval(output.splitlines()[-1])
+    in_view = set(changes) & set(looked_at)
+    return results | {"DoWhy, given the graph": judged(flagged, in_view) | {"seconds": elapsed}}
+
+
+def peers(options):
+    if "DOWHY_PYTHON" not in os.environ:
+        sys.exit("Set DOWHY_PYTHON to the Python of an environment that has dowhy.")
+    draws = repeat(peer_draw, [(6, seed) for seed in seeds(options, 45)], options.jobs)
+    total = {name: sum(draw[name]["seconds"] for draw in draws) for name in draws[0]}
+    rows = [
+        {
+            "Method": name,
+            **rates([draw[name] for draw in draws]),
+            "Time, over skicp's": f"{total[name] / total['skicp']:.3g}",
+        }
+        for name in total
+    ]
+    report(options, "changes_peers", rows)
+
+
+def compared(table, label, control, condition, acted_on):
+    rows = pd.concat([control, table[table[label] == condition]])
+    data, environment = rows.drop(columns=label), rows[label].to_numpy()
+    flagged = MechanismChangeDetector().fit(data, environment=environment).changed_
+    by_columns = data.columns[by_distribution(data.to_numpy(), environment)]
+    return {
+        "Run": condition,
+        "Acts on": acted_on,
+        "Flagged, the largest first": ", ".join(flagged) or "none",
+        "Kolmogorov-Smirnov": ", ".join(by_columns) or "none",
+    }
+
+
+def tunnel(options):
+    table, rows = read("light_tunnel").drop(columns="timestamp"), []
+    control = table[table.experiment == "reference"]
+    for run in sorted(set(table.experiment) - {"reference"}):
+        acted_on = run.removeprefix("t_").rpartition("_")[0]
+        whole, part = (
+            compared(table, "experiment", control[:count], run, acted_on) for count in (None, 1000)
+        )
+        rows.append(whole | {"With 1,000 reference rows": part["Flagged, the largest first"]})
+    report(options, "changes_tunnel", rows)
+
+
+def sachs(options):
+    table = read("sachs")
+    control = table[table.condition == "cd3_cd28"]
+    work = [(table, "condition", control, run, on[0]) for run, on in SACHS_INTERVENTIONS.items()]
+    report(options, "changes_sachs", repeat(compared, work, options.jobs))
+
+
+def halves_draw(data, seed):
+    half = np.random.default_rng(seed).permutation(len(data)) % 2
+    return {"Any flag": bool(MechanismChangeDetector().fit(data, environment=half).changed_)}
+
+
+def halves(options):
+    tables = [table.X.assign(target=table.y) for _, table in main_tables()]
+    work = [(data, seed) for data in tables for seed in seeds(options, 30)]
+    cells = mean_cells(halves_draw, work, options.jobs)
+    report(options, "changes_halves", [{"Tables": len(tables), "Splits": len(work), **cells}])
+
+
+def wide_seconds(name, n_variables):
+    data = make_perturbation_screen(2000, n_variables, n_environments=20, random_state=0)
+    given = {"environment": data.environment}
+    if name == "InvariantGraph":
+        return seconds(
+            lambda: InvariantGraph().fit(data.data, interventions=data.interventions, **given)
+        )
+    return seconds(lambda: MechanismChangeDetector().fit(data.data, **given))
+
+
+def scale(options):
+    rows = []
+    for name in ("MechanismChangeDetector", "InvariantGraph"):
+        call = f"wide_seconds({name!r}, {5 if options.quick else 200})"
+        elapsed, peak = in_fresh_process("changes", call)
+        rows.append(
+            {"Estimator": name, "Seconds": f"{elapsed:.1f}", "Peak memory (MB)": round(peak)}
+        )
+    report(options, "changes_scale", rows)
+
+
+if __name__ == "__main__":
+    parts = [systems, peers, tunnel, sachs, halves, scale]
+    main(__doc__, {part.__name__: part for part in parts})

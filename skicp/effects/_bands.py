@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from skicp._data import Array, Column, Columns, Sample
-from skicp.effects._models import Refits
-from skicp.regression import SharedSplines, SplineRegressor
+from skicp.effects._models import Functions, Refits
+from skicp.regression import SharedSplines, SplineFunctions, SplineRegressor
 
 Band = tuple[Array, Array, Array]
 
@@ -69,15 +69,7 @@ class Query:
 
 def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> Band:
     """Return the estimate and the band, at level 1 - alpha, that one set gives."""
-    moved = query.moved_rows(columns)
-    pieces = []
-    for functions in refits.parts:
-        values = functions(query.table)
-        if query.baseline is not None:
-            # Differences within each draw: the errors that both ends share cancel.
-            values -= functions(query.baseline)
-            values[:, ~moved] = 0.0
-        pieces.append(values.mean(axis=1, keepdims=True) if query.average else values)
+    pieces = [_answer(query, columns, functions) for functions in refits.parts]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     shape, values = values.shape[1:], values.reshape(len(values), -1)
     estimate, center, deviations = values[0].copy(), values[1].copy(), values[2:]
@@ -97,6 +89,17 @@ def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> 
     lower, upper = np.clip([center - below, center + above], *query.within(refits.limits))
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return estimate.reshape(shape), lower.reshape(shape), upper.reshape(shape)
+
+
+def _answer(query: Query, columns: Columns, functions: Functions) -> Array:
+    """Differences are taken within each draw, so the errors that both ends share cancel."""
+    if isinstance(functions, SplineFunctions):
+        return functions.answer(query.table, query.baseline, query.average)
+    values = functions(query.table)
+    if query.baseline is not None:
+        values -= functions(query.baseline)
+        values[:, ~query.moved_rows(columns)] = 0.0
+    return values.mean(axis=1, keepdims=True) if query.average else values
 
 
 def _critical_value(query: Query, deviations: Array, errors: Array, n_units: int) -> float:

@@ -175,3 +175,20 @@ def noise_chunks(scheme: Scheme, residuals: Array, n_draws: int, seed: int) -> I
     rng, step = np.random.default_rng([seed, 3]), max(1, _CHUNK_VALUES // len(residuals))
     for start in range(0, n_draws, step):
         yield scheme.draw(residuals, min(step, n_draws - start), rng)
+
+
+class Noise:
+    """The draws for all sets of one sample. Their signs are the same, so they are drawn once."""
+
+    def __init__(self, resampling: Resampling, sample: Sample, seed: int) -> None:
+        self.resampling, self.scheme, self.seed = resampling, resampling.scheme_for(sample), seed
+        self._signs = None
+        if type(self.scheme) is SignFlips and resampling.n_draws * sample.n_rows <= _CHUNK_VALUES:
+            ones = np.ones(sample.n_rows, dtype=np.float32)
+            (self._signs,) = noise_chunks(self.scheme, ones, resampling.n_draws, seed)
+
+    def chunks(self, scheme: Scheme, residuals: Array) -> Iterator[Array]:
+        """`scheme` is this one's own, suited to the residuals."""
+        if self._signs is None:
+            return noise_chunks(scheme, residuals, self.resampling.n_draws, self.seed)
+        return iter([self._signs * residuals])

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from skicp._data import Array, Column, Columns, Sample
-from skicp.effects._bootstrap import Resampling, noise_chunks
-from skicp.regression import SharedSplines, leave_out_residuals, refit_coefficients
+from skicp.effects._bootstrap import Noise, Resampling
+from skicp.regression import Refitter, SharedSplines
 
 # Takes a table of all candidates, and returns one row of values for each of its functions.
 Functions = Callable[[Sequence[Column]], Array]
 
 # The best fit has a bias as large as its noise, so bands come from a lighter one.
-_LIGHTER_STEPS, _LEAST_FREEDOM = 2, 5.0
+_LIGHTER_STEPS, _LEAST_DEGREES_OF_FREEDOM = 2, 5.0
+# A feature with a heavier penalty passes on a 90,000th of its noise's variance, so draws skip it.
+_MOST_PENALTY = 300.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class SplineModels(Models):
         self.sample, self.seed = sample, seed
         self.splines = SharedSplines(regressor, sample.candidates, sample.y.T)
         self.groups = sample.clusters
+        self._noise: Noise | None = None
 
     def predictor(self, columns: Columns, which: int = 0) -> Functions:
         path, fit = self.splines.fit(columns, which)
@@ -72,19 +75,27 @@ class SplineModels(Models):
     def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
         path, fit = self.splines.fit(columns, which)
         residuals = path.design.responses[which] - fit.fitted
-        return leave_out_residuals(path.design, fit.smoother, residuals, self.groups)
+        return Refitter(path.design, fit.smoother).leave_out_residuals(residuals, self.groups)
 
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
         path, fit = self.splines.fit(columns)
-        design, light = path.design, path.lighter(fit.smoother, _LIGHTER_STEPS, _LEAST_FREEDOM)
+        design, light = (
+            path.design,
+            path.lighter(fit.smoother, _LIGHTER_STEPS, _LEAST_DEGREES_OF_FREEDOM),
+        )
         center = light.solve(design.project(fit.response[None], light.width))
         fitted = design.expand(center)[0]
-        scheme = resampling.scheme_for(self.sample).suited_to(fit.response - fitted)
+        if (noise := self._noise) is None or noise.resampling != resampling:
+            noise = self._noise = Noise(resampling, self.sample, self.seed)
+        scheme = noise.scheme.suited_to(fit.response - fitted)
+        refitter = Refitter(design, light, _MOST_PENALTY)
         groups = scheme.units if resampling.scheme == "series" else self.groups
-        residuals = leave_out_residuals(design, light, fit.response - fitted, groups)
+        residuals = refitter.leave_out_residuals(fit.response - fitted, groups)
+        # The smoother is linear, so a refit to the fit plus noise is the sum of two refits.
+        smoothed_again = light.solve(design.gram[: light.width, : light.width] @ center)
         draws = [
-            refit_coefficients(design, light, np.add(noise, fitted, out=noise))
-            for noise in noise_chunks(scheme, residuals, resampling.n_draws, self.seed)
+            smoothed_again + refitter.coefficients(chunk)
+            for chunk in noise.chunks(scheme, residuals.astype(refitter.dtype))
         ]
         coefficients = np.hstack([fit.coefficients, center, *draws])
         unclipped = residuals + design.responses[0] - fit.response

@@ -17,6 +17,7 @@ from skicp.regression._gam import GAMRegressor
 from skicp.regression._held_out_loss import held_out_loss, loss_name, n_loss_terms
 from skicp.regression._likelihood import Likelihood, LikelihoodFit
 from skicp.regression._penalised_likelihood import Predictors, SharedLikelihood
+from skicp.regression._refits import Refitter
 from skicp.regression._residuals import (
     RefittedResiduals,
     as_responses,
@@ -38,7 +39,7 @@ from skicp.regression._serial import (
 from skicp.regression._shared_design import SharedDesign
 from skicp.regression._smoothing import PenaltyPath, Smoother
 from skicp.regression._spline import SharedSplines, SplineRegressor, has_atom
-from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
+from skicp.regression._spline_model import SplineFunctions
 from skicp.regression._steps import centered_within, cut_gains, without_breaks
 from skicp.regression._survival import Cox, SplineSurvival, concordance
 from skicp.regression._term import Term

@@ -1,7 +1,9 @@
 """One column's spline basis: orthonormal on the data, with a diagonal penalty."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,7 @@ from skicp._data import Array, Column
 N_PENALTIES = 24
 N_MARGINS = 4
 _DEGREE = 3
+_MOST_REMEMBERED_ROWS = 5000
 
 
 def default_n_knots(n_rows: int) -> int:
@@ -89,6 +92,19 @@ class ColumnBasis:
 
     def features(self, values: Array) -> tuple[Array, Array]:
         """Return the features and margins. Past the data only the linear one keeps moving."""
+        if len(values) > _MOST_REMEMBERED_ROWS:
+            return self._features(values)
+        return self._remembered(values.astype(float, copy=False).tobytes())
+
+    @cached_property
+    def _remembered(self) -> Callable[[bytes], tuple[Array, Array]]:
+        """An effect asks for the same two tables once for each set that holds the column."""
+        return lru_cache(2)(lambda key: self._features(np.frombuffer(key)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _features(self, values: Array) -> tuple[Array, Array]:
         local = self.local(values)
         features, margins = local @ self.transform, local @ self.margin_transform
         if self.local.knots is not None and self.width:

@@ -13,6 +13,8 @@ from skicp.regression._term import Term
 
 _CHUNK_VALUES = 2**20
 _ROWS_PER_PRODUCT = 8
+# Up to here a column's dense features take at most 5 MB.
+_MOST_DENSE_ROWS = 20_000
 
 
 def interaction_depth(n_columns: int, n_rows: int) -> int:
@@ -46,11 +48,14 @@ def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
 
 
 def design_rows(
-    parts: Sequence[tuple[Array, Array]], products: tuple[Array, ...], n_rows: int
+    parts: Sequence[tuple[Array, Array]],
+    products: tuple[Array, ...],
+    n_rows: int,
+    dtype: Any = float,
 ) -> Array:
     """Assemble intercept, features and products from each column's features and margins."""
     left, right, a, b = products
-    design = np.empty((1 + sum(f.shape[1] for f, _ in parts) + len(left), n_rows))
+    design = np.empty((1 + sum(f.shape[1] for f, _ in parts) + len(left), n_rows), dtype)
     design[0], start = 1.0, 1
     for features, _ in parts:
         design[start : start + features.shape[1]] = features.T
@@ -221,6 +226,22 @@ class SetDesign:
         """Return the first `width` features on some rows, as a dense matrix."""
         parts = [term.parts(rows) for term in self.terms]
         return design_rows(parts, self.leading_products(width), len(self.responses[0, rows]))
+
+    @property
+    def has_few_rows(self) -> bool:
+        return self.n_rows <= _MOST_DENSE_ROWS
+
+    def single_precision_features(self, is_kept: Array) -> Array:
+        """Return the marked features as rows, from dense copies that the terms keep.
+
+        Penalties grow within a term, so its marked features are its first ones.
+        """
+        parts = [term.single_precision_parts for term in self.terms]
+        leading = [
+            (features[:, : np.count_nonzero(is_kept[span])], margins)
+            for (features, margins), span in zip(parts, self.spans, strict=True)
+        ]
+        return design_rows(leading, self.leading_products(len(is_kept)), self.n_rows, np.float32).T
 
     def leading_products(self, width: int) -> tuple[Array, ...]:
         return tuple(factor[: width - self.n_additive] for factor in self.products)

@@ -49,6 +49,25 @@ class Smoother:
             return blas.dtrsv(self.factor, moments[: self.width, 0], lower=1)[:, None]
         return lapack.dtrtrs(self.factor, moments[: self.width], lower=1)[0]
 
+    def on_features(self, gram: Array, kept: Array) -> "Smoother":
+        """Return the smoother of some of the features, which are numbered anew."""
+        if len(kept) == self.width:
+            return self
+        penalty = self.penalty[kept]
+        return Smoother(self.strengths, penalty, _factor(gram[kept].take(kept, axis=1), penalty))
+
+
+def _factor(gram: Array, penalty: Array) -> Array:
+    """Return the lower Cholesky factor of a penalised Gram matrix, which is overwritten."""
+    diagonal = gram.ravel()[:: len(gram) + 1]
+    diagonal += penalty + _JITTER * diagonal
+    factor, failed = lapack.dpotrf(gram.T, lower=1, overwrite_a=1, clean=0)
+    if failed:
+        raise np.linalg.LinAlgError(
+            "The spline basis is singular. Take logarithms of columns with extreme outliers."
+        )
+    return factor
+
 
 class PenaltyPath:
     """The smoothers of one set, from the lightest that the sample affords to straight lines."""
@@ -64,15 +83,8 @@ class PenaltyPath:
         penalty = np.zeros(width)
         for basis, span, strength in zip(self._bases, self.design.spans, strengths, strict=True):
             penalty[span] = basis.penalties[strength]
-        matrix = self.design.gram[:width, :width].copy()
-        diagonal = matrix.ravel()[:: width + 1]
-        diagonal += penalty + _JITTER * diagonal
-        factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
-        if failed:
-            raise np.linalg.LinAlgError(
-                "The spline basis is singular. Take logarithms of columns with extreme outliers."
-            )
-        return Smoother(strengths, penalty, factor)
+        gram = self.design.gram[:width, :width].copy()
+        return Smoother(strengths, penalty, _factor(gram, penalty))
 
     def select(self, moments: Array, totals: Array, n_updates: int = 1) -> Smoother:
         return self.smoother(*self.choose(moments, totals, n_updates))

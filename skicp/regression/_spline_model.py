@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from skicp._data import Array, Column
 from skicp.regression._basis import ColumnBasis
 from skicp.regression._design import SetDesign, design_rows, row_chunks
-from skicp.regression._fading import Fading, additive_part, leverages
+from skicp.regression._fading import Fading, additive_part
+from skicp.regression._refits import Refitter
 from skicp.regression._smoothing import Smoother
 
-# A row that is fitted exactly says nothing of the noise; this caps what is made of it.
-_MAX_LEVERAGE = 0.99
+# Covers the rounding of leverages in single precision.
+_MARGIN = 1.001
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,7 @@ class SplineFunctions:
         width = smoother.width
         if width == design.n_additive:
             return self
-        largest = max(
-            leverages(smoother.factor, design.rows(rows, width).T).max()
-            for rows in row_chunks(design.n_rows, width)
-        )
+        largest = _MARGIN * Refitter(design, smoother).leverages().max()
         additive = additive_part(
             design.gram[:width, :width],
             smoother.penalty,
@@ -55,45 +54,41 @@ class SplineFunctions:
 
     def __call__(self, columns: Sequence[Column]) -> Array:
         """Evaluate on a table of all candidates; the result has one row per function."""
-        n_rows = len(columns[0].values)
-        values = np.empty((self.coefficients.shape[1], n_rows))
+        return self.answer(columns, None, average=False)
+
+    def answer(
+        self, table: Sequence[Column], baseline: Sequence[Column] | None, average: bool
+    ) -> Array:
+        """Return the values at `table` less those at any `baseline`, or their mean over the rows.
+
+        All but the faded function are linear in the features, so those are differenced and
+        averaged first. Most then vanish, as an intervention moves few columns.
+        """
+        n_rows = len(table[0].values)
+        values = np.zeros((self.coefficients.shape[1], 1 if average else n_rows))
         for rows in row_chunks(n_rows, len(self.coefficients)):
-            parts = [
-                basis.features(columns[member].values[rows])
-                for member, basis in zip(self.members, self.bases, strict=True)
-            ]
-            design = design_rows(parts, self.products, values[:, rows].shape[1])
-            values[:, rows] = self.coefficients.T @ design.T
-            if self.fading is not None:
-                values[0, rows] = self.fading(design.T, values[0, rows], design @ self.additive)
+            features, first = self._at(table, rows)
+            used: Any = slice(None)
+            if baseline is not None:
+                old_features, old_first = self._at(baseline, rows)
+                features, first = features - old_features, first - old_first
+                used = features.any(axis=1)
+            if average:
+                values[1:, 0] += features.sum(axis=1) @ self.coefficients[:, 1:] / n_rows
+                values[0] += first.sum() / n_rows
+            else:
+                values[1:, rows] = self.coefficients[used, 1:].T @ features[used]
+                values[0, rows] = first
         return values
 
-
-def refit_coefficients(design: SetDesign, smoother: Smoother, responses: Array) -> Array:
-    """Smooth each row of `responses`, as one matrix product."""
-    moments = np.zeros((smoother.width, len(responses)))
-    for rows in row_chunks(design.n_rows, smoother.width):
-        moments += (responses[:, rows] @ design.rows(rows, smoother.width)).T
-    return smoother.solve(moments)
-
-
-def leave_out_residuals(
-    design: SetDesign, smoother: Smoother, residuals: Array, groups: Array | None
-) -> Array:
-    """Return the residuals that leaving out each row, or each group, would give."""
-    held_out = np.empty_like(residuals)
-    if groups is None:
-        for rows in row_chunks(design.n_rows, smoother.width):
-            own = leverages(smoother.factor, design.rows(rows, smoother.width).T)
-            held_out[rows] = residuals[rows] / (1 - np.minimum(own, _MAX_LEVERAGE))
-        return held_out
-    members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-    for chunk in row_chunks(len(members), smoother.width * design.n_rows // len(members)):
-        roots = smoother.whiten(design.rows(np.concatenate(members[chunk]), smoother.width).T)
-        ends = np.cumsum([len(group) for group in members[chunk]])[:-1]
-        for group, root in zip(members[chunk], np.split(roots, ends, axis=1), strict=True):
-            _, singular, directions = np.linalg.svd(root, full_matrices=False)
-            own = np.minimum(singular**2, _MAX_LEVERAGE)
-            gain = own / (1 - own) * (directions @ residuals[group])
-            held_out[group] = residuals[group] + gain @ directions
-    return held_out
+    def _at(self, columns: Sequence[Column], rows: slice) -> tuple[Array, Array]:
+        """Return the features on some rows, one row for each, and the first function's values."""
+        parts = [
+            basis.features(columns[member].values[rows])
+            for member, basis in zip(self.members, self.bases, strict=True)
+        ]
+        features = design_rows(parts, self.products, len(columns[0].values[rows])).T
+        first = self.coefficients[:, 0] @ features
+        if self.fading is not None:
+            first = self.fading(features, first, self.additive @ features)
+        return features, first

@@ -58,6 +58,11 @@ class Term:
         """Return the features and margins on some rows, given as a slice or as positions."""
         return self._local_rows(rows) @ self.basis.transform, self.margins[:, rows].T
 
+    @cached_property
+    def single_precision_parts(self) -> tuple[Array, Array]:
+        features, margins = self.parts(slice(None))
+        return np.asfortranarray(features, np.float32), np.asfortranarray(margins, np.float32)
+
     def expand(self, coefficients: Array) -> Array:
         """Return the features times a vector or a matrix."""
         values = self._distinct @ (self.basis.transform @ coefficients)

@@ -12,8 +12,8 @@ from skicp._data.schema import read_training_data
 from skicp.regression import GAMRegressor, SplineRegressor, _shared_design
 from skicp.regression._foreign import held_out_predictions
 from skicp.regression._forest import Forest
+from skicp.regression._refits import Refitter
 from skicp.regression._spline import SharedSplines
-from skicp.regression._spline_model import leave_out_residuals, refit_coefficients
 
 both = pytest.mark.parametrize("regressor", [SplineRegressor, GAMRegressor])
 
@@ -138,11 +138,49 @@ def test_shortcuts_equal_dense_penalised_least_squares(product, groups):
         return np.linalg.solve(B[rows].T @ B[rows] + np.diag(smoother.penalty), B[rows].T @ y[rows])
 
     assert_allclose(design.project(y[None], smoother.width)[:, 0], B.T @ y, atol=1e-8)
-    assert_allclose(B @ refit_coefficients(design, smoother, y[None])[:, 0], fit.fitted, atol=1e-8)
+    refitter = Refitter(design, smoother)
+    assert refitter.dtype is np.float32
+    assert_allclose(B @ refitter.coefficients(y[None])[:, 0], fit.fitted, atol=1e-5)
     assert_allclose(fit.fitted, B @ solve(slice(None)), atol=1e-6)
     left_out = np.arange(400) == 7 if groups is None else groups == 7
-    held_out = leave_out_residuals(design, smoother, y - fit.fitted, groups)
+    held_out = refitter.leave_out_residuals(y - fit.fitted, groups)
     assert_allclose(held_out[left_out], (y - B @ solve(~left_out))[left_out], atol=1e-6)
+
+
+def test_skipping_heavily_penalised_features_hardly_changes_the_refits(product):
+    _, y, table = product
+    path, fit = SharedSplines(SplineRegressor(), table, y[None]).fit((0, 2, 3))
+    exact, quick = (Refitter(path.design, fit.smoother, most) for most in (np.inf, 300))
+    assert quick.smoother.width < 0.8 * exact.smoother.width
+    noise = np.random.default_rng(0).normal(size=(50, 400))
+    spreads = [path.design.expand(r.coefficients(noise)).std(axis=0) for r in (exact, quick)]
+    assert_allclose(*spreads, rtol=0.01)
+    assert_allclose(exact.leverages(), quick.leverages(), atol=0.002)
+
+
+@pytest.mark.parametrize("average", [False, True])
+def test_differencing_the_features_first_gives_the_same_answer(product, average):
+    _, y, table = product
+    splines = SharedSplines(SplineRegressor(), table, y[None])
+    path, fit = splines.fit((0, 1, 2))
+    coefficients = fit.coefficients * np.array([1, 2, -1])
+    functions = splines.functions((0, 1, 2), path, coefficients).faded(path.design, fit.smoother)
+    moved = [Column(0, table[0].values + 3 * (np.arange(400) % 2)), *table[1:]]
+    expected = functions(moved) - functions(table)
+    answer = functions.answer(moved, table, average)
+    assert_allclose(
+        answer, expected.mean(axis=1, keepdims=True) if average else expected, atol=1e-9
+    )
+    assert average or not answer[:, ::2].any()
+
+
+def test_close_columns_are_refitted_in_double_precision(product):
+    X, y, table = product
+    twin = Column("twin", X[:, 0] + 1e-4 * X[:, 1])
+    path, fit = SharedSplines(SplineRegressor(), [table[0], twin], y[None]).fit((0, 1))
+    refitter = Refitter(path.design, fit.smoother)
+    assert refitter.dtype is np.float64
+    assert_allclose(refitter.coefficients(path.design.responses), fit.coefficients, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -49,4 +49,6 @@ def test_seeded_pvalues_are_those_of_the_release(release, name):
 
 @pytest.mark.parametrize(("release", "name"), cases("bands"))
 def test_seeded_bands_are_those_of_the_release(release, name):
-    assert record.band(name) == pytest.approx(pinned(release, "bands")[name], rel=1e-6)
+    # Refits of splines skip all but vanished features. A bootstrap's own noise is 50 times this.
+    close = 1e-3 if name.startswith("spline") else 1e-6
+    assert record.band(name) == pytest.approx(pinned(release, "bands")[name], rel=close)

@@ -48,6 +48,7 @@ from skicp._data.schema import (
     warn_of_misleading_names,
 )
 from skicp._data.series import Series
+from skicp._data.subsample import subsample
 from skicp._data.survival import read_horizon, show_time
 from skicp._data.targets import (
     Expected,
@@ -132,6 +133,7 @@ __all__ = [
     "sorted_classes",
     "stack_columns",
     "standardize",
+    "subsample",
     "take_columns",
     "target_array",
     "to_frame",

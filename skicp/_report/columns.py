@@ -44,6 +44,9 @@ def copies(candidate: Column, environment: Column) -> bool:
     """Tell whether a candidate is the environment under other names, but for a few rows."""
     present = ~np.isnan(candidate.values)
     own, other = candidate.values[present], environment.values[present]
+    # Nearly every column is ruled out by its first rows, which saves sorting the others.
+    if environment.levels is not None and len(np.unique(own[:1000])) > len(environment.levels):
+        return False
     distinct, codes = np.unique(own, return_inverse=True)
     if len(distinct) < 2 or other.min() == other.max():
         return False

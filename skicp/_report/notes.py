@@ -11,6 +11,7 @@ from skicp.independence import tolerance_of
 def notes_on(fit: Fit) -> list[str]:
     result, space = fit.result, fit.result.space
     notes = [*_target_notes(fit), *_row_notes(fit), *fit.notes, *_knowledge_notes(fit)]
+    notes += _early_notes(fit)
     for column in result.ancestors:
         if column not in space.fixed and fit.tested.separates_environments(column):
             notes.append(
@@ -44,6 +45,18 @@ def notes_on(fit: Fit) -> list[str]:
             "tolerance was chosen beforehand. Bands do not cover the bias that it allows."
         )
     return notes
+
+
+def _early_notes(fit: Fit) -> Iterator[str]:
+    if early := fit.result.rejected_early:
+        sizes = [outcome.n_rows for outcome in early.values()]
+        span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
+        yield (
+            f"With prune=True, {len(early):,} set(s) were rejected on {span} of the rows. Their "
+            "figures come from those rows, and so can the candidates' p-values and robustness, "
+            "min_tolerance_ and the order of the closest sets. All rows would give smaller "
+            "p-values, and larger robustness."
+        )
 
 
 def _knowledge_notes(fit: Fit) -> Iterator[str]:

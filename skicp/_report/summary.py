@@ -204,14 +204,19 @@ def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
     if result.has_violations:
         cells["Violation"] = [_number(o.violation, 3) for o in outcomes.values()]
         cells["R²"] = [_number(max(o.explained, 0), 2) for o in outcomes.values()]
-    if fit.sample.drops_missing:
-        cells["Rows"] = [
-            f"{fit.tested.usable_rows(s, o.without).sum():,}" for s, o in outcomes.items()
-        ]
+    if fit.sample.drops_missing or any(o.n_rows for o in outcomes.values()):
+        cells["Rows"] = [_rows_used(fit, columns) for columns in outcomes]
     if fit.plan.max_invalid_environments:
         cells["Without"] = [listed(o.without) for o in outcomes.values()]
     rest = rest_row(len(sets) - most, len(cells))
     return [tuple(cells), *zip(*cells.values(), strict=True), *rest]
+
+
+def _rows_used(fit: Fit, columns: Columns) -> str:
+    outcome = fit.result.outcomes[columns]
+    if outcome.n_rows:
+        return f"{'up to ' * fit.sample.drops_missing}{outcome.n_rows:,}"
+    return f"{fit.tested.usable_rows(columns, outcome.without).sum():,}"
 
 
 def _number(value: float, decimals: int) -> str:

@@ -40,6 +40,8 @@ class Plan:
     memory: Any
     # With `prune`, end the search with the first round in which a set passes.
     stops_at_first: bool = False
+    # With `prune`, reject hopeless sets on subsamples, where that pays.
+    rejects_early: bool = True
 
     @property
     def tests(self) -> list[Any]:

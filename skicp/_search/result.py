@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ class Outcome(NamedTuple):
 
     `without` has the environments that the set does best to leave out, and `needs_out` those
     without which alone it passes. `passes_without` lists every choice with which it passes.
+    `n_rows` is 0, unless a subsample of so many rows rejected the set.
     """
 
     pvalue: float
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
     needs_out: tuple[Any, ...] = ()
     passes_without: tuple[tuple[Any, ...], ...] = ()
     environment_pvalue: float = np.nan
+    n_rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,10 @@ class SearchResult:
     @cached_property
     def untested(self) -> list[Columns]:
         return [columns for columns, outcome in self.outcomes.items() if outcome.untested]
+
+    @cached_property
+    def rejected_early(self) -> dict[Columns, Outcome]:
+        return {columns: outcome for columns, outcome in self.outcomes.items() if outcome.n_rows}
 
     @property
     def all_rejected(self) -> bool:
@@ -132,7 +138,10 @@ class SearchResult:
     @cached_property
     def fragile(self) -> Columns:
         """The parents whose claim is no larger than the misfit, or than a slight offset."""
-        pvalues, robustness = self.candidate_pvalues(), self.robustness()
+        # A subsample rejects only what is highly significant, whatever p-value that leaves.
+        on_all_rows = {s: o._replace(pvalue=0.0) for s, o in self.rejected_early.items()}
+        pvalues = replace(self, outcomes=self.outcomes | on_all_rows).candidate_pvalues()
+        robustness = self.robustness()
         is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
         is_fragile = is_slight | (robustness <= _MISFIT_FACTOR * self.misfit)
         return tuple(k for k in self.found if is_fragile[k])

@@ -3,17 +3,15 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skicp._data import Columns, Label
-from skicp._search.cache import VerdictCache
+from skicp._data import Columns
 from skicp._search.progress import Progress
 from skicp._search.result import Outcome
 from skicp._search.rounds import Standing
-from skicp._search.workers import SetRunner, SetTask
+from skicp._search.testers import Tester
 from skicp.independence import Untestable, Verdict, least_tolerances, set_pvalue, violation
 
 # Evidence is turned into outcomes this many sets at a time: at once for speed, and in pieces
@@ -23,49 +21,41 @@ _SETS_PER_PIECE = 2048
 
 @dataclass(frozen=True)
 class Run:
-    """`n_expected` counts the sets of this run and of those to follow, for starting workers."""
+    """Turns a tester's verdicts into outcomes."""
 
-    evaluate: Callable[[Columns], Verdict]
-    labels: tuple[Label, ...]
     alpha: float
     tolerance: float
-    n_jobs: int | None
-    n_expected: int
-    cache: VerdictCache | None
     progress: Progress
     level_share: Callable[[Columns], float]
 
     def __call__(
         self,
-        first: list[Columns],
+        tester: Tester,
+        queued: list[Columns],
         then: Callable[[dict[Columns, Standing]], list[Columns]] | None = None,
     ) -> dict[Columns, Outcome]:
         """Test some sets, and then, round by round, those that follow from the last."""
-        stored = self.cache.load() if self.cache else {}
         outcomes: dict[Columns, Outcome] = {}
         pending: dict[Columns, Verdict] = {}
-        task, queued = SetTask(partial(_checked, self.evaluate), self.labels), first
-        with SetRunner(task, self.n_expected - len(stored), self.n_jobs) as runner:
-            while queued:
-                standings: dict[Columns, Standing] = {}
-                for batch in self._batches(runner, queued, stored):
-                    judged = {s: self._judged(s, verdict) for s, verdict in batch}
-                    pending.update(judged)
-                    if then:
-                        standings |= {s: self._standing(verdict) for s, verdict in judged.items()}
-                    self.progress.advance(len(batch))
-                    if len(pending) >= _SETS_PER_PIECE:
-                        outcomes.update(self._conclude(pending))
-                        pending = {}
-                queued = then(standings) if then else []
+        while queued:
+            standings: dict[Columns, Standing] = {}
+            for batch in tester(queued):
+                judged = {s: self._judged(s, verdict) for s, verdict in batch}
+                pending.update(judged)
+                if then:
+                    standings |= {s: self._standing(verdict) for s, verdict in judged.items()}
+                self.progress.advance(len(batch))
+                if len(pending) >= _SETS_PER_PIECE:
+                    outcomes.update(self._conclude(pending))
+                    pending = {}
+            queued = then(standings) if then else []
         outcomes.update(self._conclude(pending))
         return dict(sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0])))
 
     def _judged(self, columns: Columns, verdict: Verdict) -> Verdict:
         """Apply the set's share of the level, and settle a set that was tested only in part."""
         if (share := self.level_share(columns)) < 1:
-            evidence = verdict.evidence and verdict.evidence.at_share(share)
-            verdict = verdict._replace(pvalue=min(verdict.pvalue / share, 1.0), evidence=evidence)
+            verdict = verdict.at_share(share)
         if not verdict.untested:
             return verdict
         if verdict.pvalue <= self.alpha:
@@ -82,15 +72,6 @@ class Run:
         if not self.tolerance or verdict.evidence is None:
             return True
         return set_pvalue(verdict.evidence, 0.0) > self.alpha
-
-    def _batches(
-        self, runner: SetRunner, queued: list[Columns], stored: dict[Columns, Verdict]
-    ) -> Iterator[list[tuple[Columns, Verdict]]]:
-        yield [(columns, stored[columns]) for columns in queued if columns in stored]
-        for batch in runner.run([columns for columns in queued if columns not in stored]):
-            if self.cache:
-                self.cache.save(batch)
-            yield batch
 
     def _conclude(self, verdicts: dict[Columns, Verdict]) -> Iterator[tuple[Columns, Outcome]]:
         evidence = {s: v.evidence for s, v in verdicts.items() if v.evidence is not None}
@@ -118,12 +99,6 @@ class Run:
                     verdict.untested,
                     environment_pvalue=verdict.environment_pvalue,
                     passes_without=((),) * (verdict.pvalue > self.alpha),
+                    n_rows=verdict.n_rows,
                 ),
             )
-
-
-def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:
-    verdict = evaluate(columns)
-    if not 0 <= verdict.pvalue <= 1:
-        raise ValueError(f"The test gave the p-value {verdict.pvalue}; it must give one in [0, 1].")
-    return verdict._replace(pvalue=float(verdict.pvalue))

@@ -15,6 +15,7 @@ N_PENALTIES = 24
 N_MARGINS = 4
 _DEGREE = 3
 _MOST_REMEMBERED_ROWS = 5000
+_PIECE_ROWS = 100_000
 
 
 def default_n_knots(n_rows: int) -> int:
@@ -127,7 +128,7 @@ def fit_basis(column: Column, n_knots: int) -> tuple[ColumnBasis, sparse.csr_arr
         knots = _place_knots(distinct, n_knots)
         local = LocalBasis(knots, len(knots) - _DEGREE - 1)
     rows = local(column.values)
-    gram = (rows.T @ rows).toarray()
+    gram = _gram(rows)
 
     fixed = [np.ones(len(gram)) / np.sqrt(len(column.values))]
     prior_root, slope = np.eye(len(gram)), 0.0
@@ -152,6 +153,13 @@ def fit_basis(column: Column, n_knots: int) -> tuple[ColumnBasis, sparse.csr_arr
     margins = np.zeros((len(gram), N_MARGINS))
     margins[:, : transform.shape[1]] = transform[:, :N_MARGINS] * np.sqrt(len(column.values))
     return ColumnBasis(local, transform, margins, penalties, slope), rows
+
+
+def _gram(rows: sparse.csr_array) -> Array:
+    """SciPy copies the matrix for this product, so a long one goes in pieces."""
+    starts = range(0, rows.shape[0], _PIECE_ROWS)
+    pieces = (rows[start : start + _PIECE_ROWS] for start in starts) if starts[-1] else [rows]
+    return np.sum([(piece.T @ piece).toarray() for piece in pieces], axis=0)
 
 
 def _place_knots(distinct: Array, n_knots: int) -> Array:

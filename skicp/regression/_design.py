@@ -148,11 +148,13 @@ class Products:
 
     def _chunks(self) -> Iterator[tuple[slice, Array, Array]]:
         # Small chunks keep the temporaries in the processor's cache.
-        n_rows = self.terms[0].margins.shape[1]
+        n_rows = self.terms[0].n_rows
         for rows in row_chunks(n_rows, 32 * self.size):
             stack = self._whole
             if stack is None:
-                stack = np.concatenate([term.margins[: self.depth, rows] for term in self.terms])
+                stack = np.concatenate(
+                    [term.leading_margins(self.depth, rows) for term in self.terms]
+                )
                 self._whole = stack if stack.shape[1] == n_rows else None
             yield rows, stack[: self.size], stack[self.depth :]
 
@@ -196,6 +198,7 @@ class SetDesign:
         values = next(parts) if self.terms else np.zeros((self.n_rows, *flat.shape[1:]))
         for part in parts:
             values += part
+            del part
         fitted = np.add(values.T, coefficients[:1].T, order="C")
         if len(coefficients) > self.n_additive:
             self.forms.add_to(fitted, coefficients[self.n_additive :])

@@ -23,7 +23,7 @@ class SharedDesign:
 
     def __init__(self, terms: Sequence[Term], responses: Array, gram: Array | None = None) -> None:
         self.terms, self.responses = terms, np.ascontiguousarray(responses)
-        self.interactions = any(len(term.margins) for term in terms)
+        self.interactions = any(term.has_margins for term in terms)
         # A given Gram matrix is that of the one set of all the terms.
         depth = self._depth(min(2, len(terms)) if gram is None else len(terms))
         fits = self._joint_width(depth) <= _MAX_JOINT_WIDTH or gram is not None

@@ -8,9 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from skicp._data import Array, Column
-from skicp.regression._basis import ColumnBasis, default_n_knots, even_rows, fit_basis
+from skicp.regression._basis import N_MARGINS, ColumnBasis, default_n_knots, even_rows, fit_basis
 
 _ROWS_PER_TIE = 4
+# Past this many rows, memory counts for more than the time that unpacking takes.
+LONGEST_UNPACKED = 2_000_000
+_CHUNK_ROWS = 2**15
 
 
 @dataclass
@@ -41,6 +44,8 @@ class Term:
         basis, local = fit_basis(seen, n_knots or default_n_knots(len(seen.values)))
         if seen is not column:
             local = basis.local(column.values if basis.width else column.values * np.nan)
+        if len(missing) > LONGEST_UNPACKED:
+            return PackedTerm(basis, local, interactions, len(seen.values))
         margins = np.zeros((0, len(missing)))
         if interactions:
             margins = np.ascontiguousarray((local @ basis.margin_transform).T)
@@ -48,6 +53,17 @@ class Term:
         repeats = _ROWS_PER_TIE * len(distinct) <= len(missing)
         ties = np.searchsorted(distinct, column.values) if repeats else None
         return cls(basis, local, margins, len(seen.values), ties)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.margins.shape[1])
+
+    @property
+    def has_margins(self) -> bool:
+        return bool(len(self.margins))
+
+    def leading_margins(self, depth: int, rows: slice) -> Array:
+        return self.margins[:depth, rows]
 
     def take(self, rows: Array) -> "Term":
         """Keep some rows, scaled so that the features are still about orthonormal."""
@@ -96,3 +112,66 @@ class Term:
     def __getstate__(self) -> dict[str, Any]:
         # What is cached is a view here, but would be a second copy on a worker.
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+class PackedTerm(Term):
+    """A term in a fifth of the memory, which unpacks some rows at a time.
+
+    A row keeps its local functions in single precision, and only the first one's position.
+    """
+
+    def __init__(
+        self, basis: ColumnBasis, local: sparse.csr_array, interactions: bool, n_fitted: int
+    ) -> None:
+        self.basis, self.n_fitted, self.interactions = basis, n_fitted, interactions
+        self.n_functions = local.shape[1]
+        self.values = local.data.reshape(local.shape[0], -1).astype(np.float32)
+        firsts = local.indices[:: self.values.shape[1]]
+        self.firsts = firsts.astype(np.min_scalar_type(self.n_functions))
+
+    @property
+    def local(self) -> sparse.csr_array:
+        return self._local_rows(slice(None))
+
+    @property
+    def margins(self) -> Array:  # type: ignore[override]
+        return self.leading_margins(N_MARGINS, slice(None))
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.firsts)
+
+    @property
+    def has_margins(self) -> bool:
+        return self.interactions
+
+    def leading_margins(self, depth: int, rows: slice) -> Array:
+        transform = self.basis.margin_transform[:, : depth * self.interactions]
+        return (self._local_rows(rows) @ transform).T
+
+    def parts(self, rows: Any) -> tuple[Array, Array]:
+        local = self._local_rows(rows)
+        return local @ self.basis.transform, local @ self.basis.margin_transform
+
+    def expand(self, coefficients: Array) -> Array:
+        of_local = self.basis.transform @ coefficients
+        values = np.empty((self.n_rows, *of_local.shape[1:]))
+        for rows in self._chunks():
+            values[rows] = self._local_rows(rows) @ of_local
+        return values
+
+    def project(self, response: Array) -> Array:
+        sums = sum(response[rows] @ self._local_rows(rows) for rows in self._chunks())
+        return sums @ self.basis.transform
+
+    def _chunks(self) -> list[slice]:
+        return [slice(start, start + _CHUNK_ROWS) for start in range(0, self.n_rows, _CHUNK_ROWS)]
+
+    def _local_rows(self, rows: Any) -> sparse.csr_array:
+        values = self.values[rows].astype(float)
+        indices = self.firsts[rows, None] + np.arange(values.shape[1], dtype=np.int32)
+        # A missing value has all its entries in the last function.
+        return even_rows(values, np.minimum(indices, self.n_functions - 1), self.n_functions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)

@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
     `determined` are the shares of the target and of the environment that the set explains.
     `untested` is the reason why the set, or a part of its null, could not be tested; a p-value
     below 1 is then that of the other parts. With known non-descendants, `environment_pvalue` is
-    what the environments alone would have given.
+    what the environments alone would have given. `n_rows` is 0, unless a subsample sufficed.
     """
 
     pvalue: float
@@ -60,6 +60,12 @@ class Verdict(NamedTuple):
     determined: float = np.nan
     untested: str = ""
     environment_pvalue: float = np.nan
+    n_rows: int = 0
+
+    def at_share(self, share: float) -> "Verdict":
+        """Return this verdict for a test that gets only a share of the level."""
+        evidence = self.evidence and self.evidence.at_share(share)
+        return self._replace(pvalue=min(self.pvalue / share, 1.0), evidence=evidence)
 
 
 USUAL_ALPHA = 0.05

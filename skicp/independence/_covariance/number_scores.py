@@ -83,7 +83,7 @@ class NumberScorer:
         families, weights = with_slopes(_ASPECTS[:n_plain], _WEIGHTS[:n_plain], sloped)
         return Scores(
             values=values,
-            variances=values * values,
+            variances=None,
             families=families,
             weights=weights,
             smoother=smoother,

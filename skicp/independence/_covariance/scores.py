@@ -32,7 +32,7 @@ class Scores:
     """The scores of one target given one set. Arrays have one row per family."""
 
     values: Array  # s
-    variances: Array  # v, an estimate of each value's variance
+    variances: Array | None  # v, an estimate of each value's variance; None for s²
     families: list[Family]
     weights: Array  # w
     smoother: Smoother  # H, as flexible as the environment's model must be
@@ -51,7 +51,7 @@ class Scores:
         return replace(
             self,
             values=self.values[kept],
-            variances=self.variances[kept],
+            variances=None if self.variances is None else self.variances[kept],
             families=[self.families[k] for k in kept],
             weights=weights[kept],
         )

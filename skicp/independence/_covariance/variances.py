@@ -37,7 +37,10 @@ class RowVariance:
     """V = sum over rows of v R R'."""
 
     def __call__(self, scores: Scores, residual_codes: Array) -> Variance:
-        matrices = weighted_grams(scores.variances, residual_codes)
+        if scores.variances is None:
+            matrices = weighted_grams(scores.values, residual_codes, power=2)
+        else:
+            matrices = weighted_grams(scores.variances, residual_codes)
         return Variance(matrices, n_units=residual_codes.shape[1], unit_sums=[])
 
 
@@ -57,7 +60,7 @@ def from_units(
 ) -> Variance:
     """Return the variance that independent units show, times a factor for each family."""
     matrices = np.array([sums @ sums.T for sums in unit_sums]) * np.reshape(factors, (-1, 1, 1))
-    if scores.likelihood_fit is not None:
+    if scores.likelihood_fit is not None and scores.variances is not None:
         # Units show only the observed variance; add what the model expects beyond it.
         shortfall = weighted_grams(scores.variances - scores.values**2, residual_codes)
         matrices += positive_part(shortfall)
@@ -74,8 +77,8 @@ def group_summation(groups: Array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
-def weighted_grams(weights: Array, codes: Array) -> Array:
-    """Return the Gram matrix of the rows of `codes` under each row of `weights`."""
+def weighted_grams(weights: Array, codes: Array, power: int = 1) -> Array:
+    """Return the Gram matrix of the rows of `codes` under a power of each row of `weights`."""
     # The products of pairs of codes are formed once, so that one matrix product serves all.
     left, right = _upper_triangle(len(codes))
     packed = np.zeros((len(weights), len(left)))
@@ -86,7 +89,7 @@ def weighted_grams(weights: Array, codes: Array) -> Array:
             stop = start + len(part) - k
             np.multiply(code, part[k:], out=pairs[start:stop])
             start = stop
-        packed += weights[:, rows] @ pairs.T
+        packed += weights[:, rows] ** power @ pairs.T
     grams = np.empty((len(weights), len(codes), len(codes)))
     grams[:, left, right] = grams[:, right, left] = packed
     return grams

@@ -1,0 +1,136 @@
+"""One test's search of a space, with each choice of environments left out."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from skicp import sets
+from skicp._base import one_blas_thread
+from skicp._data import Columns, Sample, UntestableError
+from skicp._search import early
+from skicp._search.cache import VerdictCache
+from skicp._search.invalid import merge
+from skicp._search.plan import Plan
+from skicp._search.progress import Progress
+from skicp._search.result import Outcome
+from skicp._search.rounds import HeldRounds, PrunedRounds
+from skicp._search.run import Run
+from skicp._search.space import SearchSpace
+from skicp._search.testers import CachedTester, FrugalTester, Rows, Tester
+from skicp.independence import PreparedTest, Untestable, preparable, tolerance_of
+
+Choice = tuple[Any, ...]
+
+
+class Searched(NamedTuple):
+    """`prepared` is the test on all rows and columns, if that was needed."""
+
+    outcomes: dict[Columns, Outcome]
+    notes: tuple[str, ...]
+    prepared: PreparedTest | None
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`alpha` is this test's share of the level."""
+
+    test: Any
+    sample: Sample
+    space: SearchSpace
+    plan: Plan
+    alpha: float
+    progress: Progress
+
+    @property
+    def rejects_early(self) -> bool:
+        is_asked = self.plan.prune and self.plan.rejects_early
+        return is_asked and early.pays(self.sample.n_rows, self.space.n_sets)
+
+    def run(self, choices: Sequence[Choice], only: list[Columns] | None = None) -> Searched:
+        space, columns = self.space, () if self.rejects_early else self.space.columns
+        with one_blas_thread():
+            prepared = preparable(self.test).prepare(self.sample.only(columns))
+        prepared.check_can_reject(self.alpha, self.sample.has_dependent_rows)
+        finest, notes = prepared.smallest_pvalue, prepared.notes
+        # With early rejection it has no further use, and would hold much memory.
+        shared = None if self.rejects_early else prepared.at_positions(columns)
+        del prepared
+        rows = replace(Rows.of(self.test, self.sample, space.columns), cache=self._cache())
+        run = Run(self.alpha, tolerance_of(self.test), self.progress, space.level_share)
+        with ExitStack() as stack:
+            tester = self._tester(rows, shared, len(choices) * space.n_sets, finest, stack)
+            # Only a set that passes everywhere may prune: the supersets of another could show
+            # that no environment needs to be left out.
+            if self.plan.prune:
+                outcomes = run(tester, [space.smallest], self._rounds(len(choices) > 1))
+            else:
+                outcomes = run(tester, only or list(space))
+        for index, without in enumerate(choices[1:], 1):
+            with ExitStack() as stack:
+                n_expected = (len(choices) - index) * len(outcomes)
+                others = run(
+                    self._tester_without(rows, without, n_expected, finest, stack), [*outcomes]
+                )
+            outcomes |= {s: merge(outcomes[s], o, without, self.alpha) for s, o in others.items()}
+        return Searched(_of_passing_wholes(outcomes, space, self.alpha), notes, shared)
+
+    def _rounds(self, may_revive: bool) -> HeldRounds | PrunedRounds:
+        if self.space.held:
+            return HeldRounds(self.space, may_revive)
+        return PrunedRounds(self.space, self.plan.stops_at_first)
+
+    def _tester(
+        self,
+        rows: Rows,
+        prepared: PreparedTest | None,
+        n_expected: int,
+        smallest_pvalue: float,
+        stack: ExitStack,
+    ) -> Tester:
+        columns, n_jobs = self.space.columns, self.plan.n_jobs
+        if not self.rejects_early:
+            prepared = prepared or rows.prepare(columns)
+            return CachedTester(prepared.evaluate, rows, n_expected, n_jobs, stack)
+        # A test with few null draws cannot reach a subsample's level.
+        can_reject = smallest_pvalue <= early.LEVEL_SHARE * self.alpha
+        parts = early.subsamples(rows) if can_reject else []
+        return early.EarlyRejection(
+            [FrugalTester(part, n_jobs) for part in parts],
+            FrugalTester(rows, n_jobs),
+            lambda members: self.alpha * self.space.level_share(members),
+        )
+
+    def _tester_without(
+        self, rows: Rows, without: Choice, n_expected: int, smallest_pvalue: float, stack: ExitStack
+    ) -> Tester:
+        try:
+            rest = rows.without(without)
+        except UntestableError as error:
+            evaluate = Untestable(str(error)).evaluate
+            return lambda queued: iter([[(columns, evaluate(columns)) for columns in queued]])
+        return self._tester(rest, None, n_expected, smallest_pvalue, stack)
+
+    def _cache(self) -> VerdictCache | None:
+        plan, columns = self.plan, self.space.columns
+        if plan.memory is None:
+            return None
+        # Without a seed any draw will do, so a fresh one does not empty the cache.
+        seed = None if plan.random_state is None else plan.seed
+        settings = type(self.test), columns, plan.test, seed
+        return VerdictCache.open(plan.memory, self.sample.only(columns), settings)
+
+
+def _of_passing_wholes(
+    outcomes: dict[Columns, Outcome], space: SearchSpace, alpha: float
+) -> dict[Columns, Outcome]:
+    """Forget a set that lacks a held column if the whole set is rejected.
+
+    It gets a far smaller share of the level, so it may pass for that reason alone.
+    """
+    if not space.held:
+        return outcomes
+    wholes = {columns: sets.union([columns, space.held]) for columns in outcomes}
+    return {
+        s: o for s, o in outcomes.items() if s == wholes[s] or outcomes[wholes[s]].pvalue > alpha
+    }

@@ -1,0 +1,183 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from sklearn.base import BaseEstimator, clone
+
+from skicp import MechanismChangeDetector, NonlinearICP, NonlinearICPClassifier
+from skicp._data import read_sample, subsample
+from skicp._search import early
+from skicp.datasets import make_causal_system
+from skicp.independence import ResidualCovarianceTest, ResidualPredictionTest
+from skicp.regression import _term
+from tests.helpers import kinds, text_of
+
+N_ROWS = 24_000
+
+
+def system(seed=0, noise=None):
+    """a and b cause y. The sites move them and a child."""
+    rng = np.random.default_rng(seed)
+    site = np.arange(N_ROWS) * 3 // N_ROWS
+    a, b, own, wind = rng.normal(size=(4, N_ROWS)) + np.outer([1.5, 0, 0, 0], site == 1)
+    b += 1.5 * (site == 2)
+    y = np.tanh(a) * 2 + b + (rng.normal(size=N_ROWS) if noise is None else noise)
+    X = pd.DataFrame({"a": a, "b": b, "child": y + own + (site == 1), "wind": wind})
+    return {"X": X, "y": y, "environment": site}
+
+
+def sizes(icp):
+    result = icp.result_.result
+    return {result.named(s): outcome.n_rows for s, outcome in result.outcomes.items()}
+
+
+def test_only_contenders_see_all_rows_and_the_answer_is_the_full_search_s():
+    quick, full = (NonlinearICP(prune=prune).fit(**system()) for prune in (True, False))
+    assert quick.causal_parents_ == full.causal_parents_ == ("a", "b")
+    assert sizes(quick)[()] == 2000
+    assert sizes(quick)["a", "b"] == 0
+    assert not any(sizes(full).values())
+    share = 1 - early.LEVEL_SHARE
+    assert quick.set_pvalues_["a", "b"] == pytest.approx(full.set_pvalues_["a", "b"] / share)
+    assert np.all(quick.robustness_[:2] > 0.03)
+    assert np.all(quick.robustness_[:2] <= full.robustness_[:2] + 3 / np.sqrt(2000))
+    assert kinds(quick) == []
+    assert "rejected on 2,000 of the rows" in text_of(quick)
+
+
+class OfTheRowCount(BaseEstimator):
+    def __init__(self, on_few=1.0, on_all=1.0):
+        self.on_few, self.on_all = on_few, on_all
+
+    def fit(self, X, y, environment):
+        self.pvalue_ = self.on_all if len(y) == N_ROWS else self.on_few
+        return self
+
+
+@pytest.mark.parametrize(
+    ("on_few", "on_all", "is_rejected"),
+    [(0.99e-4, 1, True), (1.01e-4, 1, False), (1, 0.04989, True), (1, 0.04991, False)],
+)
+def test_the_levels_of_all_sizes_add_up_to_alpha(on_few, on_all, is_rejected):
+    icp = NonlinearICP(test=OfTheRowCount(on_few, on_all), prune=True).fit(**system())
+    assert icp.model_rejected_ == is_rejected
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_systems_give_the_parents_of_the_full_search(seed):
+    data = make_causal_system(N_ROWS, 5, random_state=seed)
+    quick, full = (
+        NonlinearICP(prune=prune).fit(data.data, data.target, environment=data.environment)
+        for prune in (True, False)
+    )
+    assert quick.causal_parents_ == full.causal_parents_
+    assert quick.defining_sets_ == full.defining_sets_
+
+
+def part_of(**passed):
+    data = system()
+    rows = {"row": np.arange(N_ROWS)}
+    sample = read_sample(rows, data["y"], {"environment": data["environment"], **passed})[0]
+    part = subsample(sample, 2000)
+    return None if part is None else part.candidates[0].values.astype(int)
+
+
+def test_a_subsample_keeps_groups_and_stretches_of_time_whole():
+    assert set(np.bincount(part_of(groups=np.arange(N_ROWS) // 10) // 10)) == {0, 10}
+    assert part_of(groups=np.arange(N_ROWS) // 100) is None
+    rows = part_of(time=np.arange(N_ROWS) // 4)
+    assert set(np.bincount(rows // 4)) == {0, 4}
+    assert np.count_nonzero(np.diff(rows) > 1) == 15
+    assert len(rows) == pytest.approx(2000, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("settings", "passed"),
+    [
+        ({"tolerance": 0.03}, {}),
+        ({"test": "residual_distribution"}, {}),
+        ({"non_descendants": "wind"}, {}),
+        ({"screening": 3}, {}),
+        ({}, {"groups": np.arange(N_ROWS) // 10}),
+        ({}, {"time": np.arange(N_ROWS), "environment": None}),
+    ],
+)
+def test_it_works_with_other_features(settings, passed):
+    icp = NonlinearICP(prune=True, alpha=0.01, **settings).fit(**system() | passed)
+    assert icp.causal_parents_ == ("a", "b")
+    assert icp.result_.result.rejected_early
+
+
+def case(name):
+    data = system()
+    if name == "series":
+        noise = lfilter([0.6], [1, -0.8], np.random.default_rng(9).normal(size=N_ROWS))
+        return NonlinearICP(), system(noise=noise) | {"time": np.arange(N_ROWS)}
+    if name == "classes":
+        return NonlinearICPClassifier(), data | {"y": data["y"] > 1}
+    if name == "missing":
+        data["X"].loc[::7, "a"] = np.nan
+        return NonlinearICP(missing="drop"), data
+    run = np.arange(N_ROWS) // 4000
+    spoiled = {"environment": run, "y": data["y"] + (run == 0)}
+    return NonlinearICP(max_invalid_environments=1), data | spoiled
+
+
+@pytest.mark.parametrize("name", ["series", "classes", "missing", "invalid"])
+def test_other_kinds_of_data_give_the_answer_of_the_full_search(name):
+    icp, data = case(name)
+    quick, full = (clone(icp).set_params(prune=prune).fit(**data) for prune in (True, False))
+    assert quick.result_.result.rejected_early
+    assert quick.defining_sets_ == full.defining_sets_
+    assert quick.invalid_environments_ == full.invalid_environments_
+    assert quick.result_.result.pvalues[0, 1] == pytest.approx(
+        full.result_.result.pvalues[0, 1], rel=0.01
+    )
+
+
+def test_a_rejected_model_is_explained_and_a_change_described():
+    data = system()
+    data["y"] += data["environment"] == 2
+    icp = NonlinearICP(prune=True).fit(**data)
+    assert icp.model_rejected_
+    assert "what differs most" in text_of(icp)
+    table = data["X"].drop(columns="child").assign(y=data["y"])
+    detector = MechanismChangeDetector().fit(table, environment=data["environment"], targets="y")
+    assert detector.to_frame()["size"]["y"] == pytest.approx(1, abs=0.06)
+    assert "a part of the rows" in text_of(detector)
+
+
+def test_it_does_not_start_where_it_cannot_pay():
+    data = system()
+    few = {name: values[::2] for name, values in data.items()}
+    rare = data | {"y": data["y"] > np.quantile(data["y"], 0.99)}
+    assert not any(sizes(NonlinearICP(prune=True).fit(**few)).values())
+    assert not any(sizes(NonlinearICPClassifier(prune=True).fit(**rare)).values())
+    coarse = NonlinearICP(test=ResidualPredictionTest(n_draws=19), prune=True, alpha=0.01)
+    with pytest.warns(UserWarning, match="smallest p-value"):
+        assert not any(sizes(coarse.fit(**data)).values())
+
+
+def test_a_memory_serves_another_alpha(tmp_path, monkeypatch):
+    first = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
+    monkeypatch.setattr("skicp._search.testers.Rows.prepare", None)
+    again = NonlinearICP(prune=True, memory=tmp_path, alpha=0.049).fit(**system())
+    assert again.set_pvalues_ == first.set_pvalues_
+    assert sizes(again) == sizes(first)
+
+
+@pytest.mark.parametrize("kind", ["number", "classes", "many environments"])
+def test_packed_terms_give_the_same_p_value(kind, monkeypatch):
+    data = {name: values[::10] for name, values in system().items()}
+    data["X"] = data["X"].assign(kind=pd.Categorical(np.arange(2400) % 3)).drop(columns="child")
+    data["X"].loc[::70, "wind"] = np.nan
+    if kind == "classes":
+        data["y"] = data["y"] > 1
+    if kind == "many environments":
+        data["environment"] = np.arange(2400) // 60
+    test = ResidualCovarianceTest(missing="drop")
+    expected = test.fit(**data).pvalue_
+    monkeypatch.setattr(_term, "LONGEST_UNPACKED", 0)
+    monkeypatch.setattr(_term, "_CHUNK_ROWS", 500)
+    assert_allclose(test.fit(**data).pvalue_, expected, rtol=1e-3)

@@ -50,6 +50,14 @@ def choices_to_leave_out(
     return [choice for size in range(most + 1) for choice in combinations(ordered, size)]
 
 
+def is_beyond_doubt(outcome: Outcome, alpha: float) -> bool:
+    """Tell whether a set passes with all environments, so that leaving some out changes nothing."""
+    is_accepted = outcome.pvalue > alpha and not outcome.untested
+    return (
+        is_accepted and not outcome.least_tolerance > 0 and not outcome.environment_pvalue <= alpha
+    )
+
+
 def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float) -> Outcome:
     """Fold in a set's outcome without some environments, which are no fewer than any before."""
     other = other._replace(without=without, needs_out=without)

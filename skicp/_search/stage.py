@@ -10,7 +10,7 @@ from skicp._base import one_blas_thread
 from skicp._data import Columns, Sample, UntestableError
 from skicp._search import early
 from skicp._search.cache import VerdictCache
-from skicp._search.invalid import merge
+from skicp._search.invalid import is_beyond_doubt, merge
 from skicp._search.plan import Plan
 from skicp._search.progress import Progress
 from skicp._search.result import Outcome
@@ -66,11 +66,16 @@ class Stage:
                 outcomes = run(tester, [space.smallest], self._rounds(len(choices) > 1))
             else:
                 outcomes = run(tester, only or list(space))
-        for index, without in enumerate(choices[1:], 1):
+        doubtful = [
+            s for s, outcome in outcomes.items() if not is_beyond_doubt(outcome, self.alpha)
+        ]
+        for columns in outcomes.keys() - doubtful if len(choices) > 1 else ():
+            outcomes[columns] = outcomes[columns]._replace(passes_without=tuple(choices))
+        for index, without in enumerate(choices[1:] if doubtful else (), 1):
             with ExitStack() as stack:
-                n_expected = (len(choices) - index) * len(outcomes)
+                n_expected = (len(choices) - index) * len(doubtful)
                 others = run(
-                    self._tester_without(rows, without, n_expected, finest, stack), [*outcomes]
+                    self._tester_without(rows, without, n_expected, finest, stack), doubtful
                 )
             outcomes |= {s: merge(outcomes[s], o, without, self.alpha) for s, o in others.items()}
         return Searched(_of_passing_wholes(outcomes, space, self.alpha), notes, shared)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,7 +30,7 @@ from skicp._report import (
     listed,
     summarize_graph,
 )
-from skicp._search import Edge, Fit, GraphFit, Plan, Progress, find_invariant_sets
+from skicp._search import Edge, Fit, GraphFit, Plan, Progress, completed, find_invariant_sets
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 
@@ -64,7 +65,8 @@ class InvariantGraph(BaseTableSearch):
     variables_ : tuple
         The labels of the variables.
     estimators_ : mapping
-        From each target that could be fitted to its fitted estimator.
+        From each target that could be fitted to its fitted estimator. Sets that cannot change
+        the graph are tested only when it is first asked for.
     invalid_environments_ : dict
         From a target to the environments that seem to act on it, though `interventions` did
         not say so.
@@ -293,8 +295,16 @@ class InvariantGraph(BaseTableSearch):
 
 
 def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
-    fit = find_invariant_sets(sample, schema, plan, Progress())
-    diagnose(fit)
+    """Pruning changes no edge. It can raise a doubt that larger sets would dispel."""
+    if plan.prune or plan.non_descendants is not None:
+        fit = find_invariant_sets(sample, schema, plan, Progress())
+    else:
+        shortcut = replace(plan, prune=True, rejects_early=False)
+        fit = find_invariant_sets(sample, schema, shortcut, Progress())
+        fit = replace(fit, plan=plan, is_partial=len(fit.result.outcomes) < fit.result.space.n_sets)
+    if diagnose(fit) and fit.is_partial:
+        fit = completed(fit)
+        diagnose(fit)
     return fit
 
 

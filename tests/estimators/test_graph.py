@@ -206,3 +206,32 @@ def test_worker_threads_leave_the_handler_of_warnings_alone(screen, monkeypatch)
     with joblib.parallel_config("threading"):
         InvariantGraph(n_jobs=2).fit(**screen | {"interventions": None})
     assert set(recording) <= {threading.main_thread()}
+
+
+@pytest.mark.parametrize("is_blind", [False, True])
+def test_the_graph_and_its_estimators_are_those_of_whole_searches(is_blind):
+    data = make_perturbation_screen(900, 5, random_state=1)
+    acting = {} if is_blind else data.interventions
+    graph = InvariantGraph().fit(
+        data.data, environment=data.environment, interventions=acting or None
+    )
+    assert is_blind or any(fit.is_partial for fit in graph.result_.fits.values())
+    for target, estimator in graph.estimators_.items():
+        rows = ~np.isin(data.environment, [run for run, on in acting.items() if target in on])
+        others = {k: data.data[rows, k] for k in range(5) if k != target}
+        alone = NonlinearICP(alpha=0.01, max_invalid_environments=int(is_blind))
+        alone.fit(
+            {f"x{k}": v for k, v in others.items()},
+            data.data[rows, target],
+            environment=data.environment[rows],
+        )
+        assert list(estimator.set_pvalues_.values()) == pytest.approx(
+            list(alone.set_pvalues_.values())
+        )
+        verdicts = dict(zip(others, alone.to_frame().verdict, strict=True))
+        assert {k for k, effect in graph.edges_ if effect == target} == {
+            k for k in others if "parent" in verdicts[k]
+        }
+        assert {k for k, effect in graph.fragile_edges_ if effect == target} == {
+            k for k in others if "fragile" in verdicts[k]
+        }

@@ -4,6 +4,7 @@ __all__ = [
     "AssumptionWarning",
     "DependentRowsWarning",
     "ExtrapolationWarning",
+    "LongWaitWarning",
     "LowPowerWarning",
     "ModelRejectedError",
     "ModelRejectedWarning",
@@ -35,6 +36,10 @@ class ExtrapolationWarning(UserWarning):
 
 class LowPowerWarning(UserWarning):
     """A test cannot reject, whatever the truth, with these data or settings."""
+
+
+class LongWaitWarning(UserWarning):
+    """A search, an effect or a first prediction is going to take more than a minute."""
 
 
 class TruncationWarning(UserWarning):

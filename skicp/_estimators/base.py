@@ -36,6 +36,7 @@ from skicp._data import (
 )
 from skicp._estimators.interventions import InterventionMixin
 from skicp._estimators.selection import SELECTIONS, SelectionMixin
+from skicp._estimators.waiting import querying, searching
 from skicp._report import (
     Summary,
     assumption_warning,
@@ -59,8 +60,7 @@ from skicp.independence import (
 )
 
 _LABELS = [str, Integral, "array-like", set, None]
-
-
+_CHOICE = "choice of a model"
 _COUNT = Interval(Integral, 1, None, closed="left")
 
 
@@ -177,7 +177,8 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         Of the smallest sets that about pass, it is the one that predicts best. It is ``()`` when
         nothing is near to invariant, or the data cannot tell it from a close effect of the target.
         """
-        return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
+        with querying(self, _CHOICE):
+            return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
 
     def min_parents(self, labels: Any) -> int:
         """Return a lower confidence bound on how many of some candidates are parents.
@@ -209,7 +210,8 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         str
             Text to print, which a notebook shows as tables.
         """
-        return summarize(fit_of(self))
+        with querying(self, _CHOICE):
+            return summarize(fit_of(self))
 
     def to_frame(self) -> Any:
         """Return one row per candidate.
@@ -222,7 +224,8 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             ``"screened out"``. Without pandas it is from polars, with a column ``candidate``.
             With `non_descendants`, ``uses_non_descendants`` marks the claims that rest on them.
         """
-        return candidate_frame(fit_of(self), self.n_jobs)
+        with querying(self, _CHOICE):
+            return candidate_frame(fit_of(self), self.n_jobs)
 
     @property
     def predictive_set_(self) -> tuple[Label, ...]:
@@ -231,7 +234,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         It is the accepted set that predicts held-out environments best, if there is one; see
         :doc:`/prediction` for the rest of the rule.
         """
-        return fit_of(self).result.named(choose_predictive_set(self.result_, self.n_jobs).columns)
+        with querying(self, _CHOICE):
+            choice = choose_predictive_set(fit_of(self), self.n_jobs)
+        return self.result_.result.named(choice.columns)
 
     @abstractmethod
     def _resolve_model(self, model: Any) -> Any:
@@ -249,7 +254,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         named = {role: as_labels(getattr(self, role)) for role in passed}
         plan.refuse_if_hopeless(count_columns(X) - len(set().union(*named.values())))
         sample, schema = read_sample(X, y, passed, self._reading(), named=named, for_search=True)
-        with Progress(self) as progress:
+        with Progress(self) as progress, searching(self):
             attributes = self._attributes(find_invariant_sets(sample, schema, plan, progress))
             progress.finish(X=X, y=y, reconstruction_attributes=attributes)
         # In one step, so that an interrupt leaves all of it or none.
@@ -303,7 +308,8 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         }
 
     def _predict(self, X: Any) -> Array:
-        return predict_rows(fit_of(self), X, type(self).__name__, self.n_jobs)
+        with querying(self, _CHOICE):
+            return predict_rows(fit_of(self), X, type(self).__name__, self.n_jobs)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "result_" in vars(self)

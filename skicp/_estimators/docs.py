@@ -55,7 +55,7 @@ _PARAMETERS = """
     random_state : int, RandomState or None, default=None
         Seeds the bootstrap, the screening, and a test or regressor that has no seed itself.
     verbose : int, default=0
-        Show a progress bar if positive.
+        If positive, show a progress bar in `fit`, and for effects and the first prediction.
     memory : str, path or joblib.Memory, optional
         Where to keep finished p-values, to resume a search or repeat it at another `alpha`.
 """

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from skicp._estimators.waiting import querying
 from skicp._search import fit_of
 from skicp.effects import Effect, estimate_effect
 
@@ -104,6 +105,13 @@ class InterventionMixin:
         if is_contrast and do is None:
             raise ValueError("An effect needs an intervention. Pass do={label: value}.")
         owner = type(self).__name__
-        return estimate_effect(
-            fit_of(self), X, do, options, is_contrast=is_contrast, owner=owner, n_jobs=self.n_jobs
-        )
+        with querying(self, "effect"):
+            return estimate_effect(
+                fit_of(self),
+                X,
+                do,
+                options,
+                is_contrast=is_contrast,
+                owner=owner,
+                n_jobs=self.n_jobs,
+            )

@@ -24,6 +24,7 @@ from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.targets import Targets, suited_to
 from skicp._estimators.tiers import Tiers
+from skicp._estimators.waiting import searching_a_table
 from skicp._search import Fit, Progress, SetRunner, SetTask
 
 # Up to 2,048 sets a target take seconds. Past that, 8 candidates hold most Markov blankets.
@@ -93,8 +94,12 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
     def _run(self, work: Targets) -> tuple[dict[int, Fit], dict[Label, str]]:
         """Return the fits by position, and the reason why each other target has none."""
         labels, outcomes = [raw.label for raw in work.given.table], {}
-        runner = SetRunner(SetTask(work, labels, "target"), len(work.estimators), self.n_jobs)
-        with Progress(self, "target") as progress, runner:
+        task = SetTask(work, labels, "target")
+        with (
+            Progress(self, "target") as progress,
+            searching_a_table(self),
+            SetRunner(task, len(work.estimators), self.n_jobs) as runner,
+        ):
             progress.begin(len(work.estimators))
             for batch in runner.run([(position,) for position in work.estimators]):
                 outcomes.update({position: outcome for (position,), outcome in batch})

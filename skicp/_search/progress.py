@@ -1,13 +1,18 @@
 """Report progress on a bar, and to scikit-learn's callbacks where it has them."""
 
 import sys
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Self, TypeVar
 
 from tqdm.auto import tqdm
 
 from skicp._compat import callback_context, has_progress_callback
 
 _MOST_STEPS = 100
+_QUERY_TITLE: ContextVar[str | None] = ContextVar("query_title", default=None)
+Batch = TypeVar("Batch", bound=Sized)
 
 
 class Progress:
@@ -56,3 +61,25 @@ class Progress:
         self.advance(self._total - self._done)
         if self._context is not None:
             self._context.call_on_fit_task_end(estimator=self._estimator, **fitted)
+
+
+@contextmanager
+def showing_progress(title: str | None) -> Iterator[None]:
+    """Give the work of a query on a fitted estimator a bar, if it has a title."""
+    token = _QUERY_TITLE.set(title)
+    try:
+        yield
+    finally:
+        _QUERY_TITLE.reset(token)
+
+
+def counted(batches: Iterable[Batch], total: int) -> Iterator[Batch]:
+    """Pass on batches of finished sets, and count them on the query's bar."""
+    title = _QUERY_TITLE.get()
+    if not (title and total):
+        yield from batches
+        return
+    with tqdm(total=total, desc=title, unit="set", file=sys.stdout) as bar:
+        for batch in batches:
+            bar.update(len(batch))
+            yield batch

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skicp._data import Columns
+from skicp._search.forecast import Outlook
 from skicp._search.progress import Progress
 from skicp._search.result import Outcome
 from skicp._search.rounds import Standing
@@ -26,6 +27,7 @@ class Run:
     alpha: float
     tolerance: float
     progress: Progress
+    outlook: Outlook
     level_share: Callable[[Columns], float]
 
     def __call__(
@@ -45,9 +47,12 @@ class Run:
                 if then:
                     standings |= {s: self._standing(verdict) for s, verdict in judged.items()}
                 self.progress.advance(len(batch))
+                self.outlook.n_done += len(batch)
                 if len(pending) >= _SETS_PER_PIECE:
                     outcomes.update(self._conclude(pending))
                     pending = {}
+            for columns in (s for s, standing in standings.items() if standing.is_settled):
+                self.outlook.skip_supersets_of(columns)
             queued = then(standings) if then else []
         outcomes.update(self._conclude(pending))
         return dict(sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0])))

@@ -1,7 +1,7 @@
 """One test's search of a space, with each choice of environments left out."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from skicp._base import one_blas_thread
 from skicp._data import Columns, Sample, UntestableError
 from skicp._search import early
 from skicp._search.cache import VerdictCache
+from skicp._search.forecast import Outlook, preparing_for
 from skicp._search.invalid import is_beyond_doubt, merge
 from skicp._search.plan import Plan
 from skicp._search.progress import Progress
@@ -49,34 +50,30 @@ class Stage:
 
     def run(self, choices: Sequence[Choice], only: list[Columns] | None = None) -> Searched:
         space, columns = self.space, () if self.rejects_early else self.space.columns
-        with one_blas_thread():
+        outlook = Outlook(space, len(choices), only)
+        with one_blas_thread(), preparing_for(0 if self.rejects_early else outlook.n_left):
             prepared = preparable(self.test).prepare(self.sample.only(columns))
         prepared.check_can_reject(self.alpha, self.sample.has_dependent_rows)
-        finest, notes = prepared.smallest_pvalue, prepared.notes
+        testers, notes = _Testers(self, outlook, prepared.smallest_pvalue), prepared.notes
         # With early rejection it has no further use, and would hold much memory.
         shared = None if self.rejects_early else prepared.at_positions(columns)
         del prepared
         rows = replace(Rows.of(self.test, self.sample, space.columns), cache=self._cache())
-        run = Run(self.alpha, tolerance_of(self.test), self.progress, space.level_share)
-        with ExitStack() as stack:
-            tester = self._tester(rows, shared, len(choices) * space.n_sets, finest, stack)
+        run = Run(self.alpha, tolerance_of(self.test), self.progress, outlook, space.level_share)
+        with testers.on(rows, shared) as tester:
             # Only a set that passes everywhere may prune: the supersets of another could show
             # that no environment needs to be left out.
             if self.plan.prune:
                 outcomes = run(tester, [space.smallest], self._rounds(len(choices) > 1))
             else:
                 outcomes = run(tester, only or list(space))
-        doubtful = [
-            s for s, outcome in outcomes.items() if not is_beyond_doubt(outcome, self.alpha)
-        ]
+        doubtful = [s for s, own in outcomes.items() if not is_beyond_doubt(own, self.alpha)]
         for columns in outcomes.keys() - doubtful if len(choices) > 1 else ():
             outcomes[columns] = outcomes[columns]._replace(passes_without=tuple(choices))
-        for index, without in enumerate(choices[1:] if doubtful else (), 1):
-            with ExitStack() as stack:
-                n_expected = (len(choices) - index) * len(doubtful)
-                others = run(
-                    self._tester_without(rows, without, n_expected, finest, stack), doubtful
-                )
+        outlook.n_expected = outlook.n_done + (len(choices) - 1) * len(doubtful)
+        for without in choices[1:] if doubtful else ():
+            with testers.without(rows, without) as tester:
+                others = run(tester, doubtful)
             outcomes |= {s: merge(outcomes[s], o, without, self.alpha) for s, o in others.items()}
         return Searched(_of_passing_wholes(outcomes, space, self.alpha), notes, shared)
 
@@ -84,37 +81,6 @@ class Stage:
         if self.space.held:
             return HeldRounds(self.space, may_revive)
         return PrunedRounds(self.space, self.plan.stops_at_first)
-
-    def _tester(
-        self,
-        rows: Rows,
-        prepared: PreparedTest | None,
-        n_expected: int,
-        smallest_pvalue: float,
-        stack: ExitStack,
-    ) -> Tester:
-        columns, n_jobs = self.space.columns, self.plan.n_jobs
-        if not self.rejects_early:
-            prepared = prepared or rows.prepare(columns)
-            return CachedTester(prepared.evaluate, rows, n_expected, n_jobs, stack)
-        # A test with few null draws cannot reach a subsample's level.
-        can_reject = smallest_pvalue <= early.LEVEL_SHARE * self.alpha
-        parts = early.subsamples(rows) if can_reject else []
-        return early.EarlyRejection(
-            [FrugalTester(part, n_jobs) for part in parts],
-            FrugalTester(rows, n_jobs),
-            lambda members: self.alpha * self.space.level_share(members),
-        )
-
-    def _tester_without(
-        self, rows: Rows, without: Choice, n_expected: int, smallest_pvalue: float, stack: ExitStack
-    ) -> Tester:
-        try:
-            rest = rows.without(without)
-        except UntestableError as error:
-            evaluate = Untestable(str(error)).evaluate
-            return lambda queued: iter([[(columns, evaluate(columns)) for columns in queued]])
-        return self._tester(rest, None, n_expected, smallest_pvalue, stack)
 
     def _cache(self) -> VerdictCache | None:
         plan, columns = self.plan, self.space.columns
@@ -124,6 +90,43 @@ class Stage:
         seed = None if plan.random_state is None else plan.seed
         settings = type(self.test), columns, plan.test, seed
         return VerdictCache.open(plan.memory, self.sample.only(columns), settings)
+
+
+@dataclass(frozen=True)
+class _Testers:
+    """Gives a stage its tester for some rows. `smallest_pvalue` is the least of its test."""
+
+    stage: Stage
+    outlook: Outlook
+    smallest_pvalue: float
+
+    @contextmanager
+    def on(self, rows: Rows, prepared: PreparedTest | None = None) -> Iterator[Tester]:
+        stage, n_jobs = self.stage, self.stage.plan.n_jobs
+        if not stage.rejects_early:
+            evaluate = (prepared or rows.prepare(rows.columns)).evaluate
+            with ExitStack() as stack:
+                n_expected = round(self.outlook.n_left)
+                yield CachedTester(evaluate, rows, n_expected, n_jobs, stack, self.outlook)
+            return
+        # A test with few null draws cannot reach a subsample's level.
+        can_reject = self.smallest_pvalue <= early.LEVEL_SHARE * stage.alpha
+        first, *later = [*(early.subsamples(rows) if can_reject else []), rows]
+        # Only the first rows see every set.
+        *on_parts, on_all = [
+            FrugalTester(first, n_jobs, self.outlook),
+            *(FrugalTester(part, n_jobs, None) for part in later),
+        ]
+        yield early.EarlyRejection(
+            on_parts, on_all, lambda s: stage.alpha * stage.space.level_share(s)
+        )
+
+    def without(self, rows: Rows, environments: Choice) -> AbstractContextManager[Tester]:
+        try:
+            return self.on(rows.without(environments))
+        except UntestableError as error:
+            evaluate = Untestable(str(error)).evaluate
+            return nullcontext(lambda queued: iter([[(s, evaluate(s)) for s in queued]]))
 
 
 def _of_passing_wholes(

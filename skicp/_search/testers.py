@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from skicp._base import collected_warnings, one_blas_thread
 from skicp._data import Columns, Label, Sample, UntestableError
 from skicp._search.cache import VerdictCache
+from skicp._search.forecast import Outlook
 from skicp._search.workers import SetRunner, SetTask
 from skicp.independence import PreparedTest, Untestable, Verdict, preparable, testable_part
 
@@ -21,7 +22,7 @@ _PATIENCE = 3
 
 
 class Tester(Protocol):
-    def __call__(self, sets: list[Columns]) -> Iterator[Batch]:
+    def __call__(self, sets: list[Columns], /) -> Iterator[Batch]:
         """Yield the verdicts, in batches as they finish."""
 
 
@@ -70,10 +71,13 @@ class CachedTester:
         n_expected: int,
         n_jobs: int | None,
         stack: ExitStack,
+        outlook: Outlook | None,
     ) -> None:
         self.cache, self.stored = rows.cache, rows.cache.load() if rows.cache else {}
         task = SetTask(partial(_checked, evaluate), rows.labels)
-        self.runner = stack.enter_context(SetRunner(task, n_expected - len(self.stored), n_jobs))
+        self.runner = stack.enter_context(
+            SetRunner(task, n_expected - len(self.stored), n_jobs, outlook)
+        )
 
     def __call__(self, sets: list[Columns]) -> Iterator[Batch]:
         yield [(columns, self.stored[columns]) for columns in sets if columns in self.stored]
@@ -86,10 +90,10 @@ class CachedTester:
 class FrugalTester:
     """Prepares each set on its own, until preparing all columns at once would have cost less."""
 
-    def __init__(self, rows: Rows, n_jobs: int | None) -> None:
+    def __init__(self, rows: Rows, n_jobs: int | None, outlook: Outlook | None) -> None:
         self.rows, self.columns, self.n_jobs = rows, rows.columns, n_jobs
         self.stored = rows.cache.load().keys() if rows.cache else ()
-        self.spent = 0
+        self.spent, self.outlook = 0, outlook
         self.shared: PreparedTest | None = None
 
     def __call__(self, sets: list[Columns]) -> Iterator[Batch]:
@@ -104,9 +108,9 @@ class FrugalTester:
             self.shared = self.rows.prepare(self.columns)
         evaluate = self.shared.evaluate if self.shared else self.rows.evaluate_alone
         with ExitStack() as stack:
-            # Not `yield from`, for the reason given in SetRunner.run.
-            for batch in CachedTester(evaluate, self.rows, len(sets), self.n_jobs, stack)(sets):  # noqa: UP028
-                yield batch
+            yield from CachedTester(
+                evaluate, self.rows, len(sets), self.n_jobs, stack, self.outlook
+            )(sets)
 
 
 def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:

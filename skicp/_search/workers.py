@@ -14,6 +14,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skicp._base import one_blas_thread
 from skicp._compat import stop_workers
 from skicp._data import Columns, Label
+from skicp._search.forecast import Forecast, Outlook
 from skicp.exceptions import SetEvaluationError
 
 # About twice what it takes to start a worker and import scikit-learn there.
@@ -59,7 +60,9 @@ class SetTask:
 class SetRunner:
     """A context in which `run` may be called many times on the same workers."""
 
-    def __init__(self, task: SetTask, n_sets: int, n_jobs: int | None) -> None:
+    def __init__(
+        self, task: SetTask, n_sets: int, n_jobs: int | None, outlook: Outlook | None = None
+    ) -> None:
         self._task, self._n_left, self._n_jobs = task, n_sets, n_jobs
         self._client = getattr(get_active_backend()[0], "client", None) if n_jobs != 1 else None
         if self._client is None:
@@ -71,6 +74,7 @@ class SetRunner:
         self._n_timed = 0
         self._parallel: Parallel | None = None
         self._stack = ExitStack()
+        self._forecast = Forecast(task, n_sets, self._n_workers, outlook)
 
     def __enter__(self) -> Self:
         # Worker threads each restore the limit that they found, so it must be set out here too.
@@ -88,15 +92,23 @@ class SetRunner:
         while done < len(sets) and not self._needs_workers(len(sets) - done):
             batch = sets[done : done + min(self._batch_size(), 1 + self._n_timed // 2)]
             start = time.perf_counter()
-            results = self._task(batch)
+            with self._forecast.timing(len(batch)):
+                results = self._task(batch)
             self._seconds_per_set = (time.perf_counter() - start) / len(batch)
             done, self._n_timed = done + len(batch), self._n_timed + len(batch)
             self._n_left -= len(batch)
             yield results
+            self._forecast.update(sets)
         if done < len(sets):
-            # Not `yield from`: the workers' output is closed on exit, after any abort.
+            self._forecast.update(sets, now=True)
+            last = None
             for results in self._dispatch(sets[done:]):
                 yield results
+                # The wait for the first batch is mostly the workers' start.
+                if last is not None:
+                    self._forecast.add_from_workers(len(results), time.perf_counter() - last)
+                    self._forecast.update(())
+                last = time.perf_counter()
 
     def _needs_workers(self, n_waiting: int) -> bool:
         if self._client is not None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skicp._base import paced
 from skicp._data import Array, Column, Columns, environment_folds
 from skicp.effects._predictor import Part, models_probabilities
 from skicp.regression import Member, fit_average, held_out_loss, n_loss_terms, pick_members
@@ -40,7 +41,7 @@ def try_given_model(part: Part | None, columns: Columns) -> Trial:
     if part is None:
         return Trial(np.inf)
     total = 0.0
-    for train, is_held_out in part.splits:
+    for train, is_held_out in paced(part.splits, len(part.splits)):
         test, loss = held_out_loss(part.sample, is_held_out, has_classes(part))
         function = _GivenModel.fitted(train, columns)
         total += loss(function(test.select(part.inner(columns)), test.n_rows))

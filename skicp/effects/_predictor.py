@@ -10,7 +10,7 @@ import numpy as np
 
 from skicp._base import one_blas_thread
 from skicp._data import MIN_ROWS, Array, Columns, Sample, environment_folds
-from skicp._search import Fit, SetRunner, SetTask
+from skicp._search import Fit, SetRunner, SetTask, counted
 from skicp.effects._bands import Band, Query, set_band
 from skicp.effects._bootstrap import Resampling
 from skicp.effects._likelihood_models import LikelihoodModels
@@ -163,7 +163,8 @@ class Predictor:
         some = {columns: without for columns, without in left_out.items() if without}
         task = SetTask(partial(_on_part, function, self.parts, some), self.sample.labels)
         with SetRunner(task, len(left_out), n_jobs) as runner:
-            return {s: result for batch in runner.run(list(left_out)) for s, result in batch}
+            batches = counted(runner.run(list(left_out)), len(left_out))
+            return {s: result for batch in batches for s, result in batch}
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,12 @@
 import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from skicp._base import paced
 from skicp._data import Array, Column, Columns, Sample, encode
 from skicp.effects._bootstrap import Resampling, noise_chunks, resampled_rows
 from skicp.effects._models import Functions, Models, Refits
@@ -49,21 +51,22 @@ class RefittedModels(Models):
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
         base, residuals = self.predictor(columns), self.held_out_residuals(columns)
         scheme = resampling.scheme_for(self.sample).suited_to(residuals)
-        y, limits = self.sample.targets[0].values, self._limits()
+        y, limits, n_draws = self.sample.targets[0].values, self._limits(), resampling.n_draws
 
         def parts() -> Iterator[Functions]:
             yield _Fitted(base.model, base.members, copies=2)
             if np.isfinite(limits[0]):
                 # New noise would give values that a model of counts, amounts or classes refuses.
-                for rows in resampled_rows(scheme, resampling.n_draws, self.seed):
+                for rows in paced(resampled_rows(scheme, n_draws, self.seed), n_draws):
                     yield self._fit(columns, y, rows)
                 return
             fitted = base(self.sample.candidates or self.sample.targets)[0]
-            for noise in noise_chunks(scheme, residuals, resampling.n_draws, self.seed):
-                yield from (self._fit(columns, fitted + row) for row in noise)
+            chunks = noise_chunks(scheme, residuals, n_draws, self.seed)
+            for noise in paced(chain.from_iterable(chunks), n_draws):
+                yield self._fit(columns, fitted + noise)
 
         # Hundreds of forests can fill the memory; those are used one at a time, and dropped.
-        n_bytes = _size_of(base.model) * (resampling.n_draws + 1)
+        n_bytes = _size_of(base.model) * (n_draws + 1)
         if n_bytes > budget:
             return Refits(parts(), residuals, np.inf, scheme.n_units, limits)
         return Refits(list(parts()), residuals, n_bytes, scheme.n_units, limits)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skicp._base import paced
 from skicp._data import Array
 from skicp.regression._basis import N_MARGINS
 from skicp.regression._term import Term
@@ -87,7 +88,8 @@ class JointDesign:
         self.product_position[products] = np.arange(first_product, width)
         if gram is None:
             self.gram, self.moments = np.zeros((width, width)), np.zeros((width, len(responses)))
-            for rows in row_chunks(responses.shape[1], width):
+            chunks = list(row_chunks(responses.shape[1], width))
+            for rows in paced(chunks, len(chunks)):
                 block = responses[:, rows]
                 design = design_rows([term.parts(rows) for term in terms], products, block.shape[1])
                 self.gram += design.T @ design

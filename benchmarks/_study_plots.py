@@ -4,17 +4,17 @@ import numpy as np
 from _common import ALPHA
 from matplotlib.figure import Figure
 
-FACTORS = (
-    "n_samples",
-    "nonlinearity",
-    "target",
-    "interventions",
-    "multiplicative",
-    "strength",
-    "meanshift",
-    "shift",
-    "df",
-)
+FACTORS = {
+    "n_samples": "Rows",
+    "nonlinearity": "Function",
+    "target": "Target",
+    "interventions": "Nodes intervened on",
+    "multiplicative": "Causes multiply",
+    "strength": "Spread of an intervention",
+    "meanshift": "Mean of an intervention",
+    "shift": "Interventions shift, not set",
+    "df": "Degrees of freedom of the noise",
+}
 COLORS = dict(
     zip("ABCDEF", ["#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#D55E00", "#6A3D9A"], strict=True)
 )
@@ -97,12 +97,16 @@ def plot_targets(outcomes):
     return figure
 
 
-def plot_factors(outcomes):
-    figure, outcomes = Figure((11, 9), layout="constrained"), numbered(outcomes)
-    for ax, factor in zip(figure.subplots(3, 3).ravel(), FACTORS, strict=True):
-        scatter(ax, outcomes, factor, lambda _, k: {"color": f"C{k}", "marker": "os^Dv<>P"[k]})
-        ax.set(title=factor, xlim=(-0.003, 0.09), ylim=(-0.03, 1.03))
-        ax.legend(fontsize=8, loc="upper right")
-    figure.supxlabel("Family-wise error, mean of the 15 variants")
-    figure.supylabel("Jaccard similarity")
+def plot_factors(draws):
+    """The mean Jaccard similarity of one test, for each value of each of the study's factors."""
+    figure = Figure((10, 7), layout="constrained")
+    axes = figure.subplots(3, 3, sharey=True).ravel()
+    for ax, (factor, name) in zip(axes, FACTORS.items(), strict=True):
+        by_value = draws.groupby(factor).jaccard
+        means = by_value.mean()
+        ax.bar(means.index.astype(str), means, yerr=by_value.sem(), color="#0072B2", width=0.6)
+        ax.set_xlabel(name)
+        ax.tick_params(axis="x", labelsize=8)
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.supylabel("Jaccard similarity, with one standard error")
     return figure

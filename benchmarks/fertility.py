@@ -108,7 +108,8 @@ def curves(options):
     sets, basis = usable_sets(icp, case)
     if sets:
         sets = [labels for labels in sets if row[list(labels)].notna().all(axis=None)]
-        basis += f" that the row is complete for: {sets}"
+        names = "; ".join(" and ".join(labels) for labels in sets)
+        basis += f" that the row is complete for ({names})"
     figure = Figure((14, 5.5), layout="constrained")
     for ax, labels in zip(
         figure.subplots(1, 3, sharey=True), [*case.mortality, case.mortality], strict=True

@@ -1,6 +1,7 @@
 """Real data: what is known, and what skicp and linear ICP say. Failures stay in the tables."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -10,6 +11,7 @@ from _real_data import (
     SACHS_INTERVENTIONS,
     SENSORS,
     bike_placebo,
+    danube,
     fertility,
     gapminder,
     read,
@@ -25,9 +27,14 @@ from skicp.independence import ResidualCovarianceTest
 TOLERANCE = 0.05
 
 
+def without_time(question):
+    return replace(question, data=question.data | {"time": None})
+
+
 def studies(quick):
     proteins = read("sachs").columns.drop("condition")
     lights = [sensor for sensor in SENSORS if sensor != "angle_1"]
+    placebos = [bike_placebo(seed) for seed in range(FIRST_SEED, FIRST_SEED + 20)]
     found = {
         "Tunnel, colour runs": ("15 colours can be found", map(tunnel, lights)),
         "Tunnel, all runs": (
@@ -35,10 +42,9 @@ def studies(quick):
             (tunnel(sensor, all_runs=True) for sensor in lights),
         ),
         "Tunnel, angle": ("Nothing can be found", [tunnel("angle_1")]),
-        "Bike placebo": (
-            "Nothing can be found",
-            map(bike_placebo, range(FIRST_SEED, FIRST_SEED + 20)),
-        ),
+        "Bike placebo": ("Nothing can be found", placebos),
+        "The same, without time": ("The same", map(without_time, placebos)),
+        "Danube": ("Causes lie upstream; the seasons are not valid", danube()),
         "SUPPORT2": ("Published: ca, age", [support()]),
         "Sachs": ("Disputed", map(sachs, proteins)),
         "Gapminder": ("Not known", [gapminder()]),
@@ -72,8 +78,9 @@ def tally(questions, answers):
             counts.update(f"naming {label}" for label in found)
         else:
             wrong = len(set(found) - set(question.parents))
-            counts["right"] += len(found) - wrong
-            counts["wrong, with a warning" if is_flagged else "wrong"] += wrong
+            warned = ", with a warning" * is_flagged
+            counts[f"right{warned}"] += len(found) - wrong
+            counts[f"wrong{warned}"] += wrong
         counts["all rejected" if is_rejected else "none named"] += not found
     return "; ".join(f"{count} {what}" for what, count in counts.items() if count)
 

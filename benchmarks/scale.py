@@ -1,9 +1,10 @@
 """Many rows, many candidates and two cores. Run it on an otherwise idle machine."""
 
+from functools import partial
 from itertools import combinations, pairwise
 
 import numpy as np
-from _common import in_fresh_process, main, report, seconds
+from _common import ALPHA, in_fresh_process, main, repeat, report, seconds, seeds
 
 from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp._data.reading import read_sample
@@ -141,6 +142,32 @@ def floor(options):
     )
 
 
+def sites_seconds(*shape):
+    return seconds(partial(NonlinearICP().fit, **problem(*shape)))
+
+
+def rejects(n_environments, seed):
+    rng, site = np.random.default_rng(seed), np.arange(10 * n_environments) % n_environments
+    X = rng.normal(size=(len(site), 2)) + 0.7 * rng.normal(size=(n_environments, 2))[site]
+    y = np.sin(X[:, 0]) + X[:, 1] + rng.normal(size=len(site))
+    return ResidualCovarianceTest().fit(X, y, environment=site).pvalue_ <= ALPHA
+
+
+def environments(options):
+    few, many = np.min([[sites_seconds(10_000, 6, k) for k in (5, 200)] for _ in range(3)], axis=0)
+    n_rows = 10_000 if options.quick else 200_000
+    time, peak = in_fresh_process("scale", f"sites_seconds({n_rows}, 6, {n_rows // 200})")
+    level = np.mean(repeat(rejects, [(50, seed) for seed in seeds(options, 2000)], options.jobs))
+    answers = {
+        "Time with 200 environments over that with 5, on 10,000 rows": f"{many / few:.1f}",
+        f"{n_rows // 200:,} environments, {n_rows:,} rows, 6 candidates": (
+            f"{time:.0f} s, {peak:.0f} MB"
+        ),
+        "True sets rejected, 50 environments of 10 rows": f"{level:.3f}",
+    }
+    report(options, "many_environments", [{"Measure": k, "Result": v} for k, v in answers.items()])
+
+
 if __name__ == "__main__":
-    parts = {"rows": many_rows, "cores": cores, "refusal": refusal}
+    parts = {"rows": many_rows, "cores": cores, "refusal": refusal, "environments": environments}
     main(__doc__, {**parts, "floor": floor})

@@ -70,14 +70,15 @@ def methods(options):
     figures = {"methods": plot_methods(pd.read_csv(options.output / "study.csv"))}
     if not options.only:
         figures["targets"] = plot_targets(outcomes)
-        figures["factors"] = plot_factors(outcomes[outcomes.method.isin(list(paper_variants()))])
     for name, figure in figures.items():
         figure.savefig(options.output / f"study_{name}.png", dpi=90)
 
 
 def confirmation_draw(test, seed):
     data = make_paper_study(target=(2, 3, 4, 6)[seed % 4], random_state=seed)
-    return judge_test(test, data.data, data.target, data.environment, data.parents)
+    return dict(data.setting) | judge_test(
+        test, data.data, data.target, data.environment, data.parents
+    )
 
 
 def confirmation(options):
@@ -89,6 +90,8 @@ def confirmation(options):
         row = {"Test": name, **study_row(draws)}
         del row["Jaccard"]
         rows.append(row)
+        if name == "Default":
+            plot_factors(draws).savefig(options.output / "study_factors.png", dpi=90)
     report(options, "study_confirmation", rows)
 
 

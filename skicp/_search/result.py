@@ -133,7 +133,13 @@ class SearchResult:
     @property
     def misfit(self) -> float:
         """The least estimated violation of an accepted set."""
-        return min((self.outcomes[columns].violation for columns in self.accepted), default=np.nan)
+        outcomes = [self.outcomes[s] for s in self.accepted if not self._compares_nothing(s)]
+        return min((outcome.violation for outcome in outcomes), default=0.0)
+
+    def _compares_nothing(self, columns: Columns) -> bool:
+        """Without an environment, a set that holds every known column passes by default."""
+        holds_all = bool(self.space.known) and set(self.space.known) <= set(columns)
+        return holds_all and math.isnan(self.outcomes[columns].determined)
 
     @cached_property
     def fragile(self) -> Columns:

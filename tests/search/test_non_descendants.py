@@ -1,6 +1,7 @@
 """Candidates that are known not to be effects of the target."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -219,3 +220,12 @@ def test_bad_tiers_are_refused(tiers, message):
 def test_a_graph_takes_no_non_descendants_from_its_estimator():
     with pytest.raises(ValueError, match="pass tiers"):
         InvariantGraph(NonlinearICP(non_descendants=KNOWN)).fit(trial().X, environment=trial().site)
+
+
+def test_a_set_with_nothing_to_compare_does_not_hide_the_misfit():
+    data = trial()
+    data.X = data.X.drop(columns="child")
+    result = fit(data, passed={"environment": None}, non_descendants=list(data.X)).result_.result
+    assert result.outcomes[0, 1, 2].violation == 0
+    misfit = {(0, 2): result.outcomes[0, 2]._replace(violation=0.07)}
+    assert replace(result, outcomes=result.outcomes | misfit).misfit == 0.07

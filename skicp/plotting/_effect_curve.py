@@ -138,17 +138,34 @@ class EffectCurveDisplay:
         if effect.if_parent is not None and not effect.decided:
             name = "Estimate if it is a cause"
             ax.plot(self.grid, effect.if_parent.estimate, "k--", lw=2, label=name, zorder=3)
-        for k, (labels, band) in enumerate(effect.per_set.items()):
-            color = _style.COLORS[k] if are_named else _style.MUTED
-            lines = ax.plot(self.grid, np.transpose([band.lower, band.upper]), color=color, lw=0.8)
-            if not (band.lower.any() or band.upper.any()):
-                lines[0].set(label=f"{_style.set_name(labels)}: exactly 0" * are_named, lw=3)
-            elif are_named or k == 0:
-                others = f"Each of {len(effect.per_set)} sets"
-                lines[0].set_label(_style.set_name(labels) if are_named else others)
-        ax.axhline(0, color="black", lw=0.6)
+        self._plot_sets(ax, are_named)
         if self.baseline is not None:
-            ax.axvline(self.baseline, color="black", lw=0.6, ls=":")
+            ax.axvline(self.baseline, color="black", lw=0.8, ls=":", label="The row's own value")
+        ax.grid(axis="y", color="#E5E5E5")
+        ax.set_axisbelow(True)
         ax.set(xlabel=_style.plain(self.xlabel), ylabel=_style.plain(self.ylabel))
         ax.legend(loc="upper left", bbox_to_anchor=(0, -0.17), frameon=False, fontsize=8)
         return self
+
+    def _plot_sets(self, ax: Any, are_named: bool) -> None:
+        """Draw the ends of each set's band. Each has its own dashes, as they often coincide."""
+        per_set = self.effect.per_set
+        zero = [labels for labels, b in per_set.items() if not (b.lower.any() or b.upper.any())]
+        for k, labels in enumerate(labels for labels in per_set if labels not in zero):
+            style = (
+                {"color": _style.COLORS[k], "dashes": (1 + 2 * k, 2)}
+                if are_named
+                else {"color": _style.MUTED}
+            )
+            ends = np.transpose([per_set[labels].lower, per_set[labels].upper])
+            line = ax.plot(self.grid, ends, lw=1, **style)[0]
+            if are_named:
+                line.set_label(f"Band of {_style.set_name(labels)}")
+            elif k == 0:
+                line.set_label(f"Bands of {len(per_set) - len(zero)} sets")
+        if zero:
+            names = ", ".join(map(_style.set_name, zero)) if are_named else f"{len(zero)} sets"
+            zeros = np.zeros(len(self.grid))
+            ax.plot(
+                self.grid, zeros, color="#BBBBBB", lw=6, zorder=1, label=f"Exactly 0 under {names}"
+            )

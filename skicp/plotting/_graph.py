@@ -11,16 +11,18 @@ from sklearn.utils.validation import check_is_fitted
 from skicp._data import Array
 from skicp.plotting import _style
 
+_MOST_UNLINKED = 10
+
 
 class GraphDisplay:
-    """The variables that have an edge, in layers from causes to effects.
+    """The variables, in layers from causes to effects.
 
     Parameters
     ----------
     edges : sequence of (cause, effect)
         The edges.
     variables : sequence of labels
-        All variables. Those without an edge are counted, not drawn.
+        All variables. If more than 10 have no edge, those are counted and not drawn.
     rejected : sequence of labels, default=()
         The targets for which every set was rejected, which are drawn in grey.
     fragile : sequence of (cause, effect), default=()
@@ -84,7 +86,8 @@ class GraphDisplay:
             The display.
         """
         used = {label for edge in self.edges for label in edge}
-        nodes = [label for label in self.variables if label in used]
+        shows_all = len(self.variables) - len(used) <= _MOST_UNLINKED
+        nodes = [label for label in self.variables if shows_all or label in used]
         links = np.array([list(map(nodes.index, edge)) for edge in self.edges], dtype=int).reshape(
             -1, 2
         )
@@ -115,7 +118,7 @@ class GraphDisplay:
         notes = ["A missing edge is no evidence of absence."]
         if hidden := len(self.variables) - len(nodes):
             notes.append(f"{hidden} variable(s) have no edge.")
-        notes += ["Grey: every set was rejected."] * bool(used.intersection(self.rejected))
+        notes += ["Grey: every set was rejected."] * bool(set(nodes) & set(self.rejected))
         notes += ["Dashed: fragile."] * bool(self.fragile)
         notes += ["Orange: a cycle."] * bool(is_cyclic.any())
         ax.set(xlim=(-0.5, n_layers - 0.5), ylim=(1.1, -0.1))

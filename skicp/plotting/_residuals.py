@@ -27,6 +27,8 @@ class ResidualDisplay:
         From each environment's name to the times of its residuals, to draw them over time.
     time_names : sequence, optional
         If the times are the positions 0, 1, ..., the name of each.
+    ylabel : str, default="Environment"
+        What the boxes stand for.
 
     Attributes
     ----------
@@ -46,7 +48,9 @@ class ResidualDisplay:
         labels: tuple[Any, ...],
         times: Mapping[Any, Array] | None = None,
         time_names: Sequence[Any] | None = None,
+        ylabel: str = "Environment",
     ) -> None:
+        self.ylabel = ylabel
         self.time_names = time_names
         self.times = times
         self.residuals = residuals
@@ -102,7 +106,9 @@ class ResidualDisplay:
             parts = {"": np.arange(sample.n_rows)}
         split = {name: residuals[rows] for name, rows in parts.items()}
         if not over_time:
-            return cls(split, result.named(columns)).plot(ax)
+            name = column.label if isinstance(column.label, str) else "Environment"
+            ylabel = name if column.levels is not None else f"{name}, in fifths"
+            return cls(split, result.named(columns), ylabel=ylabel).plot(ax)
         if sample.time is None:
             raise ValueError("over_time needs time. Pass it to fit.")
         times, names = _on_an_axis(sample.time)
@@ -139,6 +145,7 @@ class ResidualDisplay:
         ax.axvline(0, color=_style.MUTED, lw=1, zorder=0)
         _style.label_rows(ax, [f"{name} (n={len(part)})" for name, part in self.residuals.items()])
         ax.set_xlabel(f"Residual given {_style.set_name(self.labels)} (diamond: mean)", wrap=True)
+        ax.set_ylabel(_style.plain(self.ylabel))
         return self
 
     def _plot_over_time(self, times: Mapping[Any, Array], ax: Any) -> Self:

@@ -91,8 +91,9 @@ class VariablePValueDisplay:
             (found, _style.HIGHLIGHT, "parent"),
             (~found, _style.MUTED, "undecided"),
         ):
-            ax.hlines(np.flatnonzero(mask), shown[mask], 1, color=color)
-            ax.plot(shown[mask], np.flatnonzero(mask), "o", color=color, label=name)
+            ax.plot(shown[mask], np.flatnonzero(mask), "o", ms=8, color=color, label=name)
+        ax.grid(axis="y", color="#E5E5E5")
+        ax.set_axisbelow(True)
         ax.axvline(self.alpha, color=_style.THRESHOLD, ls="--", label=f"alpha = {self.alpha:g}")
         ax.set(xscale="log", xlim=(lowest, 1.3), xlabel=_style.pvalue_axis_name(pvalues))
         _style.label_rows(ax, [self.candidates[position] for position in order])

@@ -60,15 +60,17 @@ def test_residuals(icp, chain, X):
     display = ResidualDisplay.from_estimator(icp, [NAME])
     assert_allclose([part.std() for part in display.residuals.values()], 0.5, atol=0.1)
     continuous = NonlinearICP().fit(X, chain.y, environment=np.sin(np.arange(600)))
-    assert (
-        list(map(len, ResidualDisplay.from_estimator(continuous).residuals.values())) == [120] * 5
-    )
+    display = ResidualDisplay.from_estimator(continuous)
+    assert list(map(len, display.residuals.values())) == [120] * 5
+    assert display.ax_.get_ylabel().endswith("in fifths")
 
 
 def test_effect_curve(icp, X):
     display = EffectCurveDisplay.from_estimator(icp, X[:1], NAME)
     assert display.effect.upper[display.grid == X[NAME][0]] == 0
-    assert len(display.ax_.get_legend().get_texts()) == 2 + len(icp.accepted_sets_)
+    legend = [text.get_text() for text in display.ax_.get_legend().get_texts()]
+    assert sum(text.startswith("Band of") for text in legend) == len(icp.accepted_sets_)
+    assert legend[-1] == "The row's own value"
     together = EffectCurveDisplay.from_estimator(icp, X[:1], [NAME, "child"])
     assert together.effect.estimate[-1] > together.effect.estimate[0] + 2
     with pytest.raises(ValueError, match="Pass one"):
@@ -104,8 +106,10 @@ def test_residuals_over_time(icp, chain, X):
 def test_graph(icp):
     edges = [(NAME, "b"), ("b", "c"), ("c", "b")]
     ax = GraphDisplay(edges, [NAME, "b", "c", "alone"]).plot().ax_
-    assert [text.get_position()[0] for text in ax.texts[:3]] == [0, 1, 1]
-    assert len(ax.texts) == 3 + len(edges)
+    assert [text.get_position()[0] for text in ax.texts[:4]] == [0, 1, 1, 0]
+    assert len(ax.texts) == 4 + len(edges)
+    crowded = GraphDisplay(edges, [NAME, "b", "c", *range(11)]).plot().ax_
+    assert "11 variable(s) have no edge" in crowded.get_title()
     assert "a cycle" in ax.get_title()
 
 

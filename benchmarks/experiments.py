@@ -205,12 +205,14 @@ def costs(options):
     rows = []
     for n_rows, n_columns in [(900, 4)] if options.quick else [(900, 4), (3000, 6), (20_000, 6)]:
         data = make_scenario("additive", n_rows, n_columns, 0)
-        holed = np.where(np.random.default_rng(0).random(data.data.shape) < 0.1, np.nan, data.data)
+        incomplete = np.where(
+            np.random.default_rng(0).random(data.data.shape) < 0.1, np.nan, data.data
+        )
 
         def fit(X, data=data):
             return NonlinearICP(missing="drop").fit(X, data.target, environment=data.environment)
 
-        whole, with_holes = (seconds(partial(fit, X), 5) for X in (data.data, holed))
+        whole, with_missing = (seconds(partial(fit, X), 5) for X in (data.data, incomplete))
         with mock.patch.object(run, "least_tolerances", wraps=run.least_tolerances) as spy:
             fit(data.data)
         robustness = seconds(partial(run.least_tolerances, *spy.call_args.args), 5)
@@ -219,7 +221,7 @@ def costs(options):
                 "Rows": f"{n_rows:,}",
                 "Candidates": n_columns,
                 "Robustness adds": f"{robustness / (whole - robustness):.1%}",
-                "10% holes in every column, times as long": f"{with_holes / whole:.1f}",
+                "10% missing in every column, times as long": f"{with_missing / whole:.1f}",
             }
         )
     report(options, "experiment_costs", rows)

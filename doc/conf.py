@@ -35,4 +35,4 @@ html_title = "skicp"
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
 html_theme_options = {"header_links_before_dropdown": 5}
-html_sidebars = {"benchmarks": [], "contributing": []}
+html_sidebars = {"changelog": [], "contributing": []}

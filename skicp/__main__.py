@@ -1,20 +1,28 @@
-"""The quick start: `python -m skicp` asks what drives fertility in the Gapminder data."""
+"""The quick start: a simulated table that gives an answer, and a real one that gives none."""
 
 import warnings
 
 from skicp import NonlinearICP
-from skicp.datasets import load_fertility_example
+from skicp.datasets import load_fertility_example, make_farms
 from skicp.exceptions import ModelRejectedWarning
 
 
+def show(question: str, icp: NonlinearICP) -> None:
+    without_details = icp.summary().partition("\n\nDetails\n")[0]
+    print(f"{question}\n{'=' * len(question)}\n\n{without_details}\n")
+
+
 def main() -> None:
+    farms = make_farms(random_state=0)
+    icp = NonlinearICP().fit(farms.data, farms.target, environment=farms.farm)
+    show("What drives the crop on three simulated farms?", icp)
+
     data = load_fertility_example(years=range(1960, 2011, 10))
     with warnings.catch_warnings():
         # The summary says the same at more length.
         warnings.simplefilter("ignore", ModelRejectedWarning)
         icp = NonlinearICP().fit(data.data, data.target, environment=data.year, groups=data.country)
-    print("What drives log fertility? Gapminder (CC BY 4.0), every tenth year from 1960 to 2010.\n")
-    print(icp.summary())
+    show("What drives fertility, in every tenth year of Gapminder's data (CC BY 4.0)?", icp)
 
 
 if __name__ == "__main__":

@@ -3,15 +3,18 @@ What drives fertility?
 ======================
 
 The environments are every tenth year of the Gapminder data (CC BY 4.0). No set is exactly
-invariant, so nothing is guaranteed, but the fit says how close each one comes.
+invariant, so nothing is guaranteed, but the fit says how close each one comes. We tried other
+years too: 1970, 1990 and 2010 alone give infant mortality as a fragile parent, and 1960, 1980
+and 2000 give none.
 """
 
 import warnings
 
+import numpy as np
 from skicp import NonlinearICP
 from skicp.datasets import load_fertility_example
 from skicp.exceptions import ModelRejectedWarning
-from skicp.plotting import ResidualDisplay, RobustnessDisplay
+from skicp.plotting import EffectCurveDisplay, ResidualDisplay, RobustnessDisplay
 
 data = load_fertility_example(years=range(1960, 2011, 10))
 with warnings.catch_warnings(action="ignore", category=ModelRejectedWarning):
@@ -31,3 +34,14 @@ display = ResidualDisplay.from_estimator(icp, ["log_gdp_per_capita"])
 # %%
 # With it, far less is left.
 display = ResidualDisplay.from_estimator(icp, ["infant_mortality"])
+
+# %%
+# If you are willing to *assume* that infant mortality is the one parent, this is what other
+# rates would do to log fertility in a country with the median values of 2010.
+typical = {
+    name: [np.median(values[data.year == 2010])]
+    for name, values in data.data.items()
+}
+display = EffectCurveDisplay.from_estimator(
+    icp, typical, "infant_mortality", sets=[icp.likely_parents_]
+)

@@ -15,8 +15,9 @@ data = make_paper_example("linear_finds_child", 3000, random_state=0)
 X = {"x1 (parent)": data.data[:, 0], "x2 (child)": data.data[:, 1]}
 
 figure, axes = pyplot.subplots(2, figsize=(7, 5), layout="constrained")
-for ax, test in zip(axes, ["linear", "residual_covariance"], strict=True):
+tests = {"Linear ICP": "linear", "The default test": "residual_covariance"}
+for ax, (name, test) in zip(axes, tests.items(), strict=True):
     icp = NonlinearICP(test=test).fit(X, data.target, environment=data.environment)
     VariablePValueDisplay.from_estimator(icp, ax=ax)
-    ax.set_title(test, loc="left")
-    print(test, icp.causal_parents_)
+    ax.set_title(name, loc="left")
+    print(name, "names", icp.causal_parents_)

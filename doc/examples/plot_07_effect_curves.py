@@ -6,29 +6,24 @@ Fertiliser drives a crop's yield. The price follows the yield, and predicts it w
 These are the simulated data of "Getting started".
 """
 
-import numpy as np
 import pandas as pd
 from skicp import NonlinearICP
+from skicp.datasets import make_farms
 from skicp.plotting import (
     EffectCurveDisplay,
     EffectIntervalDisplay,
     SetPValueDisplay,
 )
 
-rng = np.random.default_rng(0)
-farm = rng.integers(3, size=1200)
-fertiliser = 3 + farm + rng.normal(size=1200)
-crop = 5 * np.tanh(fertiliser / 3) + 0.3 * rng.normal(size=1200)
-price = 10 - crop + (farm == 1) + 0.3 * rng.normal(size=1200)
-X = pd.DataFrame(
-    {"fertiliser": fertiliser, "price": price, "wind": rng.normal(size=1200)}
-)
+data = make_farms(random_state=0)
+X = pd.DataFrame(data.data)
 
-icp = NonlinearICP(random_state=0).fit(X, crop, environment=farm)
+icp = NonlinearICP(random_state=0).fit(X, data.target, environment=data.farm)
 display = SetPValueDisplay.from_estimator(icp)
 
 # %%
-# The effect of setting the first field's fertiliser to other values.
+# How would the first field's yield change if its fertiliser were set to other values? At the
+# field's own value nothing changes, so the band closes there.
 display = EffectCurveDisplay.from_estimator(icp, X[:1], "fertiliser")
 
 # %%
@@ -38,4 +33,5 @@ display = EffectCurveDisplay.from_estimator(icp, X[:1], "wind")
 # %%
 # What if each of eight fields had had half a unit more?
 do = {"fertiliser": lambda amount: amount + 0.5}
-display = EffectIntervalDisplay.from_estimator(icp, X[:8], do)
+fields = [f"Field {k}" for k in range(1, 9)]
+display = EffectIntervalDisplay.from_estimator(icp, X[:8], do, row_labels=fields)

@@ -1,6 +1,7 @@
 """Bundled real data, and simulators with known causes."""
 
 from skicp.datasets._examples import make_paper_example
+from skicp.datasets._farms import make_farms
 from skicp.datasets._gapminder import load_fertility_example, load_gapminder
 from skicp.datasets._scenarios import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_scenario
 from skicp.datasets._study import make_paper_study
@@ -14,6 +15,7 @@ __all__ = [
     "load_fertility_example",
     "load_gapminder",
     "make_causal_system",
+    "make_farms",
     "make_paper_example",
     "make_paper_study",
     "make_perturbation_screen",

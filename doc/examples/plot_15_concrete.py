@@ -24,6 +24,6 @@ with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
 icp.summary()
 
 # %%
-# What would more or less cement, in kg a cubic metre, do to the strength of a typical mixture,
-# in MPa?
-display = EffectCurveDisplay.from_estimator(icp, X.median().to_frame().T, "cement")
+# What does waiting longer, in days, do to the strength of a typical mixture, in MPa? The same
+# curve for cement has a far wider band, since one ingredient never varies alone.
+display = EffectCurveDisplay.from_estimator(icp, X.median().to_frame().T, "age")

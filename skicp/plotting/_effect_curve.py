@@ -148,17 +148,16 @@ class EffectCurveDisplay:
         return self
 
     def _plot_sets(self, ax: Any, are_named: bool) -> None:
-        """Draw the ends of each set's band. Each has its own dashes, as they often coincide."""
+        """Draw the ends of the bands. All but the first are dashed, as they often coincide."""
         per_set = self.effect.per_set
         zero = [labels for labels, b in per_set.items() if not (b.lower.any() or b.upper.any())]
         for k, labels in enumerate(labels for labels in per_set if labels not in zero):
-            style = (
-                {"color": _style.COLORS[k], "dashes": (1 + 2 * k, 2)}
-                if are_named
-                else {"color": _style.MUTED}
-            )
+            color = _style.COLORS[k] if are_named else _style.MUTED
+            dashes = (1 + k, 2) if are_named and k else ()
             ends = np.transpose([per_set[labels].lower, per_set[labels].upper])
-            line = ax.plot(self.grid, ends, lw=1, **style)[0]
+            line = ax.plot(
+                self.grid, ends, lw=1.6 if are_named else 0.8, color=color, dashes=dashes
+            )[0]
             if are_named:
                 line.set_label(f"Band of {_style.set_name(labels)}")
             elif k == 0:

@@ -110,7 +110,11 @@ class SetPValueDisplay:
         )
         matrix.hlines(np.arange(len(self.candidates)) + 0.5, 0.5, len(sets) + 0.5, "white", lw=3)
         _style.label_rows(matrix, self.candidates)
-        matrix.set(xlabel="Sets, by falling p-value", xlim=(0.5, len(sets) + 0.5))
+        matrix.set(
+            xlabel="Sets, by falling p-value",
+            ylabel="Filled: in the set",
+            xlim=(0.5, len(sets) + 0.5),
+        )
         matrix.xaxis.get_major_locator().set_params(integer=True)
         if ax is None:
             # Constrained layout would squeeze the matrix to make room for the inset above it.

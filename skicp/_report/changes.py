@@ -18,6 +18,8 @@ _IN_WORDS = {"location": "mean", "scale": "spread", "shape": "shape", "slope": "
 _N_CUTS = 50
 # Keeping an effect distorts a description more than dropping a weak cause does.
 _SEEMS_A_CAUSE = 0.01
+# Shape says least, so it is named only if no other aspect differs as clearly as this.
+_CLEAR = 1e-6
 
 
 class Change(NamedTuple):
@@ -87,8 +89,10 @@ def _is_cause(sample: Sample, position: int) -> bool:
 def _strongest_aspect(sample: Sample) -> tuple[Array, Finding] | None:
     """Test a number's aspects apart: a wider spread, for one, also moves the score of shape."""
     choices = [*_IN_WORDS] if sample.target_kind() == "number" else [None]
-    found = [strongest_score(ResidualCovarianceTest(aspects=one), sample) for one in choices]
-    return min(filter(None, found), key=lambda pair: pair[1].pvalue, default=None)
+    tried = (strongest_score(ResidualCovarianceTest(aspects=one), sample) for one in choices)
+    found = sorted(filter(None, tried), key=lambda pair: pair[1].pvalue)
+    plain = [pair for pair in found if pair[1].aspect != "shape" and pair[1].pvalue < _CLEAR]
+    return next(iter(plain or found), None)
 
 
 def _where(sample: Sample, finding: Finding, score: Array) -> tuple[Array, Any]:
@@ -98,7 +102,10 @@ def _where(sample: Sample, finding: Finding, score: Array) -> tuple[Array, Any]:
         inside = _stretch_that_differs(column.values, score)
         written = sample.time if sample.over_time and sample.time else column
         rows = np.flatnonzero(inside)[np.argsort(column.values[inside])[[0, -1]]]
-        where: Any = " to ".join(show_times(written, rows))
+        ends = show_times(written, rows)
+        if not sample.over_time and column.kind == "number" and any(column.values[rows] % 1):
+            ends = [f"{value:.4g}" for value in column.values[rows]]
+        where: Any = " to ".join(ends)
     else:
         where = finding.environment
         if len(column.levels) == 2:

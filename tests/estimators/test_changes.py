@@ -78,6 +78,13 @@ def test_it_says_what_changed_where_and_by_how_much(change, column, size, error)
     assert "latency" not in row.given
 
 
+def test_a_stuck_sensor_is_a_change_of_spread():
+    table = service(None)
+    table.loc[WEEK == "this", "wind"] = 0
+    row = detect(table).to_frame().loc["wind"]
+    assert (row.aspect, row["size"]) == ("spread", pytest.approx(0, abs=0.1))
+
+
 def test_the_family_wise_error_and_the_recall():
     flagged = [
         MechanismChangeDetector().fit(service(change, seed), environment=WEEK).changed_

@@ -243,11 +243,11 @@ def decisions(case, corrections, seed):
     return np.array(pvalues) <= ALPHA
 
 
-def ablate(name, cases, corrections, options, least_z=0.0):
+def ablate(name, cases, corrections, options, least_z=0.0, n_draws=1000):
     """Show the case that loses most without each correction, by McNemar's z on paired draws."""
     results = defaultdict(list)
     for label, case in cases.items():
-        work = [(case, corrections, seed) for seed in seeds(options, 1000)]
+        work = [(case, corrections, seed) for seed in seeds(options, n_draws)]
         full, *others = np.array(repeat(decisions, work, options.jobs), dtype=int).T
         is_power = label.startswith("power")
         for correction, rejects in zip(corrections, others, strict=True):
@@ -269,7 +269,12 @@ if __name__ == "__main__":
     parts = {
         "numbers": partial(ablate, "constants_numbers", NUMBER_CASES, FOR_NUMBERS),
         "tunnel": partial(
-            ablate, "constants_tunnel", {"light tunnel": tunnel_rows}, FOR_NUMBERS, least_z=2
+            ablate,
+            "constants_tunnel",
+            {"light tunnel": tunnel_rows},
+            FOR_NUMBERS,
+            least_z=2,
+            n_draws=200,
         ),
         "events": partial(ablate, "constants_events", EVENT_CASES, FOR_EVENTS),
         "series": partial(ablate, "constants_series", SERIES_CASES, FOR_SERIES),

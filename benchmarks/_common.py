@@ -16,7 +16,12 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from skicp import NonlinearICP
-from skicp.exceptions import AssumptionWarning, LowPowerWarning, ModelRejectedWarning
+from skicp.exceptions import (
+    AssumptionWarning,
+    LongWaitWarning,
+    LowPowerWarning,
+    ModelRejectedWarning,
+)
 
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE / "output"
@@ -48,7 +53,7 @@ def main(description, parts, *extra):
 
 def _ignore_verdicts():
     """The tables count these."""
-    for category in (ModelRejectedWarning, AssumptionWarning, LowPowerWarning):
+    for category in (ModelRejectedWarning, AssumptionWarning, LowPowerWarning, LongWaitWarning):
         warnings.simplefilter("ignore", category)
 
 

@@ -71,6 +71,10 @@ def ask_causalicp(question):
     return tuple(X.columns[sorted(found or ())]), found is None, False
 
 
+def _order(item):
+    return item[0].startswith(("all", "none")), item[0]
+
+
 def tally(questions, answers):
     counts = Counter()
     for question, (found, is_rejected, is_flagged) in zip(questions, answers, strict=True):
@@ -82,7 +86,9 @@ def tally(questions, answers):
             counts[f"right{warned}"] += len(found) - wrong
             counts[f"wrong{warned}"] += wrong
         counts["all rejected" if is_rejected else "none named"] += not found
-    return "; ".join(f"{count} {what}" for what, count in counts.items() if count)
+    return "; ".join(
+        f"{count} {what}" for what, count in sorted(counts.items(), key=_order) if count
+    )
 
 
 def overview(options):

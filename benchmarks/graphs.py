@@ -113,9 +113,8 @@ def graph_seconds(n_nodes, n_jobs=1, n_targets=None):
 
 
 def scale(options):
-    widths, n_nodes = ((100,), 4) if options.quick else ((5000, 10_000, 20_000), 200)
+    widths = (100,) if options.quick else (5000, 10_000, 20_000)
     calls = {f"Screening {width:,} candidates": f"wide_seconds({width})" for width in widths}
-    calls[f"Graph of {n_nodes} variables"] = f"graph_seconds({n_nodes})"
     results = {task: in_fresh_process("graphs", call) for task, call in calls.items()}
     rows = [
         {"Task": task, "Seconds": f"{time:.1f}", "Peak memory (MB)": round(peak)}

@@ -111,8 +111,10 @@ def overview(options):
 
 def tunnel_cell(sensor, n_per_run):
     icp = tunnel(sensor, n_per_run).fit()
-    warned = "".join(f" ({found.kind})" for found in icp.diagnostics_)
-    return (", ".join(icp.causal_parents_) or "none") + warned
+    verdicts = icp.to_frame().verdict
+    names = [label + " (fragile)" * ("fragile" in verdicts[label]) for label in icp.causal_parents_]
+    others = {found.kind for found in icp.diagnostics_} - {"fragile_parent"}
+    return "; ".join([", ".join(names) or "none", *sorted(others)])
 
 
 def tunnel_sizes(options):

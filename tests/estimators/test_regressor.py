@@ -157,12 +157,12 @@ def test_a_hopeless_search_is_refused_before_the_data_are_copied():
         NonlinearICP().fit(X, X[:, 0], environment=X[:, 0])
 
 
-def test_the_quick_start_reports_every_tenth_year():
+def test_the_quick_start_gives_an_answer_and_then_a_real_table():
     done = subprocess.run(
         [sys.executable, "-m", "skicp"], capture_output=True, text=True, check=True
     )
     text = " ".join(done.stdout.split())
-    assert "6 environments" in text
+    assert text.index("Causal parents: fertiliser.") < text.index("every tenth year")
     assert "would be parents: infant_mortality up to" in text
 
 

@@ -36,7 +36,9 @@ def flat_cosines(scores: Array, weights: Array | None, series: Series, most: int
     weight_correlations = 1.0
     if weights is not None:
         covariances = _autocovariances(weights, series, size).sum(axis=0)
-        weight_correlations = covariances / (covariances[0] + 1e-300)
+        # Weights that vanish, as a balanced panel's means in each period do, count as random.
+        covariances[0] += 1e-300
+        weight_correlations = covariances / covariances[0]
     counts, factors, ratios = [], [], []
     for score in scores:
         # The autocorrelation of a product is the product of the two, so slow weights feel all

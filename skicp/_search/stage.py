@@ -1,8 +1,9 @@
 """One test's search of a space, with each choice of environments left out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from skicp import sets
@@ -67,15 +68,32 @@ class Stage:
                 outcomes = run(tester, [space.smallest], self._rounds(len(choices) > 1))
             else:
                 outcomes = run(tester, only or list(space))
-        doubtful = [s for s, own in outcomes.items() if not is_beyond_doubt(own, self.alpha)]
-        for columns in outcomes.keys() - doubtful if len(choices) > 1 else ():
-            outcomes[columns] = outcomes[columns]._replace(passes_without=tuple(choices))
-        outlook.n_expected = outlook.n_done + (len(choices) - 1) * len(doubtful)
-        for without in choices[1:] if doubtful else ():
-            with testers.without(rows, without) as tester:
+        if len(choices) > 1:
+            outcomes = self._with_choices(outcomes, choices, run, partial(testers.without, rows))
+        return Searched(_of_passing_wholes(outcomes, space, self.alpha), notes, shared)
+
+    def _with_choices(
+        self,
+        outcomes: dict[Columns, Outcome],
+        choices: Sequence[Choice],
+        run: Run,
+        tester_without: Callable[[Choice], AbstractContextManager[Tester]],
+    ) -> dict[Columns, Outcome]:
+        """Test the sets that are in doubt again, without each choice of environments."""
+        doubtful = []
+        for columns, outcome in outcomes.items():
+            if is_beyond_doubt(outcome, self.alpha):
+                outcomes[columns] = outcome._replace(passes_without=tuple(choices))
+            else:
+                doubtful.append(columns)
+        if not doubtful:
+            return outcomes
+        run.outlook.n_expected = run.outlook.n_done + (len(choices) - 1) * len(doubtful)
+        for without in choices[1:]:
+            with tester_without(without) as tester:
                 others = run(tester, doubtful)
             outcomes |= {s: merge(outcomes[s], o, without, self.alpha) for s, o in others.items()}
-        return Searched(_of_passing_wholes(outcomes, space, self.alpha), notes, shared)
+        return outcomes
 
     def _rounds(self, may_revive: bool) -> HeldRounds | PrunedRounds:
         if self.space.held:

@@ -91,26 +91,26 @@ class FrugalTester:
     """Prepares each set on its own, until preparing all columns at once would have cost less."""
 
     def __init__(self, rows: Rows, n_jobs: int | None, outlook: Outlook | None) -> None:
-        self.rows, self.columns, self.n_jobs = rows, rows.columns, n_jobs
+        self.rows, self.n_jobs = rows, n_jobs
         self.stored = rows.cache.load().keys() if rows.cache else ()
         self.spent, self.outlook = 0, outlook
         self.shared: PreparedTest | None = None
 
     def __call__(self, sets: list[Columns]) -> Iterator[Batch]:
         # Most of a preparation is the Gram matrix, whose cost grows as the square of the columns.
-        cost, of_all = (
-            sum(len(s) ** 2 for s in sets if s not in self.stored),
-            len(self.columns) ** 2,
-        )
+        rows = self.rows
+        cost = sum(len(columns) ** 2 for columns in sets if columns not in self.stored)
+        cost_of_all = len(rows.columns) ** 2
         self.spent += cost
-        fits = self.rows.sample.n_rows * len(self.columns) <= _MOST_PREPARED_VALUES
-        if self.shared is None and fits and (cost > of_all or self.spent > _PATIENCE * of_all):
-            self.shared = self.rows.prepare(self.columns)
-        evaluate = self.shared.evaluate if self.shared else self.rows.evaluate_alone
+        pays = cost > cost_of_all or self.spent > _PATIENCE * cost_of_all
+        fits = rows.sample.n_rows * len(rows.columns) <= _MOST_PREPARED_VALUES
+        if self.shared is None and pays and fits:
+            self.shared = rows.prepare(rows.columns)
+        evaluate = self.shared.evaluate if self.shared else rows.evaluate_alone
         with ExitStack() as stack:
-            yield from CachedTester(
-                evaluate, self.rows, len(sets), self.n_jobs, stack, self.outlook
-            )(sets)
+            yield from CachedTester(evaluate, rows, len(sets), self.n_jobs, stack, self.outlook)(
+                sets
+            )
 
 
 def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:

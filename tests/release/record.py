@@ -14,7 +14,13 @@ from pathlib import Path
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from skicp import InvariantGraph, NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
+from skicp import (
+    InvariantGraph,
+    MechanismChangeDetector,
+    NonlinearICP,
+    NonlinearICPClassifier,
+    NonlinearICPSurvival,
+)
 from skicp.independence import paper_variants
 
 HERE = Path(__file__).parent
@@ -22,7 +28,7 @@ MODULES = (
     "datasets effects exceptions independence metrics plotting preprocessing regression sets "
     "testing"
 )
-OTHERS = ("classes", "survival", "graph")
+OTHERS = ("classes", "survival", "graph", "detector")
 
 
 def describe(value):
@@ -79,6 +85,7 @@ def other(kind):
         "classes": (NonlinearICPClassifier(), np.digitize(latent, [0, 2])),
         "survival": (NonlinearICPSurvival(), np.rec.fromarrays([latent > 0, np.exp(-latent)])),
         "graph": (InvariantGraph(), None),
+        "detector": (MechanismChangeDetector(), None),
     }[kind]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

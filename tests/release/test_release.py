@@ -7,7 +7,7 @@ import pytest
 from tests.release import record
 
 FIRST = "405976a"
-RELEASES = [FIRST, "4e5042f"]
+RELEASES = [FIRST, "4e5042f", "15f8974"]
 # Methods that differ from a release's on purpose. Their p-values must still be near.
 CHANGED = {
     # It had no saddlepoint formula and no allowance for bias.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import _hard_cases as hard
+import _ridge_cases as ridge
 import numpy as np
 import series
 from _common import ALPHA, main, repeat, report, seeds
@@ -38,17 +39,14 @@ def smoothed_once(smoother, moments):
     return smoother.solve(moments)
 
 
-def in_both_comparers(name, replacement):
-    return {f"{STEPS}{step}.{name}": replacement for step in ("comparison", "many_environments")}
-
-
 FOR_NUMBERS = {
-    "Smoothing twice": Without(in_both_comparers("twice_smoothed", smoothed_once)),
+    "Smoothing twice": Without({f"{STEPS}code_model.twice_smoothed": smoothed_once}),
     "Variance floor": Without({f"{STEPS}comparison.VARIANCE_FLOOR": 1e-9}),
     "Prior rows": Without({f"{STEPS}comparison.PRIOR_ROWS": 0.0}),
-    "Inflation": Without(in_both_comparers("residual_inflation", lambda *_: 1.0)),
+    "Inflation": Without({f"{STEPS}number_scores.residual_inflation": lambda *_: 1.0}),
     "Isotropy": Without({f"{STEPS}comparison._isotropy": lambda of, *_: np.ones(len(of))}),
-    "Bias allowance": Without({f"{STEPS}prepared.MOST_BIAS": 0.0}),
+    "Bias allowance": Without({f"{STEPS}misfit.MOST_BIAS": 0.0}),
+    "Ridge terms": Without({f"{STEPS}misfit.NEGLIGIBLE_BIAS": np.inf}),
     "Cap on p-values": Without({"skicp.independence._base.evidence.PVALUE_CAP": 1 - 1e-12}),
     "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda _, mean, s: mean}),
     "Clipped outliers": Without({"skicp.regression._smoothing._MOST_ROUNDS": 0}),
@@ -198,6 +196,7 @@ NUMBER_CASES = {
     "environments 5 apart": partial(apart, 5, 1200),
     "only the spread depends on the cause": spread_alone,
     "a candidate is the environment": labelled,
+    "saturation": partial(ridge.CASES["Saturation"], 500),
     "unequal groups, at the tolerance": partial(unequal_groups, 0.15),
     **{f"power: {kind}": partial(scenario, kind, 600) for kind in SHIFTED_SCENARIOS},
     "power: mean_shift, 4 columns": four_columns,

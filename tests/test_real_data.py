@@ -50,7 +50,7 @@ def test_the_run_that_weakens_a_sensor_is_named(runs):
 def test_a_claim_about_the_angle_comes_with_a_warning(runs):
     runs = runs[~runs.experiment.str.startswith("t_")]
     icp = fit(runs, "angle_1", ["pol_1", "pol_2", *COLOURS, "current"])
-    assert not icp.causal_parents_ or "uninformative_sets" in kinds(icp)
+    assert not icp.defining_sets_ or "uninformative_sets" in kinds(icp)
     assert icp.likely_parents_ == ()
 
 

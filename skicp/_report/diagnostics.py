@@ -59,7 +59,8 @@ def alerts(diagnostics: Sequence[Diagnostic]) -> list[Alert]:
 
 def _uninformative_sets(fit: Fit) -> Iterator[str]:
     result = fit.result
-    if not result.found:
+    claimed = result.found or tuple(k for k in result.ancestors if k not in result.space.fixed)
+    if not claimed:
         return
     best = max(
         result.outcomes, key=lambda columns: np.nan_to_num(result.outcomes[columns].explained)
@@ -69,7 +70,7 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
         o.determined > _DETERMINES and o.explained < _NEXT_TO_NOTHING * most for o in accepted
     ):
         yield (
-            f"The claim about {listed(result.named(result.found))} rests only on sets that "
+            f"The claim about {listed(result.named(claimed))} rests only on sets that "
             "determine the environment and predict next to nothing, while the rejected set "
             f"{braces(result.named(best))} has an R² of {most:.3f}. Such sets pass whatever the "
             "causes are. Do not trust the claim; look for offsets between the environments, or "

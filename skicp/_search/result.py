@@ -28,7 +28,8 @@ class Outcome(NamedTuple):
 
     `without` has the environments that the set does best to leave out, and `needs_out` those
     without which alone it passes. `passes_without` lists every choice with which it passes.
-    `n_rows` is 0, unless a subsample of so many rows rejected the set.
+    `n_rows` is 0, unless a subsample of so many rows rejected the set. `by_allowance` says that
+    it passes only by the test's allowance for its own misfit.
     """
 
     pvalue: float
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     passes_without: tuple[tuple[Any, ...], ...] = ()
     environment_pvalue: float = np.nan
     n_rows: int = 0
+    by_allowance: bool = False
 
 
 @dataclass(frozen=True)

@@ -78,6 +78,13 @@ class Run:
             return True
         return set_pvalue(verdict.evidence, 0.0) > self.alpha
 
+    def _passes_by_allowance(self, verdict: Verdict) -> bool:
+        evidence = verdict.evidence
+        if verdict.pvalue <= self.alpha or evidence is None or not evidence.allowance.any():
+            return False
+        strict = evidence._replace(allowance=0 * evidence.allowance)
+        return set_pvalue(strict, self.tolerance) <= self.alpha
+
     def _conclude(self, verdicts: dict[Columns, Verdict]) -> Iterator[tuple[Columns, Outcome]]:
         evidence = {s: v.evidence for s, v in verdicts.items() if v.evidence is not None}
         least: Any = least_tolerances(list(evidence.values()), self.alpha) if evidence else []
@@ -105,5 +112,6 @@ class Run:
                     environment_pvalue=verdict.environment_pvalue,
                     passes_without=((),) * (verdict.pvalue > self.alpha),
                     n_rows=verdict.n_rows,
+                    by_allowance=self._passes_by_allowance(verdict),
                 ),
             )

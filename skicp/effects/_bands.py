@@ -26,6 +26,8 @@ class Query:
     average: bool
     # The shape of one row's answer: () for a number, or one value per class.
     shape: tuple[int, ...] = ()
+    # The candidates that the intervention changes, by their positions in the fit.
+    moved: Columns = ()
 
     @property
     def n_rows(self) -> int:
@@ -69,7 +71,12 @@ class Query:
 
 def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> Band:
     """Return the estimate and the band, at level 1 - alpha, that one set gives."""
-    pieces = [_answer(query, columns, functions) for functions in refits.parts]
+    asked, read = query, columns
+    if (indices := refits.indices) is not None:
+        baseline = query.baseline and indices(query.baseline)
+        asked = replace(query, table=indices(query.table), baseline=baseline)
+        read = tuple(range(len(columns)))
+    pieces = [_answer(asked, read, functions) for functions in refits.parts]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     shape, values = values.shape[1:], values.reshape(len(values), -1)
     estimate, center, deviations = values[0].copy(), values[1].copy(), values[2:]

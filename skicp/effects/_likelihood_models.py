@@ -50,6 +50,9 @@ class LikelihoodModels(Models):
         residuals = self.shared.fit(columns).state.residuals
         return residuals[min(which, len(residuals) - 1)]
 
+    def own_residuals(self, columns: Columns) -> Array:
+        return self.shared.fit(columns).state.residuals
+
     def explained(self, columns: Columns) -> float:
         """The loss on new rows is estimated by Takeuchi's criterion, which allows for groups."""
         fit, clusters, optimism = self.shared.fit(columns), self.sample.clusters, 0.0

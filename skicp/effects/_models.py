@@ -9,6 +9,7 @@ import numpy as np
 
 from skicp._data import Array, Column, Columns, Sample
 from skicp.effects._bootstrap import Noise, Resampling
+from skicp.effects._indices import Indices
 from skicp.regression import Refitter, SharedSplines
 
 # Takes a table of all candidates, and returns one row of values for each of its functions.
@@ -33,6 +34,8 @@ class Refits:
     n_bytes: float
     n_units: int
     limits: tuple[float, float] = (-np.inf, np.inf)
+    # With ridge terms, the functions read the table that this gives.
+    indices: Indices | None = None
 
 
 class Models(ABC):
@@ -48,6 +51,15 @@ class Models(ABC):
 
     @abstractmethod
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits: ...
+
+    def needs_indices(self, columns: Columns, moved: Columns) -> bool:
+        """Tell whether a set's model shows misfit that ridge terms would remove."""
+        indices = Indices.fitted(self.sample, columns, moved)
+        return indices is not None and indices.explain(self.own_residuals(columns), self.sample)
+
+    def own_residuals(self, columns: Columns) -> Array:
+        """Return the fitted rows' residuals, as rows. A user's model is not second-guessed."""
+        return np.zeros((0, self.sample.n_rows))
 
     def explained(self, columns: Columns) -> float:
         """Return the share of the target that a set explains on new rows."""
@@ -76,6 +88,9 @@ class SplineModels(Models):
         path, fit = self.splines.fit(columns, which)
         residuals = path.design.responses[which] - fit.fitted
         return Refitter(path.design, fit.smoother).leave_out_residuals(residuals, self.groups)
+
+    def own_residuals(self, columns: Columns) -> Array:
+        return self.splines.residuals(columns)[None]
 
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
         path, fit = self.splines.fit(columns)

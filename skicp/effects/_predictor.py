@@ -13,6 +13,7 @@ from skicp._data import MIN_ROWS, Array, Columns, Sample, environment_folds
 from skicp._search import Fit, SetRunner, SetTask, counted
 from skicp.effects._bands import Band, Query, set_band
 from skicp.effects._bootstrap import Resampling
+from skicp.effects._indices import Indices
 from skicp.effects._likelihood_models import LikelihoodModels
 from skicp.effects._models import Models, Refits, SplineModels
 from skicp.effects._refitted_models import RefittedClassModels, RefittedModels
@@ -52,6 +53,19 @@ class Part:
             for train, test in pairs
             if train.n_rows >= MIN_ROWS // 2 and train.target_varies
         ]
+
+    def refits(
+        self, columns: Columns, moved: Columns | None, resampling: Resampling, budget: float
+    ) -> Refits:
+        """Bootstrap a set's model, with ridge terms for the `moved` columns unless that is None."""
+        inner = self.inner(columns)
+        indices = None if moved is None else Indices.fitted(self.sample, inner, self.inner(moved))
+        if indices is None:
+            return self.models.refits(inner, resampling, budget)
+        sample = replace(self.sample, candidates=tuple(indices(self.sample.candidates)))
+        everything = tuple(range(len(sample.candidates)))
+        models = Part(sample, everything, self.model, self.seed).models
+        return replace(models.refits(everything, resampling, budget), indices=indices)
 
     def inner(self, columns: Columns) -> Columns:
         return tuple(map(self.kept.index, columns))
@@ -96,7 +110,8 @@ class Predictor:
     def __init__(self, fit: Fit) -> None:
         self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
         self._explained: dict[Columns, float] = {}
-        self._refits: dict[tuple[Resampling, Columns, tuple[Any, ...]], Refits] = {}
+        self._refits: dict[tuple[Any, ...], Refits] = {}
+        self._needs_indices: dict[tuple[Any, ...], bool] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         parts = copy.copy(self.parts)
@@ -139,10 +154,12 @@ class Predictor:
     def _bands(
         self, left_out: LeftOut, query: Query, resampling: Resampling, n_jobs: int | None
     ) -> dict[Columns, Band]:
-        keys = {columns: (resampling, columns, without) for columns, without in left_out.items()}
+        with one_blas_thread():
+            moved = {s: self._indexed_for(s, left_out[s], query.moved) for s in left_out}
+        keys = {s: (resampling, s, without, moved[s]) for s, without in left_out.items()}
         missing = {s: without for s, without in left_out.items() if keys[s] not in self._refits}
         room = _CACHE_BYTES - sum(refits.n_bytes for refits in self._refits.values())
-        job = _BandJob(query, resampling, room / max(len(missing), 1))
+        job = _BandJob(query, resampling, moved, room / max(len(missing), 1))
         with one_blas_thread():
             bands = {
                 s: job(self.parts(s, left_out[s]), s, self._refits[keys[s]])[0]
@@ -152,6 +169,18 @@ class Predictor:
             if kept is not None:
                 self._refits[keys[columns]] = kept
         return bands
+
+    def _indexed_for(
+        self, columns: Columns, without: tuple[Any, ...], moved: Columns
+    ) -> Columns | None:
+        """Return a set's moved columns if its band needs ridge terms, and else None."""
+        own = tuple(k for k in moved if k in columns)
+        if (key := (columns, without, own)) not in self._needs_indices:
+            part = self.parts(columns, without) if len(columns) > len(own) + 1 else None
+            self._needs_indices[key] = part is not None and part.models.needs_indices(
+                part.inner(columns), part.inner(own)
+            )
+        return own if self._needs_indices[key] else None
 
     def map(self, function: PartFunction, sets: Sequence[Columns], n_jobs: int | None) -> Any:
         """Call a function of a set's rows and the set, on workers if that pays."""
@@ -173,6 +202,7 @@ class _BandJob:
 
     query: Query
     resampling: Resampling
+    indexed_for: dict[Columns, Columns | None]
     budget: float
 
     def __call__(
@@ -183,7 +213,8 @@ class _BandJob:
             is_chance = bool(query.shape) or horizon is not None
             limits = query.within((0, 1) if is_chance else (-np.inf, np.inf))
             return query.constant_band(np.nan, *limits), None
-        refits = refits or part.models.refits(part.inner(columns), self.resampling, self.budget)
+        if refits is None:
+            refits = part.refits(columns, self.indexed_for[columns], self.resampling, self.budget)
         return self._band(part, columns, refits), refits if refits.n_bytes <= self.budget else None
 
     def _band(self, part: Part, columns: Columns, refits: Refits) -> Band:

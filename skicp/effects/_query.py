@@ -98,6 +98,7 @@ def estimate_effect(
     changed = tuple(k for k, column in enumerate(table) if column is not baseline[k])
     warn_if_outside([table, baseline] if is_contrast else [table], union(chosen), changed, sample)
     moved = tuple(k for k in changed if replace(query, baseline=baseline).moved_rows((k,)).any())
+    query = replace(query, moved=moved)
     if sets is None:
         _warn_if_screened_out(result, moved)
     if sample.drops_missing:

@@ -3,7 +3,7 @@
 from skicp.regression._additive import AdditiveModel
 from skicp.regression._averaged import Member, fit_average, pick_members, quick_errors
 from skicp.regression._classes import Logistic, SplineClassifier
-from skicp.regression._design import SetDesign, row_chunks
+from skicp.regression._design import SetDesign
 from skicp.regression._foreign import (
     ClassModel,
     HeldOut,
@@ -29,6 +29,13 @@ from skicp.regression._residuals import (
     resolve_regressor,
     typical_spread,
 )
+from skicp.regression._ridge import (
+    Curves,
+    RidgeDesign,
+    curve_degree,
+    leading_directions,
+    linear_fits,
+)
 from skicp.regression._serial import (
     FEWEST_COSINES,
     flat_cosines,
@@ -37,11 +44,11 @@ from skicp.regression._serial import (
     smooth_sums,
 )
 from skicp.regression._shared_design import SharedDesign
-from skicp.regression._smoothing import PenaltyPath, Smoother
+from skicp.regression._smoothing import PenaltyPath, Smoother, SplineFit
 from skicp.regression._spline import SharedSplines, SplineRegressor, has_atom
 from skicp.regression._spline_model import SplineFunctions
 from skicp.regression._steps import centered_within, cut_gains, without_breaks
 from skicp.regression._survival import Cox, SplineSurvival, concordance
-from skicp.regression._term import Term
+from skicp.regression._term import Term, row_chunks
 
 __all__ = ["GAMRegressor", "SplineClassifier", "SplineRegressor", "SplineSurvival"]

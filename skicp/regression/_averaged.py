@@ -12,11 +12,11 @@ from scipy.linalg import lapack
 from skicp._data import Array, Column, Columns, Sample
 from skicp.regression._classes import Logistic
 from skicp.regression._cosine_basis import CosineBasis, Feature
-from skicp.regression._design import row_chunks
 from skicp.regression._fading import Fading, additive_part, leverages
 from skicp.regression._held_out_loss import SMALLEST_PROBABILITY, held_out_loss, n_loss_terms
 from skicp.regression._newton import maximise
 from skicp.regression._residuals import as_responses, likelihood_of
+from skicp.regression._term import row_chunks
 
 # Picking with replacement gives weights in eighths; finer ones fit the noise of the folds.
 _N_PICKS = 8

@@ -8,9 +8,9 @@ from sklearn.base import ClassifierMixin
 
 from skicp._data import Array, read_targets, sorted_classes
 from skicp.regression._additive import AdditiveModel
-from skicp.regression._design import row_chunks
 from skicp.regression._likelihood import Likelihood, LikelihoodFit, Linearisation, State
 from skicp.regression._newton import weighted_gram
+from skicp.regression._term import row_chunks
 
 _THINNED_ROWS = 1200
 

@@ -1,7 +1,7 @@
 """Terms, their Gram matrix, and its slice for one set."""
 
-from collections.abc import Iterator, Sequence
-from functools import cache
+from collections.abc import Sequence
+from copy import copy
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,48 +9,16 @@ import numpy as np
 
 from skicp._base import paced
 from skicp._data import Array
-from skicp.regression._basis import N_MARGINS
-from skicp.regression._term import Term
+from skicp.regression._products import Factors, Products, product_factors
+from skicp.regression._term import Term, row_chunks
 
-_CHUNK_VALUES = 2**20
-_ROWS_PER_PRODUCT = 8
 # Up to here a column's dense features take at most 5 MB.
 _MOST_DENSE_ROWS = 20_000
 
 
-def interaction_depth(n_columns: int, n_rows: int) -> int:
-    """Return how many margins of each column enter the pairwise products of a set."""
-    n_pairs = n_columns * (n_columns - 1) // 2
-    if not 0 < n_pairs <= 200:
-        return 0
-    affordable = int(np.sqrt(n_rows / _ROWS_PER_PRODUCT / n_pairs))
-    return min(N_MARGINS, affordable, max(1, int(np.sqrt(90 / n_pairs))))
-
-
-@cache
-def product_factors(n_columns: int, depth: int) -> tuple[Array, Array, Array, Array]:
-    """List each product's two columns and two margins, the smoothest products first."""
-    factors = [
-        (left, right, a, b)
-        for level in range(depth)
-        for left in range(n_columns)
-        for right in range(left + 1, n_columns)
-        for a in range(level + 1)
-        for b in range(level + 1)
-        if max(a, b) == level
-    ]
-    table = np.array(factors, dtype=np.intp).reshape(-1, 4)
-    return table[:, 0], table[:, 1], table[:, 2], table[:, 3]
-
-
-def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
-    step = max(256, _CHUNK_VALUES // max(width, 1))
-    return (slice(start, start + step) for start in range(0, n_rows, step))
-
-
 def design_rows(
     parts: Sequence[tuple[Array, Array]],
-    products: tuple[Array, ...],
+    products: Factors,
     n_rows: int,
     dtype: Any = float,
 ) -> Array:
@@ -100,7 +68,7 @@ class JointDesign:
         self.norms = self.gram.diagonal().copy()
         self.totals = np.einsum("ij,ij->i", responses, responses)
 
-    def index(self, members: Sequence[int], products: tuple[Array, ...]) -> Array:
+    def index(self, members: Sequence[int], products: Factors) -> Array:
         """Return where the intercept, some terms' features and their products stand."""
         left, right, a, b = products
         which = np.array(members, dtype=np.intp)
@@ -126,48 +94,26 @@ def dense_gram(terms: Sequence[Term], depth: int, rows: Array) -> Array:
     return gram
 
 
-class Products:
-    """Pairwise products of margins, as quadratic forms in a stack of them, never as rows."""
+def project(
+    terms: Sequence[Term], products: Products, responses: Array, width: int, start: int = 0
+) -> Array:
+    """Return the sums of the first `width` features with each row of `responses`.
 
-    def __init__(self, terms: Sequence[Term], depth: int, factors: tuple[Array, ...]) -> None:
-        self.terms, self.depth = terms, depth
-        left, right, a, b = factors
-        # No term is the left factor of the first one, or the right factor of the last.
-        self.size = max(len(terms) - 1, 0) * depth
-        self.cells = (left * depth + a) * self.size + (right - 1) * depth + b
-        self._whole: Array | None = None
-
-    def add_to(self, fitted: Array, coefficients: Array) -> None:
-        forms = np.zeros((len(fitted), self.size**2))
-        forms[:, self.cells[: len(coefficients)]] = coefficients.T
-        for rows, left, right in self._chunks():
-            for row, form in zip(fitted, forms.reshape(-1, self.size, self.size), strict=True):
-                row[rows] += np.einsum("ij,ij->j", form @ right, left)
-
-    def project(self, response: Array, count: int) -> Array:
-        sums = sum((left * response[rows]) @ right.T for rows, left, right in self._chunks())
-        return np.take(sums, self.cells[:count])
-
-    def _chunks(self) -> Iterator[tuple[slice, Array, Array]]:
-        # Small chunks keep the temporaries in the processor's cache.
-        n_rows = self.terms[0].n_rows
-        for rows in row_chunks(n_rows, 32 * self.size):
-            stack = self._whole
-            if stack is None:
-                stack = np.concatenate(
-                    [term.leading_margins(self.depth, rows) for term in self.terms]
-                )
-                self._whole = stack if stack.shape[1] == n_rows else None
-            yield rows, stack[: self.size], stack[self.depth :]
+    The responses may be given for a stretch of the rows only, which begins at `start`.
+    """
+    by_row = np.ascontiguousarray(responses.T)
+    blocks = [responses.sum(axis=1)[None], *(term.project(by_row, start) for term in terms)]
+    if count := width - sum(map(len, blocks)):
+        blocks.append(products.project(responses, count, start))
+    return np.concatenate(blocks)
 
 
-def project(terms: Sequence[Term], products: Products, responses: Array, width: int) -> Array:
-    """Return the products of the first `width` features with each row of `responses`."""
-    count, moments = width - 1 - sum(term.basis.width for term in terms), []
-    for row in responses:
-        blocks = [[row.sum()], *(term.project(row) for term in terms)]
-        moments.append(np.concatenate([*blocks, products.project(row, count) if count else []]))
-    return np.array(moments).T
+def bordered(gram: Array, border: Array) -> Array:
+    """Return a Gram matrix with more features, given their sums with the old and with the new."""
+    whole = np.empty((len(border), len(border)))
+    whole[: len(gram), : len(gram)] = gram
+    whole[:, len(gram) :], whole[len(gram) :] = border, border.T
+    return whole
 
 
 class SetDesign:
@@ -176,9 +122,10 @@ class SetDesign:
     def __init__(self, joint: JointDesign, members: Sequence[int], depth: int) -> None:
         self.terms = [joint.terms[member] for member in members]
         self.n_rows, self.depth = joint.responses.shape[1], depth
+        self.n_pairs = len(members) * (len(members) - 1) // 2
         self.spans = feature_spans(self.terms)
         self.n_additive = self.spans[-1].stop if members else 1
-        self.products: tuple[Array, ...] = product_factors(len(members), depth)
+        self.products: Factors = product_factors(len(members), depth)
         index = joint.index(members, self.products)
         # A column with few values has fewer margins; the others are zero.
         usable = joint.norms[index[self.n_additive :]] > 1e-9 * self.n_rows
@@ -191,6 +138,28 @@ class SetDesign:
         self.moments = joint.moments[index]
         self.totals = joint.totals
         self.responses, self.forms = joint.responses, Products(self.terms, depth, self.products)
+
+    @property
+    def n_products(self) -> int:
+        return len(self.gram) - self.n_additive
+
+    def with_products(self, factors: Factors) -> "SetDesign":
+        """Return this additive design with some products of first margins, each on its own."""
+        design, width = copy(self), self.n_additive + len(factors[0])
+        design.products, design.forms = factors, Products(self.terms, 1, factors)
+        border = np.zeros((width + len(self.responses), len(factors[0])))
+        for rows in row_chunks(self.n_rows, len(self.terms)):
+            margins = np.concatenate([term.leading_margins(1, rows) for term in self.terms])
+            products = margins[factors[0]] * margins[factors[1]]
+            border[:width] += design.project(products, width, rows.start)
+            border[width:] += self.responses[:, rows] @ products.T
+        design.gram = bordered(self.gram, border[:width])
+        design.moments = np.vstack([self.moments, border[width:].T])
+        return design
+
+    def moments_of(self, which: slice) -> Array:
+        """Return the features' sums with some of the responses."""
+        return self.moments[:, which]
 
     def expand(self, coefficients: Array) -> Array:
         """Return fitted values, one row for each column of `coefficients`."""
@@ -206,9 +175,9 @@ class SetDesign:
             self.forms.add_to(fitted, coefficients[self.n_additive :])
         return fitted
 
-    def project(self, responses: Array, width: int) -> Array:
-        """Return the products of the first `width` features with each row of `responses`."""
-        return project(self.terms, self.forms, responses, width)
+    def project(self, responses: Array, width: int, start: int = 0) -> Array:
+        """Return the sums of the first `width` features with each row of `responses`."""
+        return project(self.terms, self.forms, responses, width, start)
 
     def sum_by_level(self, codes: Array, n_levels: int, width: int) -> Array:
         """Return what `project` would for the indicators of `codes`, without forming them."""
@@ -246,7 +215,9 @@ class SetDesign:
             (features[:, : np.count_nonzero(is_kept[span])], margins)
             for (features, margins), span in zip(parts, self.spans, strict=True)
         ]
-        return design_rows(leading, self.leading_products(len(is_kept)), self.n_rows, np.float32).T
+        kept = np.flatnonzero(is_kept[self.n_additive :])
+        products = tuple(factor[kept] for factor in self.products)
+        return design_rows(leading, products, self.n_rows, np.float32).T
 
-    def leading_products(self, width: int) -> tuple[Array, ...]:
+    def leading_products(self, width: int) -> Factors:
         return tuple(factor[: width - self.n_additive] for factor in self.products)

@@ -7,8 +7,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skicp._base import warn
 from skicp._data import Array
-from skicp.regression._design import row_chunks
 from skicp.regression._likelihood import Likelihood, LikelihoodFit, State
+from skicp.regression._term import row_chunks
 
 MOST_STEPS = 200
 # While a step is expected to gain more than this, in twice the log-likelihood, the weights still

@@ -12,9 +12,9 @@ import numpy as np
 
 from skicp._data import Array, Column, Columns
 from skicp.regression._basis import ColumnBasis
-from skicp.regression._design import product_factors
 from skicp.regression._likelihood import Likelihood, LikelihoodFit, State
 from skicp.regression._newton import maximise, weighted_gram
+from skicp.regression._products import product_factors
 from skicp.regression._spline_model import SplineFunctions
 from skicp.regression._term import Term
 

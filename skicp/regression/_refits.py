@@ -7,8 +7,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skicp._data import Array
-from skicp.regression._design import SetDesign, row_chunks
+from skicp.regression._design import SetDesign
 from skicp.regression._smoothing import Smoother
+from skicp.regression._term import row_chunks
 
 # A row that is fitted exactly says nothing of the noise; this caps what is made of it.
 _MAX_LEVERAGE = 0.99

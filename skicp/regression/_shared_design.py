@@ -5,14 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from skicp._data import Array, Columns
-from skicp.regression._design import (
-    JointDesign,
-    SetDesign,
-    dense_gram,
-    feature_spans,
-    interaction_depth,
-    product_factors,
-)
+from skicp.regression._design import JointDesign, SetDesign, dense_gram, feature_spans
+from skicp.regression._products import interaction_depth, product_factors
 from skicp.regression._term import Term
 
 _MAX_JOINT_WIDTH = 3000

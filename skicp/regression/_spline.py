@@ -12,7 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 from skicp._compat import Constraints, Interval, StrOptions, check_parameters
 from skicp._data import Array, Column, Columns, read_training_data
 from skicp.regression._shared_design import SharedDesign
-from skicp.regression._smoothing import PenaltyPath, SplineFit, fit_response
+from skicp.regression._smoothing import (
+    PenaltyPath,
+    SplineFit,
+    fit_response,
+    with_promising_products,
+)
 from skicp.regression._spline_model import SplineFunctions
 from skicp.regression._term import Term
 
@@ -38,7 +43,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
     interactions : bool or "auto", default="auto"
         Whether small pairwise tensor products may enter, where they lower the estimated
         prediction error. A pair gets up to 16 products in sets of up to 3 columns, 9 up to 5,
-        4 up to 7, and 1 up to 20. ``"auto"`` allows them except in
+        4 up to 7, and 1 in larger ones. ``"auto"`` allows them except in
         :class:`~skicp.independence.ResidualDistributionTest`, where the paper's model is
         additive.
     robust : bool or "auto", default="auto"
@@ -128,7 +133,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
         self._schema = schema
         schema.describe_to(self)
         self.degrees_of_freedom_ = fit.smoother.degrees_of_freedom
-        self.n_interactions_ = fit.smoother.width - path.design.n_additive
+        self.n_interactions_ = len(fit.smoother.smoothness.products)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -177,6 +182,8 @@ class SharedSplines:
             responses[which] = fence(responses[which])
         self.centers = responses.mean(axis=1)
         responses -= self.centers[:, None]
+        # The responses that a set's products are sought for.
+        self.fitted_responses = list(range(len(self.robust)))
         self.n_updates = 1 if in_test else _N_UPDATES
         self.product_cost = _PRODUCT_COST_IN_TEST if in_test else _PRODUCT_COST
         if design is None:
@@ -187,7 +194,10 @@ class SharedSplines:
         self.design = design(responses)
 
     def path(self, columns: Columns) -> PenaltyPath:
-        return PenaltyPath(self.design.subset(columns), self.product_cost)
+        path = PenaltyPath(self.design.subset(columns), self.product_cost)
+        if self.design.interactions and path.design.n_pairs and not path.design.depth:
+            return with_promising_products(path, self.fitted_responses)
+        return path
 
     def fit(
         self, columns: Columns, which: int = 0, path: PenaltyPath | None = None

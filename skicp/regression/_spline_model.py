@@ -8,10 +8,11 @@ import numpy as np
 
 from skicp._data import Array, Column
 from skicp.regression._basis import ColumnBasis
-from skicp.regression._design import SetDesign, design_rows, row_chunks
+from skicp.regression._design import SetDesign, design_rows
 from skicp.regression._fading import Fading, additive_part
 from skicp.regression._refits import Refitter
 from skicp.regression._smoothing import Smoother
+from skicp.regression._term import row_chunks
 
 # Covers the rounding of leverages in single precision.
 _MARGIN = 1.001

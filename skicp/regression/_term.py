@@ -1,5 +1,6 @@
 """One column's basis on the rows of a sample."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,13 @@ _ROWS_PER_TIE = 4
 # Past this many rows, memory counts for more than the time that unpacking takes.
 LONGEST_UNPACKED = 2_000_000
 _CHUNK_ROWS = 2**15
+_CHUNK_VALUES = 2**20
+
+
+def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut the rows so that a matrix of `width` columns stays small on each piece."""
+    step = max(256, _CHUNK_VALUES // max(width, 1))
+    return (slice(start, start + step) for start in range(0, n_rows, step))
 
 
 @dataclass
@@ -84,11 +92,15 @@ class Term:
         values = self._distinct @ (self.basis.transform @ coefficients)
         return values if self.ties is None else values.take(self.ties, axis=0, mode="clip")
 
-    def project(self, response: Array) -> Array:
-        """Return the product of each feature with a vector."""
-        if self.ties is not None:
-            response = np.bincount(self.ties, response)
-        return self._transposed @ response @ self.basis.transform
+    def project(self, responses: Array, start: int = 0) -> Array:
+        """Return each feature's sum with each column of `responses`, whose first row is `start`."""
+        if len(responses) < self.n_rows:
+            sums = self._local_rows(slice(start, start + len(responses))).T @ responses
+        else:
+            sums = self._transposed @ (
+                responses if self.ties is None else self._by_value @ responses
+            )
+        return self.basis.transform.T @ sums
 
     def _local_rows(self, rows: Any) -> sparse.csr_array:
         # Every row has as many entries, which makes this much faster than SciPy's indexing.
@@ -108,6 +120,11 @@ class Term:
     @cached_property
     def _transposed(self) -> Any:
         return self._distinct.T
+
+    @cached_property
+    def _by_value(self) -> sparse.csr_array:
+        """The matrix that sums the rows of each value."""
+        return sparse.csr_array((np.ones(self.n_rows), (self.ties, np.arange(self.n_rows))))
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached is a view here, but would be a second copy on a worker.
@@ -160,9 +177,10 @@ class PackedTerm(Term):
             values[rows] = self._local_rows(rows) @ of_local
         return values
 
-    def project(self, response: Array) -> Array:
-        sums = sum(response[rows] @ self._local_rows(rows) for rows in self._chunks())
-        return sums @ self.basis.transform
+    def project(self, responses: Array, start: int = 0) -> Array:
+        firsts = range(0, len(responses), _CHUNK_ROWS)
+        parts = (Term.project(self, responses[k : k + _CHUNK_ROWS], start + k) for k in firsts)
+        return np.add.reduce(list(parts))
 
     def _chunks(self) -> list[slice]:
         return [slice(start, start + _CHUNK_ROWS) for start in range(0, self.n_rows, _CHUNK_ROWS)]

@@ -37,12 +37,12 @@ def screen():
 
 
 def test_edges_in_every_form(screen):
-    graph = InvariantGraph().fit(**screen)
+    graph = InvariantGraph(alpha=0.03).fit(**screen)
     assert graph.edges_ == list(graph.to_networkx().edges) == [("a", "b"), ("b", "c")]
     assert_array_equal(graph.adjacency_, np.eye(3, k=1))
     valid = screen["environment"] != "on b"
     X = screen["X"][valid]
-    alone = NonlinearICP(alpha=0.05 / 3).fit(
+    alone = NonlinearICP(alpha=0.03 / 3).fit(
         X[["a", "c"]], X.b, environment=screen["environment"][valid]
     )
     fitted = pickle.loads(pickle.dumps(graph)).estimators_["b"]
@@ -72,7 +72,7 @@ def test_the_error_is_held_over_all_edges():
 
 
 def test_without_interventions_it_finds_where_they_act(screen):
-    graph = InvariantGraph().fit(**screen | {"interventions": None})
+    graph = InvariantGraph(alpha=0.03).fit(**screen | {"interventions": None})
     assert graph.edges_ == [("a", "b"), ("b", "c")]
     assert graph.invalid_environments_ == {label: (f"on {label}",) for label in "abc"}
 

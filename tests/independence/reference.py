@@ -7,6 +7,7 @@ environments or a continuous one. It imports nothing from skicp.
 from itertools import combinations, product
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy import stats
 from scipy.interpolate import BSpline
 
@@ -36,87 +37,166 @@ def column_basis(x):
 
 
 class Model:
-    """A choice is a strength for each column, and the depth of the products."""
+    """A choice is a strength for each column, and the set of products that are kept."""
 
     def __init__(self, X):
         self.n, p = X.shape
         self.bases = [column_basis(x) for x in X.T]
-        pairs = p * (p - 1) / 2
-        self.deepest = 0
-        if pairs:
-            self.deepest = int(min(4, np.sqrt(self.n / 8 / pairs), max(1, np.sqrt(90 / pairs))))
+        self.n_pairs, self.deepest = p * (p - 1) // 2, 0
+        if self.n_pairs:
+            limits = np.sqrt(self.n / 8 / self.n_pairs), max(1, np.sqrt(90 / self.n_pairs))
+            self.deepest = int(min(4, *limits))
         self.lightest = [
             min(np.sum(np.sum(1 / (1 + penalties), axis=1) > self.n / 4 / p), 23)
             for _, penalties in self.bases
         ]
 
-    def design(self, strengths, depth):
+    def products(self, depth):
+        pairs = combinations(range(len(self.bases)), 2)
+        return {(*pair, a, b) for pair in pairs for a, b in product(range(depth), repeat=2)}
+
+    def design(self, strengths, kept):
         features = [b for b, _ in self.bases]
-        products = [
-            self.n * left[:, a] * right[:, b]
-            for left, right in combinations(features, 2)
-            for a, b in product(range(depth), repeat=2)
-        ]
+        products = [self.n * features[j][:, a] * features[k][:, b] for j, k, a, b in sorted(kept)]
         own = [penalties[k] for (_, penalties), k in zip(self.bases, strengths, strict=True)]
         penalty = np.concatenate([[0], *own, np.zeros(len(products))])
         return np.column_stack([np.ones(self.n), *features, *products]), penalty
 
-    def hat(self, *choice):
-        """Return H, and its degrees of freedom."""
-        B, penalty = self.design(*choice)
-        return B @ np.linalg.solve(B.T @ B + np.diag(penalty), B.T), np.sum(1 / (1 + penalty))
+    def hat(self, strengths, kept, curves=None):
+        """Return H, and the degrees of freedom of its splines."""
+        B, penalty = self.design(strengths, kept)
+        df = np.sum(1 / (1 + penalty))
+        if curves is not None:
+            B = np.column_stack([B, curves])
+            penalty = np.append(penalty, np.full(curves.shape[1], 1e-6 * self.n))
+        return B @ np.linalg.solve(B.T @ B + np.diag(penalty), B.T), df
 
     def choose(self, y):
-        H, df = self.hat(self.lightest, self.deepest)
-        noise = (y @ y - y @ H @ y) / (self.n - df)
-        gains = [
-            y @ self.hat(self.lightest, depth)[0] @ y / noise
-            - 4 * len(self.design(self.lightest, depth)[1])
-            for depth in range(self.deepest + 1)
-        ]
-        depth = int(np.argmax(gains))
-        B, penalty = self.design(self.lightest, depth)
+        everything = self.products(self.deepest)
+        H, df = self.hat(self.lightest, everything)
+        noise = y @ (y - H @ y) / (self.n - df)
+
+        def gain(kept):
+            return y @ self.hat(self.lightest, kept)[0] @ y / noise
+
+        depths = map(self.products, range(self.deepest + 1))
+        common = max(depths, key=lambda kept: gain(kept) - 4 * len(kept))
+        others, base = everything - common, gain(common)
+        cost = 4 + 2 * np.log(max(len(others), self.n_pairs, 1))
+        lone = {one for one in others if gain(common | {one}) - base > cost}
+        B, penalty = self.design(self.lightest, common)
         theta = (1 + penalty) * np.linalg.solve(B.T @ B + np.diag(penalty), B.T @ y)
-        strengths, start = [], 1
+        signal, strengths, start = theta**2 / noise, [], 1
         for (_, penalties), lightest in zip(self.bases, self.lightest, strict=True):
-            P, own = penalties[:, 1:], theta[start + 1 : start + penalties.shape[1]]
-            deviance = np.sum(own**2 / noise * P / (1 + P) + np.log(1 + 1 / P), axis=1)
+            P, own = penalties[:, 1:], signal[start + 1 : start + penalties.shape[1]]
+            deviance = np.sum(own * P / (1 + P) + np.log(1 + 1 / P), axis=1)
             strengths.append(max(np.argmin(deviance), lightest))
             start += penalties.shape[1]
-        return strengths, depth
+        return strengths, common | lone
+
+    def joined(self, choice, y):
+        """Return the choice that is as flexible as a given one, and as a response needs."""
+        strengths, kept = self.choose(y)
+        return np.minimum(choice[0], strengths), choice[1] | kept
+
+    def linear_hat(self):
+        B = np.column_stack([np.ones(self.n), *(features[:, 0] for features, _ in self.bases)])
+        return B @ np.linalg.solve(B.T @ B + 1e-6 * np.diag(np.sum(B**2, axis=0) + 1), B.T)
 
     def robust_fit(self, y):
-        """Return the fitted values and the choice, by Huber's modified residuals."""
+        """Return the last response of Huber's modified residuals, and its choice."""
         response = y
-        for _ in range(9):
+        for rounds_left in range(8, -1, -1):
             choice = self.choose(response)
             fitted = self.hat(*choice)[0] @ response
             r = y - fitted
             scale = np.sort(np.abs(r))[self.n // 2] / 0.6745
             clipped = fitted + np.clip(r, -3.5 * scale, 3.5 * scale)
             is_light = np.mean(r**4) <= 4.5 * np.mean(r**2) ** 2
-            if not self.bases or is_light or np.mean((clipped - response) ** 2) <= 0.1 * scale**2:
+            is_settled = np.mean((clipped - response) ** 2) <= 0.1 * scale**2
+            if not self.bases or is_light or is_settled or not rounds_left:
                 break
             response = clipped
-        return fitted, choice
+        return response, choice
 
 
-def scores_of(X, y):
-    """Return the scores, their weights, H with its degrees of freedom, and R²."""
-    model, y = Model(X), y - y.mean()
-    fitted, choice = model.robust_fit(y)
-    r = y - fitted
+def regression_on(F, values):
+    return F @ np.linalg.solve(F.T @ F + 1e-6 * len(F) * np.eye(F.shape[1]), F.T @ values)
+
+
+def ridge_curves(indices):
+    """Return a constant, and Chebyshev's polynomials of each squeezed index."""
+    n, curves = len(indices[0]), [np.ones((len(indices[0]), 1))]
+    degree = max(int(min(1.2 * n**0.25, 20, n / 8 / max(len(indices), 4))), 1)
+    for index in indices:
+        low, high = np.sort(index)[[n // 10, -1 - n // 10]]
+        t = index - (low + high) / 2
+        half_width = max((high - low) / 2, 0.1 * np.sqrt(np.mean(t**2)))
+        curves.append(chebvander(t / np.hypot(t, 1.5 * half_width), degree)[:, 1:])
+    return np.hstack(curves)
+
+
+def scores_of(X, y, model, response, choice, curves=None):
+    """Return the scores as columns, the choice for the codes, kappa and R²."""
+    r = y - model.hat(*choice, curves)[0] @ response
     z = r / (np.sort(np.abs(r))[3 * len(y) // 4] / 1.15)
     u = z / np.sqrt(5 + z**2)
     location, scale, skew, peak = (s - s.mean() for s in (u, u**2, u**3, np.log(z**2 + 0.05)))
-    others = [scale, without(location, skew), peak]
-    of_scale = model.choose(scale)
-    H, df = model.hat(np.minimum(choice[0], of_scale[0]), max(choice[1], of_scale[1]))
+    S = np.column_stack([location, scale, without(location, skew), peak])
+    if curves is not None:
+        S -= regression_on(curves, S)
+    choice, kappa = model.joined(choice, S[:, 1]), 1.0
     if X.size:
-        others = [without(H @ scale, s) for s in others]
-    slopes = [location * ranks(x) for x in X.T]
-    weights = [0.38, 0.36, 0.04, 0.11, *(0.11 / len(slopes) for _ in slopes)]
-    return [location, *others, *slopes], np.array(weights), H, df, 1 - r @ r / (y @ y)
+        H, df = model.hat(*choice)
+        spread = H @ S[:, 1]
+        S[:, 1:] = np.column_stack([without(spread, s) for s in S.T[1:]])
+        kappa = 1 / (1 - (df + (0 if curves is None else curves.shape[1] - 1)) / len(y))
+    S = np.column_stack([S, *(S[:, 0] * ranks(x) for x in X.T)])
+    return S, choice, kappa, 1 - r @ r / (y @ y)
+
+
+def misfit(S, R, C, fitted):
+    """Return the largest correlation, its bias, and the misfit of the scores. C is orthonormal."""
+    n, quartics = len(S), [np.ones(len(S))]
+    for index in fitted, (C - R) @ np.linalg.eigh(R.T @ R)[1][:, 0]:
+        z = stats.zscore(index)
+        quartics += [(z / np.sqrt(4 + z**2)) ** power for power in (1, 2, 3, 4)]
+    curved = regression_on(np.column_stack(quartics), S)
+    precision, squares = np.linalg.inv(R.T @ R + 0.001 * C.T @ C), np.sum(S**2, axis=0)
+    rho, bias = (
+        np.sqrt(np.max(np.diag(A.T @ R @ precision @ R.T @ A) / squares)) for A in (S, curved)
+    )
+    share = np.max(np.sum(S * curved, axis=0) / squares) - (9 + 3 * np.sqrt(18)) / n
+    return rho, bias, np.sqrt(max(share, 0))
+
+
+def leading_fits(H, C, most, least=0.0):
+    values, directions = np.linalg.eigh(C.T @ H @ C)
+    return list((H @ C @ directions[:, ::-1]).T[: np.clip(np.sum(values > least), 1, most)])
+
+
+def scores_and_codes(X, y, C, is_continuous):
+    """Return the scores, R, kappa, R², and the misfit that the check has shown."""
+    model, y, n = Model(X), y - y.mean(), len(y)
+    response, of_mean = model.robust_fit(y)
+    S, choice, kappa, explained = scores_of(X, y, model, response, of_mean)
+    M = np.eye(n) - model.hat(*choice)[0]
+    if not X.size:
+        return S, C, kappa, explained, 0.0, 0.0
+    orthonormal, fitted = np.linalg.qr(C)[0], model.hat(*of_mean)[0] @ response
+    rho, bias, mu = misfit(S, M @ M @ orthonormal, orthonormal, fitted)
+    error = 1 / np.sqrt(n)
+    if n >= 64 and bias > 0.4 * error and rho - min(3.5 * bias, bias + 0.125) < 4 * error:
+        L = model.linear_hat()
+        indices = [fitted, L @ response]
+        S, choice, kappa, explained = scores_of(
+            X, y, model, response, of_mean, ridge_curves(indices)
+        )
+        by_chance = (np.sqrt(X.shape[1] + 1) + np.sqrt(C.shape[1])) ** 2 / n
+        indices += leading_fits(L, orthonormal, 1 if is_continuous else 3, 2 * by_chance)
+        indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
+        M = np.eye(n) - model.hat(*choice, ridge_curves(indices))[0]
+    return S, M @ M @ C, kappa, explained, bias, mu
 
 
 def sign_flips(U, V):
@@ -137,12 +217,13 @@ def families(X, y, environment, groups=None, tolerance=0.0):
     else:
         C = 1.0 * (environment[:, None] == np.unique(environment)[:-1])
     C, d = C - C.mean(axis=0), C.shape[1]
-    scores, weights, H, df, explained = scores_of(X, y)
-    R = (np.eye(n) - H) @ (np.eye(n) - H) @ C
-    kappa = 1 / (1 - df / n) if X.size else 1.0
+    S, R, kappa, explained, bias, mu = scores_and_codes(X, y, C, environment.dtype.kind == "f")
+    weights = np.array([0.38, 0.36, 0.04, 0.11, *(0.11 / X.shape[1] for _ in X.T)])
+    explained = max(explained, 0)
+    shown = mu + bias * np.sqrt(max(explained / (1 - explained), 1))
     units = np.eye(n) if groups is None else 1.0 * (np.unique(groups)[:, None] == groups)
     N, floor, rows = len(units), 0.001 * C.T @ C, []
-    for s in scores:
+    for s in S.T:
         T, U = R.T @ s, units @ (s[:, None] * R)
         V = kappa * U.T @ U + s @ s / n * (1.5 * (d + 1) / n * R.T @ R + floor)
         Q = T @ np.linalg.solve(V, T)
@@ -153,7 +234,7 @@ def families(X, y, environment, groups=None, tolerance=0.0):
         rho = np.sqrt(b @ T / (s @ s))
         gamma = b @ T / np.sqrt(b @ V @ b * Q)
         delta = max(1 - T @ np.linalg.solve(C.T @ C, T) / (b @ T), 0)
-        a = 0.06 * delta**2 * max(max(explained, 0) ** 3, n / (n + 10_000))
+        a = min(0.06 * delta**2 * max(explained**3, n / (n + 10_000)), shown)
         rows.append((statistic, nu, statistic * ((tolerance**2 + a**2) / rho**2) ** gamma))
     return *np.transpose(rows), weights
 

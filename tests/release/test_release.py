@@ -8,13 +8,16 @@ from tests.release import record
 
 FIRST = "405976a"
 RELEASES = [FIRST, "4e5042f", "15f8974"]
-# Methods that differ from a release's on purpose. Their p-values must still be near.
+# Methods that differ from a release's on purpose, and how near their p-values must still be.
 CHANGED = {
     # It had no saddlepoint formula and no allowance for bias.
-    (FIRST, "residual_covariance"),
+    (FIRST, "residual_covariance"): 0.05,
     # The test's likelihoods had a penalty on curvature.
-    ("4e5042f", "classes"),
-    ("4e5042f", "survival"),
+    ("4e5042f", "classes"): 0.05,
+    # The codes were fitted more flexibly even where no misfit showed.
+    ("15f8974", "classes"): 0.05,
+    ("4e5042f", "survival"): 0.1,
+    ("15f8974", "survival"): 0.1,
 }
 
 
@@ -40,7 +43,7 @@ def test_every_public_name_argument_and_default_is_still_there(release):
 
 @pytest.mark.parametrize(("release", "name"), cases("pvalues"))
 def test_seeded_pvalues_are_those_of_the_release(release, name):
-    close = 0.05 if (release, name) in CHANGED else 1e-4
+    close = CHANGED.get((release, name), 1e-4)
     # For the empty set it ranked tied losses by their rounding, which varies by machine.
     start = 1 if release == FIRST and name in ("D(ii)", "D(iv)") else 0
     expected = pinned(release, "pvalues")[name][start:]

@@ -3,8 +3,9 @@
 Scores of the target's residuals (`number_scores`, `likelihood_scores`) are compared across an
 environment column (`comparison`, `many_environments`, `intervals`), with a variance that suits the
 rows' dependence (`variances`, `series_variances`) and a statistic that suits their number
-(`calibration`). `layout` chooses among these, `prepared` runs them for a set, and `support` says
-which data they cannot serve.
+(`calibration`). The codes are regressed on the set first (`code_model`), with `ridge_terms` where
+`misfit` matters. `layout` chooses among these, `prepared` runs them for a set, and `support`
+says which data they cannot serve.
 """
 
 from skicp.independence._covariance.aspects import ASPECTS, check_aspects, read_aspects, weaker_null

@@ -17,9 +17,9 @@ from skicp.independence._covariance.calibration import (
     bartlett_statistic,
     sign_flip_statistic,
 )
-from skicp.independence._covariance.scores import Scores, as_flexible_as
+from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import Variance, VarianceEstimator, with_last_level
-from skicp.regression import LikelihoodFit, PenaltyPath, SetDesign, Smoother
+from skicp.regression import LikelihoodFit, SetDesign
 
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.
@@ -50,7 +50,10 @@ class Comparison:
 class Comparer(Protocol):
     column: Column
 
-    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison: ...
+    def __call__(self, scores: Scores) -> Comparison: ...
+
+    def orthonormal_moments(self, design: SetDesign) -> Array:
+        """Return B'C for codes that are orthonormal, so that no level has a special role."""
 
 
 class Moments(NamedTuple):
@@ -81,13 +84,17 @@ class CodeComparer:
         self.column, self.responses, self.estimate_variance = column, responses, estimate_variance
         self.code_gram = codes @ codes.T
         self.code_precision = np.linalg.inv(self.code_gram)
+        self.code_whitener = np.linalg.cholesky(self.code_precision)
         # How many environments one statistic compares.
         self.n_compared = len(codes) + 1
         identity = np.eye(len(codes))
         self.to_all_levels = identity if column.levels is None else with_last_level(identity)
 
-    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison:
-        moments = self.moments(path, scores)
+    def orthonormal_moments(self, design: SetDesign) -> Array:
+        return design.moments_of(self.responses) @ self.code_whitener
+
+    def __call__(self, scores: Scores) -> Comparison:
+        moments = self.moments(scores)
         sums, matrices = moments.sums, moments.matrices
         quadratic_forms = moments.quadratic_forms()
         chi_squared = self._calibrate(quadratic_forms, matrices, moments.variance)
@@ -105,17 +112,16 @@ class CodeComparer:
             standouts=partial(self._standouts, sums, matrices),
         )
 
-    def moments(self, path: PenaltyPath, scores: Scores) -> Moments:
-        design = path.design
-        residual_codes = self._residual_codes(path, scores)  # R
-        residual_gram = residual_codes @ residual_codes.T
+    def moments(self, scores: Scores) -> Moments:
+        design = scores.code_model.design
+        residual_codes, residual_gram = scores.code_model.residuals(self.responses)  # R, R'R
         floor = VARIANCE_FLOOR * self.code_gram
         residual_codes = _less_absorbed(residual_codes, scores.likelihood_fit)
-        sums_of_squares = row_products(scores.values, scores.values) + 1e-100
+        sums_of_squares = scores.sums_of_squares
 
         variance = self.estimate_variance(scores, residual_codes)
         prior = PRIOR_ROWS * self.n_compared / design.n_rows * residual_gram + floor
-        matrices = residual_inflation(design, scores) * variance.matrices
+        matrices = scores.inflation * variance.matrices
         matrices += (sums_of_squares / design.n_rows)[:, None, None] * prior
         share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)
         return Moments(
@@ -126,19 +132,6 @@ class CodeComparer:
             variance=variance,
             determined_overall=float(1 - share_left),
         )
-
-    def _residual_codes(self, path: PenaltyPath, scores: Scores) -> Array:
-        """Return R = (I - H)² C."""
-        design, smoother = path.design, scores.smoother
-        codes, moments = design.responses[self.responses], design.moments[:, self.responses]
-        if not design.terms:
-            return codes
-        if scores.may_be_misfit:
-            # Every level has a say, so that it does not matter which one the codes leave out.
-            totals = self._level_variances(self.code_gram)
-            smoother = as_flexible_as(path, smoother, moments @ self.to_all_levels.T, totals)
-        fitted = design.expand(twice_smoothed(smoother, moments))
-        return np.subtract(codes, fitted, out=fitted)
 
     def _calibrate(self, quadratic_forms: Array, matrices: Array, variance: Variance) -> ChiSquared:
         n_families, dimension, _ = matrices.shape
@@ -163,22 +156,6 @@ class CodeComparer:
 def row_products(left: Array, right: Array) -> Array:
     """Return the inner product of each row of `left` with the same row of `right`."""
     return np.einsum("ij,ij->i", left, right)
-
-
-def twice_smoothed(smoother: Smoother, moments: Array) -> Array:
-    """Return the coefficients of (2H - H²) C, given B'C.
-
-    Smoothing what the first pass left undoes most of the penalty's shrinkage.
-    """
-    coefficients = smoother.solve(moments)
-    return coefficients + smoother.solve(smoother.penalty[:, None] * coefficients)
-
-
-def residual_inflation(design: SetDesign, scores: Scores) -> float:
-    """Return kappa = 1 / (1 - df / n), by which a least-squares fit has shrunk the variance."""
-    if not design.terms or scores.likelihood_fit is not None:
-        return 1.0
-    return 1 / max(1 - scores.smoother.degrees_of_freedom / design.n_rows, 0.1)
 
 
 def _less_absorbed(residual_codes: Array, fit: LikelihoodFit | None) -> Array:

@@ -11,7 +11,6 @@ from skicp.independence._covariance.calibration import bartlett_statistic
 from skicp.independence._covariance.comparison import TINY, CodeComparer, Comparison
 from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import VarianceEstimator
-from skicp.regression import PenaltyPath
 
 # A break then lies within a thirty-second of the series from a cut.
 N_STRETCHES = 16
@@ -54,8 +53,8 @@ class IntervalComparer(CodeComparer):
             ]
         )
 
-    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison:
-        moments = self.moments(path, scores)
+    def __call__(self, scores: Scores) -> Comparison:
+        moments = self.moments(scores)
         squares = (moments.sums @ self.contrasts.T) ** 2
         n_units = np.reshape(moments.variance.n_units, (-1, 1))
         statistics = bartlett_statistic(squares / self._along(moments.matrices), 1, n_units)

@@ -4,18 +4,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from skicp._data import Array, Column, Sample
-from skicp.independence._covariance import comparison
+from skicp.independence._covariance import code_model, comparison
 from skicp.independence._covariance.calibration import matched_chi_squared
-from skicp.independence._covariance.comparison import (
-    TINY,
-    Comparison,
-    residual_inflation,
-    row_products,
-    twice_smoothed,
-)
+from skicp.independence._covariance.comparison import TINY, Comparison, row_products
 from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import group_summation
-from skicp.regression import PenaltyPath
+from skicp.regression import SetDesign
 
 # A covariance matrix of more levels than this costs more time than it brings power.
 _MANY_LEVELS = 20
@@ -43,13 +37,17 @@ class LevelComparer:
         self.column, self.sizes = column, np.bincount(column.values)
         self.summation = group_summation(column.values)
 
-    def __call__(self, path: PenaltyPath, scores: Scores) -> Comparison:
-        design = path.design
-        n_levels, width, roots = len(self.sizes), scores.smoother.width, np.sqrt(self.sizes)
+    def orthonormal_moments(self, design: SetDesign) -> Array:
+        sums = design.sum_by_level(self.column.values, len(self.sizes), len(design.gram))
+        return (sums - np.outer(sums.sum(axis=1), self.sizes / design.n_rows)) / np.sqrt(self.sizes)
+
+    def __call__(self, scores: Scores) -> Comparison:
+        design, smoother = scores.code_model.design, scores.code_model.smoother
+        n_levels, width, roots = len(self.sizes), smoother.width, np.sqrt(self.sizes)
         floor = comparison.VARIANCE_FLOOR
         # The codes C are indicators scaled to norm 1, so that C'C = I.
         moments = design.sum_by_level(self.column.values, n_levels, width) / roots
-        coefficients = twice_smoothed(scores.smoother, moments)
+        coefficients = code_model.twice_smoothed(smoother, moments)
         absorbed = coefficients.T @ (2 * moments - design.gram[:width, :width] @ coefficients)
         floored_gram = (1 + floor) * np.eye(n_levels) - (absorbed + absorbed.T) / 2  # G
         whitener = lapack.dtrtri(np.linalg.cholesky(floored_gram), lower=1)[0]
@@ -66,7 +64,7 @@ class LevelComparer:
         cross_products = np.maximum(mean_squares**2 - own_products, 0)
         # Only the location's own fit has shrunk its score.
         if scores.families[0].aspect == "location":
-            mean_squares[0] *= residual_inflation(design, scores)
+            mean_squares[0] *= scores.inflation
         null_mean = mean_squares @ level_shares
         null_deviation = np.sqrt(2 * (cross_products @ level_shares + TINY))
         # Where every level has one row, no two rows can be compared.

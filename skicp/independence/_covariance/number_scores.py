@@ -1,24 +1,25 @@
 """Scores of a numeric target: location, scale, skew, peakedness and slopes."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from skicp._data import Array, Column, Columns
-from skicp.independence._covariance.scores import (
-    LOCATION_WEIGHT,
-    Scores,
-    Slope,
-    as_flexible_as,
-    with_slopes,
-)
-from skicp.independence._statistics import less_regression
+from skicp._data import Array, Column, Columns, Sample
+from skicp.independence._covariance.code_model import CodeModel
+from skicp.independence._covariance.free_scale import shape_scores_in_own_spread
+from skicp.independence._covariance.scores import LOCATION_WEIGHT, Scores, Slope, with_slopes
 from skicp.regression import (
+    Curves,
     HeldOut,
     PenaltyPath,
+    RidgeDesign,
     SetDesign,
     SharedSplines,
     Smoother,
-    has_atom,
+    SplineFit,
     is_exact_fit,
+    linear_fits,
     typical_spread,
 )
 
@@ -34,7 +35,7 @@ _NORMAL_QUARTILE = 1.15
 
 
 class NumberScorer:
-    """Scores the residuals of splines, or of the user's regressor if it is `refitted`.
+    """Fits a number by splines, or by the user's regressor if it is `refitted`.
 
     `offsets` are the rows of the design's responses along which the mean is free to differ.
     """
@@ -43,59 +44,106 @@ class NumberScorer:
         self,
         splines: SharedSplines,
         which: int,
-        target: Column,
+        sample: Sample,
         refitted: HeldOut | None,
         aspects: frozenset[str],
         offsets: slice | None,
     ) -> None:
         self.splines, self.which, self.refitted = splines, which, refitted
         self.aspects, self.offsets = aspects, offsets
-        self.spread = typical_spread(target.values)
-        # Where many rows share a value, their scores are a sharp function of the fit.
-        self.has_atom = has_atom(target.values)
+        self.spread = typical_spread(sample.targets[which].values)
+        self.candidates, self.compared = sample.candidates, sample.environments + sample.known
 
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores | None:
-        design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
-        if self.refitted is None:
-            residuals = design.responses[self.which] - fit.fitted
-        else:
-            residuals = self.refitted.residuals(columns, self.which)
-        if self.offsets is not None:
-            residuals = _less_offsets(residuals, design, fit.smoother, self.offsets)
-        if is_exact_fit(residuals, self.spread):
+    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> "NumberFit":
+        fit = self.splines.fit(columns, self.which, path)[1]
+        own = None if self.refitted is None else self.refitted.residuals(columns, self.which)
+        return NumberFit(self, [self.candidates[k] for k in columns], path, slopes, fit, own)
+
+
+@dataclass(frozen=True)
+class NumberFit:
+    """A number's fit on one set. `own_residuals` are those of the user's regressor."""
+
+    scorer: NumberScorer
+    columns: Sequence[Column]
+    path: PenaltyPath
+    slopes: list[Slope]
+    fit: SplineFit
+    own_residuals: Array | None
+
+    @property
+    def fitted(self) -> Array:
+        return self.fit.fitted[None]
+
+    def linear_fits(self) -> Array:
+        design = self.path.design
+        moments = design.project(self.fit.response[None], design.n_additive)
+        return design.expand(linear_fits(design, moments)[0])
+
+    def scores(self, curves: Curves | None = None) -> Scores | None:
+        design, aspects, residuals = self.path.design, self.scorer.aspects, self._residuals(curves)
+        if is_exact_fit(residuals, self.scorer.spread):
             return None
-        # A bounded score's mean depends on the shape, so where that may differ, moments serve.
-        n_plain = len(_ASPECTS) if "shape" in self.aspects else 2
-        values = np.empty((n_plain + len(slopes), len(residuals)))
-        location, scale_and_shape = values[0], values[1:n_plain]
-        write = write_residual_scores if "shape" in self.aspects else _write_moment_scores
-        write(residuals, out=values[:n_plain])
-        smoother = fit.smoother
-        if self.has_atom and design.terms:
-            _remove_functions_of(fit.fitted, values[:n_plain])
-        if design.terms and self.aspects & {"scale", "shape"}:
-            smoother = _allow_for_spread(path, smoother, scale_and_shape)
-        if "scale" not in self.aspects:
-            _remove_direction(scale_and_shape[1:], scale_and_shape[0])
-        for row, slope in zip(values[n_plain:], slopes, strict=True):
-            np.multiply(location, slope.code, out=row)
-        sloped = [slope.column for slope in slopes]
+        n_plain = len(_ASPECTS) if "shape" in aspects else 2
+        values = np.empty((n_plain + len(self.slopes), len(residuals)))
+        plain = values[:n_plain]
+        self._write_plain_scores(residuals, plain)
+        if curves is not None:
+            # The mean of a score can follow the fit where that of the residuals does not.
+            plain -= curves.expand(curves.coefficients(curves.project(plain)))
+        smoother = self.fit.smoother
+        if design.terms and aspects & {"scale", "shape"}:
+            smoother = _allow_for_spread(self.path, smoother, plain[1:])
+        for row, slope in zip(values[n_plain:], self.slopes, strict=True):
+            np.multiply(plain[0], slope.code, out=row)
+        sloped = [slope.column for slope in self.slopes]
         families, weights = with_slopes(_ASPECTS[:n_plain], _WEIGHTS[:n_plain], sloped)
+        spent = smoother.degrees_of_freedom + (0 if curves is None else curves.width - 1)
         return Scores(
             values=values,
             variances=None,
             families=families,
             weights=weights,
-            smoother=smoother,
-            explained=1 - residuals @ residuals / design.totals[self.which],
-            may_be_misfit=self.has_atom,
+            code_model=CodeModel(design, smoother),
+            inflation=residual_inflation(spent, design.n_rows) if design.terms else 1.0,
+            explained=1 - residuals @ residuals / design.totals[self.scorer.which],
         )
 
+    def _residuals(self, curves: Curves | None) -> Array:
+        design: SetDesign | RidgeDesign = self.path.design
+        smoother, fitted, residuals = self.fit.smoother, self.fit.fitted, self.own_residuals
+        if residuals is None:
+            if curves is not None:
+                design = RidgeDesign(self.path.design, smoother, curves)
+                smoother = design.smoother
+                moments = design.project(self.fit.response[None], smoother.width)
+                fitted = design.expand(smoother.solve(moments))[0]
+            residuals = design.responses[self.scorer.which] - fitted
+        if self.scorer.offsets is not None:
+            residuals = _less_offsets(residuals, design, smoother, self.scorer.offsets)
+        return residuals
 
-def _less_offsets(residuals: Array, design: SetDesign, smoother: Smoother, offsets: slice) -> Array:
+    def _write_plain_scores(self, residuals: Array, out: Array) -> None:
+        if {"scale", "shape"} <= self.scorer.aspects:
+            write_residual_scores(residuals, out)
+            return
+        # A bounded score's mean depends on the scale and the shape, so here moments serve.
+        _write_moment_scores(residuals, out)
+        if "shape" in self.scorer.aspects:
+            out[2:] = shape_scores_in_own_spread(residuals, [*self.scorer.compared, *self.columns])
+
+
+def residual_inflation(degrees_of_freedom: float, n_rows: int) -> float:
+    """Return kappa = 1 / (1 - df / n), by which a least-squares fit has shrunk the variance."""
+    return 1 / max(1 - degrees_of_freedom / n_rows, 0.1)
+
+
+def _less_offsets(
+    residuals: Array, design: SetDesign | RidgeDesign, smoother: Smoother, offsets: slice
+) -> Array:
     """Return the residuals of the model that also has the codes, by Frisch, Waugh and Lovell."""
     codes = design.responses[offsets]
-    left = codes - design.expand(smoother.solve(design.moments[:, offsets]))
+    left = codes - design.expand(smoother.solve(design.moments_of(offsets)))
     return residuals - np.linalg.lstsq(codes @ left.T, codes @ residuals, rcond=1e-9)[0] @ left
 
 
@@ -141,18 +189,11 @@ def _allow_for_spread(path: PenaltyPath, of_mean: Smoother, scores: Array) -> Sm
     """
     design, scale = path.design, scores[0]
     moments = design.project(scale[None], len(design.gram))
-    smoother = as_flexible_as(path, of_mean, moments, np.array([scale @ scale]))
+    needed = of_mean.smoothness.joined(path.choose(moments, np.array([scale @ scale])))
+    smoother = of_mean if needed == of_mean.smoothness else path.smoother(needed)
     fitted_spread = design.expand(smoother.solve(moments))[0]
     _remove_direction(scores, fitted_spread)
     return smoother
-
-
-def _remove_functions_of(fitted: Array, scores: Array) -> None:
-    """Regress a quartic in the fitted values out of `scores`, in place."""
-    spread = fitted.std()
-    if spread > 0:
-        powers = np.polynomial.legendre.legvander(np.tanh((fitted - fitted.mean()) / spread), 4).T
-        scores[:] = less_regression(scores, powers)
 
 
 def _remove_direction(rows: Array, direction: Array) -> None:

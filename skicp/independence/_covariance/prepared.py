@@ -24,7 +24,9 @@ from skicp.independence._covariance.aspects import ASPECTS
 from skicp.independence._covariance.comparison import Comparison
 from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
 from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
+from skicp.independence._covariance.misfit import Misfit
 from skicp.independence._covariance.number_scores import NumberScorer
+from skicp.independence._covariance.ridge_terms import RidgeTerms
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
 from skicp.independence._statistics import slope_codes
 from skicp.regression import (
@@ -41,9 +43,6 @@ from skicp.regression import (
 
 # With fewer complete rows than this share, the basis of all rows no longer suits a set.
 _LEAST_SHARED = 0.3
-# The largest correlation that is put down to the fits' own errors, and the number of rows at
-# which half of it is allowed whatever the noise.
-MOST_BIAS, _MANY_ROWS = 0.06, 10_000
 
 
 class Settings(NamedTuple):
@@ -71,11 +70,7 @@ class PreparedCovarianceTest(PreparedTest):
             for column in sample.candidates
         ]
         responses = Responses(sample.y.T)
-        self.of_environments = [
-            planned._replace(share=planned.share / len(sample.environments))
-            for column in sample.environments
-            for planned in plan_comparers(sample, column, responses)
-        ]
+        self.of_environments = [plan_comparers(sample, c, responses) for c in sample.environments]
         self.left_out = dict.fromkeys(set(ASPECTS) - settings.aspects, 0.0)
         # Where the means may differ, the environments' codes join the target's model.
         offsets = responses.since(len(self.targets)) if "location" in self.left_out else None
@@ -96,9 +91,13 @@ class PreparedCovarianceTest(PreparedTest):
             n_targets=len(self.targets),
             design=design,
         )
+        for which, place in places.items():
+            # The codes of classes are arbitrary, and so are no response.
+            self.splines.fitted_responses.remove(which)
+            self.splines.fitted_responses += range(place.start, place.stop)
         refitted = _refitted(settings, sample)
         self.scorers: list[Scorer] = []
-        for which, target in enumerate(sample.targets):
+        for which in range(len(sample.targets)):
             if which in likelihoods:
                 terms = self.splines.design.terms
                 shared = SharedLikelihood(terms, likelihoods[which], sample.n_rows, in_test=True)
@@ -109,7 +108,7 @@ class PreparedCovarianceTest(PreparedTest):
                 )
             else:
                 self.scorers.append(
-                    NumberScorer(self.splines, which, target, refitted, settings.aspects, offsets)
+                    NumberScorer(self.splines, which, sample, refitted, settings.aspects, offsets)
                 )
 
     def evaluate(self, columns: Columns) -> Verdict:
@@ -154,46 +153,66 @@ class PreparedCovarianceTest(PreparedTest):
         return sorted(found, key=lambda pair: pair[1].pvalue)
 
     def _compare(self, columns: Columns) -> "_Compared":
-        plans = self._plans(columns)
+        sources = self._sources(columns)
         columns = tuple(self.splines.design.varying(columns))
-        path, blocks, explained, untested = self.splines.path(columns), [], [], ""
+        path, explained, untested = self.splines.path(columns), [], ""
+        blocks: list[_Block] = []
         slopes = [slope for column in columns for slope in self.slopes[column]]
         for target, scorer in zip(self.targets, self.scorers, strict=True):
-            if (scores := scorer(columns, path, slopes)) is None:
+            fit = scorer(columns, path, slopes)
+            if (plain := fit.scores()) is None:
                 continue
-            explained.append(scores.explained)
-            for (comparer, share, emphasis), is_known in plans:
-                part = scores.reweighted({**emphasis, **self.left_out})
-                if not part.families:
-                    continue
-                try:
-                    comparison = comparer(path, part)
-                except UntestableError as error:
-                    if not self.of_known:
-                        raise
-                    # Residuals that wander may still follow a lag, which rejects the set.
-                    untested = str(error)
-                    continue
-                level_share = share / len(self.targets)
-                blocks.append(
-                    _Block(target, comparer.column, is_known, part, comparison, level_share)
-                )
+            explained.append(plain.explained)
+            ridge_terms = RidgeTerms(path, fit, plain)
+            for source in sources:
+                own, reason = self._blocks(target, source, ridge_terms)
+                blocks, untested = blocks + own, reason or untested
         return _Compared(blocks, max(explained, default=1.0), untested)
 
-    def _plans(self, columns: Columns) -> list[tuple[Planned, bool]]:
-        """Return a set's comparers, with their shares, and whether each is of a known column."""
-        if not self.of_known:
-            return [(planned, False) for planned in self.of_environments]
+    def _blocks(
+        self, target: Label, source: "_Source", ridge_terms: RidgeTerms
+    ) -> tuple[list["_Block"], str]:
+        """Compare one target across one column. Also say why a block is missing, if one is."""
+        blocks, untested = [], ""
+        scores, misfit = ridge_terms.scores_for(source.plans[0].comparer)
+        if scores is None:
+            return [], ""
+        for comparer, share, emphasis in source.plans:
+            part = scores.reweighted({**emphasis, **self.left_out})
+            if not part.families:
+                continue
+            try:
+                comparison = comparer(part)
+            except UntestableError as error:
+                if not self.of_known:
+                    raise
+                # Residuals that wander may still follow a lag, which rejects the set.
+                untested = str(error)
+                continue
+            share *= source.share / len(self.targets)
+            blocks.append(
+                _Block(target, comparer.column, source.is_known, part, comparison, misfit, share)
+            )
+        return blocks, untested
+
+    def _sources(self, columns: Columns) -> list["_Source"]:
+        """Return the environment columns, and the known columns that a set lacks."""
         held = {self.labels[column] for column in columns}
         lacking = [plans for label, plans in self.of_known.items() if label not in held]
         shares = level_shares(bool(self.of_environments), len(lacking))
-        sources = [(self.of_environments, shares.environments, False)]
-        sources += [(plans, shares.each_known, True) for plans in lacking]
+        each = shares.environments / max(len(self.of_environments), 1)
         return [
-            (planned._replace(share=planned.share * share), is_known)
-            for plans, share, is_known in sources
-            for planned in plans
+            *(_Source(plans, each, is_known=False) for plans in self.of_environments),
+            *(_Source(plans, shares.each_known, is_known=True) for plans in lacking),
         ]
+
+
+class _Source(NamedTuple):
+    """A column to compare across: its comparers, the main one first, and its share of the level."""
+
+    plans: list[Planned]
+    share: float
+    is_known: bool
 
 
 class _Compared(NamedTuple):
@@ -215,6 +234,7 @@ class _Block:
     is_known: bool
     scores: Scores
     comparison: Comparison
+    misfit: Misfit
     level_share: float
 
     def evidence(self) -> Evidence:
@@ -224,7 +244,7 @@ class _Block:
             degrees_of_freedom=comparison.degrees_of_freedom,
             correlation=comparison.correlations,
             isotropy=comparison.isotropy,
-            allowance=bias_allowance(comparison.determined, self.scores.explained, n_rows),
+            allowance=self.misfit.allowance(comparison.determined, self.scores.explained, n_rows),
             weight=self.scores.weights,
             block_sizes=np.array([len(self.scores.weights)]),
             level_shares=np.array([self.level_share]),
@@ -245,17 +265,6 @@ class _Block:
                 target=self.target,
             )
             yield self.scores.values[k], finding
-
-
-def bias_allowance(determined: Array, explained: float, n_rows: int) -> Array:
-    """Return a, the correlation that the fits' own errors may cause.
-
-    Splines cannot fit a step, so where a set all but determines the environment, what they leave
-    of it is bias, and any misfit of the target correlates with that. The misfit matters when
-    little noise hides it, or when rows are many. Allowing for it elsewhere would only cost power.
-    """
-    exposure = max(max(explained, 0.0) ** 3, n_rows / (n_rows + _MANY_ROWS))
-    return MOST_BIAS * determined**2 * exposure
 
 
 def part_preparer(settings: Settings, sample: Sample) -> PartPreparer:
@@ -281,8 +290,8 @@ def _splines_for(settings: Settings) -> SplineRegressor:
     splines = model = settings.model
     if not is_spline(model):
         splines = SplineRegressor(model.n_knots if is_additive_model(model) else None)
-    if "shape" not in settings.aspects and splines.robust == "auto":
-        # Clipping moves the fit away from the mean, by an amount that depends on the shape.
+    if not {"scale", "shape"} <= settings.aspects and splines.robust == "auto":
+        # Clipping moves the fit away from the mean, by an amount that depends on the noise.
         return clone(splines).set_params(robust=False)
     return splines
 

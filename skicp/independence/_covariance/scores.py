@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from skicp._data import Array, Columns, Label
-from skicp.regression import LikelihoodFit, PenaltyPath, Smoother
+from skicp.independence._covariance.code_model import CodeModel
+from skicp.regression import Curves, LikelihoodFit, PenaltyPath
 
 # Weights in Cauchy's rule. Means and spreads change most often; the slopes share their weight.
 LOCATION_WEIGHT, SLOPE_WEIGHT = 0.38, 0.11
@@ -35,12 +37,14 @@ class Scores:
     variances: Array | None  # v, an estimate of each value's variance; None for s²
     families: list[Family]
     weights: Array  # w
-    smoother: Smoother  # H, as flexible as the environment's model must be
+    code_model: CodeModel  # H, as flexible as the environment's model must be
+    inflation: float  # kappa, by which a least-squares fit has shrunk the variance
     explained: float  # the share of the target that the set explains
-    # Whether a score's mean may vary with the set in ways that `smoother` does not follow. The
-    # level then rests on the environment's model alone.
-    may_be_misfit: bool
     likelihood_fit: LikelihoodFit | None = None
+
+    @cached_property
+    def sums_of_squares(self) -> Array:
+        return np.einsum("ij,ij->i", self.values, self.values) + 1e-100
 
     def reweighted(self, factors: Mapping[str, float]) -> "Scores":
         """Multiply the weights of some aspects. A factor of 0 removes their families."""
@@ -57,9 +61,23 @@ class Scores:
         )
 
 
+class TargetFit(Protocol):
+    """The target's model on one set."""
+
+    @property
+    def fitted(self) -> Array:
+        """The fitted values, or the leading predictors, as rows."""
+
+    def linear_fits(self) -> Array:
+        """Return the leading fits that are linear in the set's columns, as rows."""
+
+    def scores(self, curves: Curves | None = None) -> Scores | None:
+        """Score the residuals, after any ridge terms. Return None if nothing is left."""
+
+
 class Scorer(Protocol):
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores | None:
-        """Fit the target on a set. Return None if the fit is exact, so that nothing is left."""
+    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> TargetFit:
+        """Fit the target on a set."""
 
 
 def with_slopes(
@@ -68,12 +86,3 @@ def with_slopes(
     """Return the families and weights of some aspects, then of a slope for each of `sloped`."""
     families = [*map(Family, aspects), *(Family("slope", label) for label in sloped)]
     return families, np.array([*weights, *(SLOPE_WEIGHT / len(sloped) for _ in sloped)])
-
-
-def as_flexible_as(
-    path: PenaltyPath, smoother: Smoother, moments: Array, totals: Array
-) -> Smoother:
-    """Return a smoother that is as flexible as `smoother`, and as some responses need."""
-    strengths, width = path.choose(moments, totals)
-    needed = list(map(min, strengths, smoother.strengths)), max(width, smoother.width)
-    return smoother if needed == (smoother.strengths, smoother.width) else path.smoother(*needed)

@@ -82,7 +82,7 @@ def weighted_grams(weights: Array, codes: Array, power: int = 1) -> Array:
     # The products of pairs of codes are formed once, so that one matrix product serves all.
     left, right = _upper_triangle(len(codes))
     packed = np.zeros((len(weights), len(left)))
-    for rows in row_chunks(codes.shape[1], 32 * len(left)):
+    for rows in row_chunks(codes.shape[1], 3 * len(left)):
         part, start = codes[:, rows], 0
         pairs = np.empty((len(left), part.shape[1]))
         for k, code in enumerate(part):

@@ -1,0 +1,115 @@
+"""A cheap check of how much of a correlation may come from the two models' misfit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skicp._data import Array
+from skicp.independence._covariance import comparison
+from skicp.independence._covariance.comparison import CodeComparer, Comparer
+from skicp.independence._covariance.scores import Scores
+from skicp.regression import row_chunks
+
+# The check regresses on a few curves alone. The splines hold much of those, so it finds only a
+# part of the bias: in the benchmarks' invariant sets, seldom less than one part in this many.
+UNDERSTATEMENT = 3.5
+# In standard errors of independent rows: a bias that hardly moves a p-value, and a correlation
+# that rejects the set whatever the ridge terms would do.
+NEGLIGIBLE_BIAS, CLEAR_CORRELATION = 0.4, 4.0
+# A set is far from invariant if a correlation exceeds the bias by this much more. Ridge terms
+# would triple its time, and at most move its violation.
+FAR = 0.125
+# The largest correlation that is put down to the fits' own errors, and the number of rows at
+# which half of it may be allowed whatever the noise.
+MOST_BIAS, _MANY_ROWS = 0.06, 10_000
+_DEGREE = 4
+# Curves of two indices that are alike would otherwise be singular.
+_PENALTY = 1e-6
+
+
+class Misfit(NamedTuple):
+    """Correlations, each the largest over the scores."""
+
+    correlation: float  # of a score with R
+    bias: float  # the part of that which curves of the two fits carry
+    of_target: float  # of a score with those curves, beyond what chance gives
+
+    def matters(self, n_rows: int) -> bool:
+        standard_error = 1 / np.sqrt(n_rows)
+        least_left = self.correlation - min(UNDERSTATEMENT * self.bias, self.bias + FAR)
+        return bool(
+            self.bias > NEGLIGIBLE_BIAS * standard_error
+            and least_left < CLEAR_CORRELATION * standard_error
+        )
+
+    def allowance(self, determined: Array, explained: float, n_rows: int) -> Array:
+        """Return a, the correlation that the fits' own errors may still cause.
+
+        No curve fits a step, so where a set all but determines the environment, what is left of
+        the codes is bias, and any misfit of the target correlates with that. It matters when
+        little noise hides it, or when rows are many. No more is allowed than the check has shown,
+        which for a right model falls with the rows; with little noise the check misses more.
+        """
+        explained = float(np.clip(explained, 0, 1 - 1e-12))
+        exposure = max(explained**3, n_rows / (n_rows + _MANY_ROWS))
+        shown = self.of_target + self.bias * np.sqrt(max(explained / (1 - explained), 1))
+        return np.minimum(MOST_BIAS * determined**2 * exposure, shown)
+
+
+def estimate_misfit(scores: Scores, fitted: Array, comparer: Comparer) -> Misfit:
+    """Regress the scores and R on quartics in the target's and the codes' leading fit."""
+    if not isinstance(comparer, CodeComparer):
+        # R is never formed for many levels, so its bias is taken to matter.
+        gram, of_scores, _ = _quartic_sums(fitted.copy(), scores.values, scores.values[:0])
+        return Misfit(0.0, 1 / np.sqrt(fitted.shape[1]), _regressed(scores, gram, of_scores)[1])
+    model, responses, whitener = scores.code_model, comparer.responses, comparer.code_whitener
+    residual_codes, residual_gram = model.residuals(responses)
+    # The combination of the codes that the set leaves least of.
+    direction = whitener @ lapack.dsyev(whitener.T @ residual_gram @ whitener)[1][:, 0]
+    indices = np.empty((len(fitted) + 1, fitted.shape[1]))
+    indices[:-1] = fitted
+    indices[-1] = direction @ model.design.responses[responses] - direction @ residual_codes
+    gram, of_scores, of_codes = _quartic_sums(indices, scores.values, residual_codes)
+    coefficients, of_target = _regressed(scores, gram, of_scores)
+    sums = np.hstack([residual_codes @ scores.values.T, of_codes.T @ coefficients])
+    floored_gram = residual_gram + comparison.VARIANCE_FLOOR * comparer.code_gram
+    explained = (sums * lapack.dposv(floored_gram, sums)[1]).sum(axis=0).reshape(2, -1)
+    correlation, bias = np.sqrt((explained / scores.sums_of_squares).max(axis=1))
+    return Misfit(correlation, bias, of_target)
+
+
+def _regressed(scores: Scores, gram: Array, sums: Array) -> tuple[Array, float]:
+    """Return the scores' coefficients on the curves, and their largest correlation with them."""
+    n_rows = gram[0, 0]
+    coefficients = lapack.dposv(gram + _PENALTY * n_rows * np.eye(len(gram)), sums)[1]
+    share = ((sums * coefficients).sum(axis=0) / scores.sums_of_squares).max()
+    # The mean of a chi-squared variable, and three of its standard deviations.
+    by_chance = (len(gram) + 3 * np.sqrt(2 * len(gram))) / n_rows
+    return coefficients, float(np.sqrt(max(share - by_chance, 0)))
+
+
+def _quartic_sums(indices: Array, scores: Array, codes: Array) -> tuple[Array, Array, Array]:
+    """Return the Gram matrix of quartics in z / sqrt(4 + z²), and their sums with two responses.
+
+    Each z is a standardised row of `indices`, which are overwritten.
+    """
+    n_indices, n_rows = indices.shape
+    indices -= indices.sum(axis=1, keepdims=True) / n_rows
+    squares = indices * indices
+    squares += 4 / n_rows * squares.sum(axis=1, keepdims=True) + 1e-300
+    indices /= np.sqrt(squares, out=squares)
+    width, sums = 1 + _DEGREE * n_indices, []
+    for rows in row_chunks(n_rows, width):
+        points = indices[:, rows]
+        features = np.empty((width, points.shape[1]))
+        powers = features[1:].reshape(_DEGREE, n_indices, -1)
+        features[0], powers[0] = 1.0, points
+        for k in range(1, _DEGREE):
+            np.multiply(powers[k - 1], points, out=powers[k])
+        # With a copy as the second factor this is a general product, which is faster here.
+        sums.append(
+            [features @ other.T for other in (features.copy(), scores[:, rows], codes[:, rows])]
+        )
+    gram, of_scores, of_codes = map(sum, zip(*sums, strict=True))
+    return np.asarray(gram), np.asarray(of_scores), np.asarray(of_codes)

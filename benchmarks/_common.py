@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from skicp import NonlinearICP
 from skicp.exceptions import (
     AssumptionWarning,
+    ExtrapolationWarning,
     LongWaitWarning,
     LowPowerWarning,
     ModelRejectedWarning,
@@ -53,7 +54,8 @@ def main(description, parts, *extra):
 
 def _ignore_verdicts():
     """The tables count these."""
-    for category in (ModelRejectedWarning, AssumptionWarning, LowPowerWarning, LongWaitWarning):
+    verdicts = ModelRejectedWarning, AssumptionWarning, LowPowerWarning, ExtrapolationWarning
+    for category in (*verdicts, LongWaitWarning):
         warnings.simplefilter("ignore", category)
 
 

@@ -49,11 +49,13 @@ FOR_NUMBERS = {
     "Ridge terms": Without({f"{STEPS}misfit.NEGLIGIBLE_BIAS": np.inf}),
     "Cap on p-values": Without({"skicp.independence._base.evidence.PVALUE_CAP": 1 - 1e-12}),
     "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda _, mean, s: mean}),
-    "Clipped outliers": Without({"skicp.regression._smoothing._MOST_ROUNDS": 0}),
+    "Clipped outliers": Without({"skicp.regression._splines.smoothing._MOST_ROUNDS": 0}),
     "Bounded scores": Without({f"{STEPS}number_scores.TAIL_WEIGHT": 1e6}),
     "Shape scores": Without({f"{STEPS}number_scores._WEIGHTS": (0.38, 0.36, 1e-9, 1e-9)}),
     "Offset in the logarithm": Without({f"{STEPS}number_scores.PEAK_OFFSET": 1e-12}),
-    "Cost of a product": Without({"skicp.regression._spline._PRODUCT_COST_IN_TEST": 2.0}, True),
+    "Cost of a product": Without(
+        {"skicp.regression._splines.regressor._PRODUCT_COST_IN_TEST": 2.0}, True
+    ),
     "Small environments": Without({f"{STEPS}many_environments.FEW_ROWS": 0}, True),
 }
 FOR_EVENTS = {
@@ -63,8 +65,8 @@ FOR_EVENTS = {
     "Absorbed codes": Without({f"{STEPS}comparison._less_absorbed": lambda codes, _: codes}),
 }
 FOR_SERIES = {
-    "Flat spectrum": Without({"skicp.regression._serial.FLATNESS": 0.01}),
-    "Caution": Without({"skicp.regression._serial.small_sample_caution": lambda _: 1.0}),
+    "Flat spectrum": Without({"skicp._series.long_run.FLATNESS": 0.01}),
+    "Caution": Without({"skicp._series.long_run.small_sample_caution": lambda _: 1.0}),
     "Cap on cosines": Without({f"{STEPS}series_variances.most_cosines": lambda s, _: s.n_steps}),
     "Changes taken out": Without(
         {f"{STEPS}series_variances.SeriesVariance._without_changes": lambda _, s, *__: s}
@@ -72,7 +74,7 @@ FOR_SERIES = {
     "Steps as units": Without({f"{STEPS}series_variances.SHORT_SERIES": 0}),
     "Lag-one ratio": Without({f"{STEPS}series_variances._lag_one_ratios": lambda *_: 1.0}),
     "Weight of slopes": Without({f"{STEPS}layout.OVER_TIME": {}}, True),
-    "Steps taken out": Without({"skicp.regression._steps.BREAK_COST": np.inf}),
+    "Steps taken out": Without({"skicp._series.steps.BREAK_COST": np.inf}),
 }
 
 

@@ -37,6 +37,7 @@ from skicp._data import (
 from skicp._estimators.interventions import InterventionMixin
 from skicp._estimators.selection import SELECTIONS, SelectionMixin
 from skicp._estimators.waiting import querying, searching
+from skicp._prediction import choose_predictive_set, predict_rows
 from skicp._report import (
     Summary,
     assumption_warning,
@@ -46,8 +47,8 @@ from skicp._report import (
     rejection_warning,
     summarize,
 )
-from skicp._search import Fit, Plan, Progress, find_invariant_sets, fit_of
-from skicp.effects import choose_predictive_set, predict_rows
+from skicp._runtime import Progress
+from skicp._search import Fit, Plan, find_invariant_sets, fit_of
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence import (
     COMMON_CONSTRAINTS,

@@ -30,7 +30,8 @@ from skicp._report import (
     listed,
     summarize_graph,
 )
-from skicp._search import Edge, Fit, GraphFit, Plan, Progress, completed, find_invariant_sets
+from skicp._runtime import Progress
+from skicp._search import Edge, Fit, GraphFit, Plan, completed, find_invariant_sets
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 
@@ -325,4 +326,4 @@ def _with_something_to_test(
             "is in a later tier than some variable."
         )
     note = f"The tiers leave nothing to test for {listed(idle)}, so those are no targets."
-    return [k for k in chosen if given.table[k].label not in idle], (note,) * bool(idle)
+    return [k for k in chosen if given.table[k].label not in idle], (note,) if idle else ()

@@ -25,7 +25,8 @@ from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.targets import Targets, suited_to
 from skicp._estimators.tiers import Tiers
 from skicp._estimators.waiting import searching_a_table
-from skicp._search import Fit, Progress, SetRunner, SetTask
+from skicp._runtime import Progress, SetRunner, Workload
+from skicp._search import Fit
 
 # Up to 2,048 sets a target take seconds. Past that, 8 candidates hold most Markov blankets.
 MOST_UNSCREENED, N_SCREENED = 12, 8
@@ -94,11 +95,12 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
     def _run(self, work: Targets) -> tuple[dict[int, Fit], dict[Label, str]]:
         """Return the fits by position, and the reason why each other target has none."""
         labels, outcomes = [raw.label for raw in work.given.table], {}
-        task = SetTask(work, labels, "target")
         with (
             Progress(self, "target") as progress,
             searching_a_table(self),
-            SetRunner(task, len(work.estimators), self.n_jobs) as runner,
+            SetRunner(
+                work, labels, Workload(len(work.estimators)), self.n_jobs, "target"
+            ) as runner,
         ):
             progress.begin(len(work.estimators))
             for batch in runner.run([(position,) for position in work.estimators]):

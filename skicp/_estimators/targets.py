@@ -28,7 +28,8 @@ from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.tiers import Tiers
 from skicp._report import listed
-from skicp._search import Fit, Plan, Progress, find_invariant_sets
+from skicp._runtime import Progress
+from skicp._search import Fit, Plan, find_invariant_sets
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ def notes_on_models(
         return ()
     others = [given.table[k].label for k, e in estimators.items() if type(e) is not type(estimator)]
     note = f"Your model does not suit the kind of {listed(others)}, so the default was used there."
-    return (note,) * bool(others)
+    return (note,) if others else ()
 
 
 def acting_environments(

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from skicp._base import warning_of_a_long_wait
-from skicp._search import showing_progress
+from skicp._runtime import showing_progress
 
 _WORKERS = "set n_jobs=-1"
 _QUERIES = {
@@ -15,7 +15,7 @@ _QUERIES = {
 
 
 def searching(estimator: Any) -> AbstractContextManager[None]:
-    ways = ["set prune=True"] * (not estimator.prune)
+    ways = ["set prune=True"] if not estimator.prune else []
     ways += ["keep fewer candidates with screening", "limit max_set_size"]
     return warning_of_a_long_wait("The search", _advice(estimator, ", ".join(ways)))
 

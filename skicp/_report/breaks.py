@@ -8,8 +8,8 @@ from skicp._data import Array, Columns
 from skicp._report.rejection import name_aspect
 from skicp._report.render import Block, Table, braces, show_times
 from skicp._search import Fit
+from skicp._series import centered_within, cut_gains
 from skicp.independence import strongest_score
-from skicp.regression import centered_within, cut_gains
 
 _MOST_SETS = _MOST_BREAKS = 3
 # A cut's gain is a chi-squared statistic, maximised over the dates. Noise seldom reaches this.
@@ -28,7 +28,7 @@ def describe_breaks(fit: Fit) -> list[Block]:
     table: Table = [("Rejected sets", "Break at about")]
     table += [(name, ", ".join(dates)) for name, (dates, _) in found.items()]
     aspects = [f"given {name}, the {aspect}" for name, (_, aspect) in found.items() if aspect]
-    sentences = [f"What changes most: {'; '.join(aspects)}."] * bool(aspects)
+    sentences = [f"What changes most: {'; '.join(aspects)}."] if aspects else []
     if not all(dates for dates, _ in found.values()):
         sentences.append("Where no date is given, none stands out, as under a gradual drift.")
     return [table, " ".join(sentences)]

@@ -24,10 +24,6 @@ from skicp._search import EXPLAINED, NOT_MOVED, UNDECIDED, ChangeFit
 _MOST_ROWS = 20
 # A set that explains this share of the environment leaves too little of it to compare.
 _ALL_BUT_DETERMINES = 0.8
-# These concern claims about parents, of which none is made here.
-_OF_PARENTS = {"fragile_parent", "uninformative_sets", "constant_candidates"}
-# These concern the table, and every target would repeat them.
-_OF_THE_TABLE = {"empty_column", "copied_environment", "repeated_rows", "missing_values"}
 
 
 @dataclass(frozen=True)
@@ -47,9 +43,9 @@ def change_diagnostics(found: ChangeFit, too_small: Sequence[str]) -> list[Diagn
         )
     for target, fit in found.fits.items():
         for one in diagnose(fit) if found.verdict_on(target) != NOT_MOVED else ():
-            if one.kind in _OF_THE_TABLE or one.message.startswith("Column "):
+            if one.subject == "table":
                 diagnostics.append(one)
-            elif one.kind not in _OF_PARENTS:
+            elif one.subject == "target":
                 diagnostics.append(Diagnostic(one.kind, f"Target {target}: {one.message}"))
     return list(dict.fromkeys(diagnostics))
 
@@ -133,7 +129,7 @@ def _row(report: ChangeReport, target: Label) -> tuple[str, ...]:
 
 def _explained_row(report: ChangeReport, target: Label) -> tuple[str, ...]:
     pvalue = report.found.fits[target].result.pvalues[report.found.explanation(target)]
-    remark = " (only just)" * (pvalue <= report.found.alpha)
+    remark = " (only just)" if pvalue <= report.found.alpha else ""
     return str(target), braces(_given(report, target)), f"{pvalue:.2g}{remark}"
 
 
@@ -148,7 +144,7 @@ def _masked(found: ChangeFit) -> list[str]:
         f"What explains {listed(masked)} all but determines the environment, so a change of "
         "their own could hardly have been seen."
     )
-    return [message] * bool(masked)
+    return [message] if masked else []
 
 
 def _guess(found: ChangeFit) -> list[str]:

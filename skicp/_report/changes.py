@@ -47,7 +47,7 @@ class Change(NamedTuple):
         if self.aspect == "shape":
             return f"shape, by a distance of {self.size:.2f}"
         size = f"{self.size:+,.0f}" if abs(self.size) >= 100 else f"{self.size:+.3g}"
-        return f"{subject}{f' in {self.column}' * (self.aspect == 'slope')} {size}"
+        return f"{subject}{f' in {self.column}' if self.aspect == 'slope' else ''} {size}"
 
 
 def describe_change(found: ChangeFit, target: Label, fit: Fit) -> Change | None:

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from skicp import sets
 from skicp._base import one_blas_thread
+from skicp._data import Column
 from skicp._report.columns import coded_values, copies
 from skicp._report.render import Alert, braces, listed
 from skicp._report.rows import count_repeats, row_autocorrelation
@@ -21,6 +23,9 @@ _MARKED = 0.5
 _FEW_EVENTS = 20
 _MOST_OF_A_KIND = 3
 
+# What a diagnostic is about: the table whatever the target, one target, or a claim of parents.
+Subject = Literal["table", "target", "claim"]
+
 
 @dataclass(frozen=True)
 class Diagnostic:
@@ -28,13 +33,16 @@ class Diagnostic:
 
     kind: str
     message: str
+    subject: Subject = field(default="target", repr=False)
 
 
 def diagnose(fit: Fit) -> list[Diagnostic]:
     if "diagnostics" not in fit.derived:
         with one_blas_thread():
             found = [
-                Diagnostic(kind, text) for kind, check in _CHECKS.items() for text in check(fit)
+                Diagnostic(check.kind, text, check.subject)
+                for check in _CHECKS
+                for text in check.run(fit)
             ]
         fit.derived["diagnostics"] = found
     return fit.derived["diagnostics"]
@@ -126,16 +134,22 @@ def _constant_candidates(fit: Fit) -> Iterator[str]:
         )
 
 
-def _coded_values(fit: Fit) -> Iterator[str]:
-    sample = fit.sample
-    named = {f"Column {column.label}": column for column in sample.candidates}
-    for target in sample.targets:
-        named["The target" if len(sample.targets) == 1 else f"Target {target.label}"] = target
+def _coded_candidates(fit: Fit) -> Iterator[str]:
+    return _coded_values({f"Column {column.label}": column for column in fit.sample.candidates})
+
+
+def _coded_targets(fit: Fit) -> Iterator[str]:
+    sample, several = fit.sample, len(fit.sample.targets) > 1
+    named = {f"Target {t.label}" if several else "The target": t for t in sample.targets}
+    if sample.durations is not None and not sample.in_seconds:
+        named["The target's time"] = Column("time", sample.durations)
+    return _coded_values(named)
+
+
+def _coded_values(named: dict[str, Column]) -> Iterator[str]:
     numbers = {
         name: c.values for name, c in named.items() if c.levels is None and c.kind == "number"
     }
-    if sample.durations is not None and not sample.in_seconds:
-        numbers["The target's time"] = sample.durations
     for name, values in numbers.items():
         if codes := coded_values(values):
             yield (
@@ -252,18 +266,25 @@ def _few_events(fit: Fit) -> Iterator[str]:
             )
 
 
-_CHECKS: dict[str, Callable[[Fit], Iterator[str]]] = {
-    "coded_value": _coded_values,
-    "empty_column": _empty_columns,
-    "copied_environment": _copied_environment,
-    "uninformative_sets": _uninformative_sets,
-    "fragile_parent": _fragile_parents,
-    "missing_values": _imputed_values,
-    "repeated_rows": _repeated_rows,
-    "autocorrelation": _autocorrelation,
-    "short_series": _short_series,
-    "shared_shocks": _shared_shocks,
-    "untested_sets": _untested_sets,
-    "constant_candidates": _constant_candidates,
-    "few_events": _few_events,
-}
+class _Check(NamedTuple):
+    kind: str
+    run: Callable[[Fit], Iterator[str]]
+    subject: Subject = "target"
+
+
+_CHECKS = [
+    _Check("coded_value", _coded_candidates, "table"),
+    _Check("coded_value", _coded_targets),
+    _Check("empty_column", _empty_columns, "table"),
+    _Check("copied_environment", _copied_environment, "table"),
+    _Check("uninformative_sets", _uninformative_sets, "claim"),
+    _Check("fragile_parent", _fragile_parents, "claim"),
+    _Check("missing_values", _imputed_values, "table"),
+    _Check("repeated_rows", _repeated_rows, "table"),
+    _Check("autocorrelation", _autocorrelation),
+    _Check("short_series", _short_series),
+    _Check("shared_shocks", _shared_shocks),
+    _Check("untested_sets", _untested_sets),
+    _Check("constant_candidates", _constant_candidates, "claim"),
+    _Check("few_events", _few_events),
+]

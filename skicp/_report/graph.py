@@ -32,7 +32,7 @@ def graph_diagnostics(graph: GraphFit) -> list[Diagnostic]:
 
 def summarize_graph(graph: GraphFit) -> Summary:
     results = {target: fit.result for target, fit in graph.fits.items()}
-    fragile = f", of which {len(graph.fragile):,} fragile" * bool(graph.fragile)
+    fragile = f", of which {len(graph.fragile):,} fragile" if graph.fragile else ""
     verdict = f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables{fragile}."
     if not graph.fits:
         verdict = "No conclusion: no target could be fitted."
@@ -42,7 +42,7 @@ def summarize_graph(graph: GraphFit) -> Summary:
             str(edge.cause),
             str(edge.effect),
             f"{edge.pvalue:.2g}",
-            f"{edge.robustness:.3f}{' (fragile)' * (edge[:2] in graph.fragile)}",
+            f"{edge.robustness:.3f}{' (fragile)' if edge[:2] in graph.fragile else ''}",
         )
         for edge in graph.edges
     ]

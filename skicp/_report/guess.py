@@ -4,7 +4,7 @@ from skicp import sets
 from skicp._data import Columns
 from skicp._report.diagnostics import diagnose
 from skicp._search import Fit, SearchResult, outcomes_of
-from skicp.effects import predictor_of
+from skicp.effects import fitted_sets
 
 # What a further column must add to R². A larger set that passes by luck often holds a child.
 _COLUMN_COST = 0.1
@@ -24,7 +24,7 @@ def likely_set(fit: Fit, n_jobs: int | None) -> Columns:
 
 
 def _guess(fit: Fit, n_jobs: int | None) -> Columns:
-    result, predictor = fit.result, predictor_of(fit)
+    result, predictor = fit.result, fitted_sets(fit)
     if any(found.kind == "uninformative_sets" for found in diagnose(fit)):
         return ()
     if result.space.held:
@@ -59,5 +59,5 @@ def _may_be_a_copy(fit: Fit, guess: Columns, rival: Columns) -> bool:
     shared = sets.intersection([guess, rival])
     if shared in (guess, rival) or fit.result.pvalues.get(shared, 0) < _AMPLE_EVIDENCE:
         return False
-    with_guess, without = predictor_of(fit).explained([guess, shared])
+    with_guess, without = fitted_sets(fit).explained([guess, shared])
     return 1 - with_guess < _CLOSE_COPY * (1 - without)

@@ -1,9 +1,9 @@
 """What a summary says of the set that predicts."""
 
+from skicp._prediction import choose_predictive_set, error_of_all, loss_name
 from skicp._report.render import braces
 from skicp._search import Fit
-from skicp.effects import choose_predictive_set, error_of_all, models_probabilities
-from skicp.regression import loss_name
+from skicp.effects import models_probabilities
 
 _WHY_ALL = {
     "none near": "no tested set is near to invariant",

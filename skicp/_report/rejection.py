@@ -32,9 +32,9 @@ def _describe(finding: Finding, sample: Sample) -> str:
     whose = f"target {finding.target}" if len(sample.targets) > 1 else "the target"
     name = finding.environment_column if len(sample.environments) > 1 else "environment"
     if any(finding.environment_column == known.label for known in sample.known):
-        name = (
-            f"non-descendant {finding.environment_column}{' =' * (finding.environment is not None)}"
-        )
+        name = f"non-descendant {finding.environment_column}"
+        if finding.environment is not None:
+            name += " ="
     where = (
         f"along the {name}" if finding.environment is None else f"in {name} {finding.environment}"
     )

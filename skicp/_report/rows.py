@@ -3,13 +3,8 @@
 import numpy as np
 
 from skicp._data import Array, Columns, Sample, is_constant
-from skicp.regression import (
-    SharedSplines,
-    SplineRegressor,
-    as_responses,
-    centered_within,
-    is_exact_fit,
-)
+from skicp._series import centered_within
+from skicp.regression import SharedSplines, SplineRegressor, as_responses, is_exact_fit
 
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 20
 _LEAST_AUTOCORRELATION, _LEAST_Z, _LONGEST_LAG = 0.1, 3.5, 60

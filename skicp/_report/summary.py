@@ -46,7 +46,9 @@ def summarize(fit: Fit) -> Summary:
         ]
         blocks += _defining_sets(result)
     elif result.all_rejected:
-        blocks += [_candidate_table(result)] * result.has_violations + explain_rejection(fit)
+        if result.has_violations:
+            blocks.append(_candidate_table(result))
+        blocks += explain_rejection(fit)
     else:
         blocks.append(meaning)
     blocks += [*_guess(fit), Heading("Details"), _heading(result, fit), *_set_tables(fit)]
@@ -106,7 +108,9 @@ def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
             "among the untested sets, or an assumption fails."
         )
     if result.found:
-        names = [f"{result.labels[k]}{' (fragile)' * (k in result.fragile)}" for k in result.found]
+        names = [
+            f"{result.labels[k]}{' (fragile)' if k in result.fragile else ''}" for k in result.found
+        ]
         meaning = "Other candidates may be causes too; these data do not decide."
         return one_line("Causal parents: ", names), meaning
     if result.minimal != [fixed]:
@@ -173,7 +177,9 @@ def _defining_sets(result: SearchResult) -> list[Table]:
         return []
     table: Table = [("Defining sets: each holds at least one parent",)]
     table += [(braces(result.named(columns)),) for columns in smallest[:_MOST_SETS]]
-    return [table + [("and more, in defining_sets_",)] * (len(smallest) > _MOST_SETS)]
+    if len(smallest) > _MOST_SETS:
+        table.append(("and more, in defining_sets_",))
+    return [table]
 
 
 def _rows_differ(fit: Fit) -> bool:
@@ -191,7 +197,10 @@ def _set_tables(fit: Fit) -> list[Block]:
         "A violation is an estimate. A least tolerance, such as a robustness, is a lower "
         "confidence bound on a violation, so it is smaller."
     )
-    return [_set_table(fit, title, shown), *[legend] * result.has_violations] if shown else []
+    if not shown:
+        return []
+    table = _set_table(fit, title, shown)
+    return [table, legend] if result.has_violations else [table]
 
 
 def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
@@ -215,7 +224,7 @@ def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
 def _rows_used(fit: Fit, columns: Columns) -> str:
     outcome = fit.result.outcomes[columns]
     if outcome.n_rows:
-        return f"{'up to ' * fit.sample.drops_missing}{outcome.n_rows:,}"
+        return f"{'up to ' if fit.sample.drops_missing else ''}{outcome.n_rows:,}"
     return f"{fit.tested.usable_rows(columns, outcome.without).sum():,}"
 
 

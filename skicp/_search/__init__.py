@@ -18,9 +18,7 @@ from skicp._search.fit import (
 )
 from skicp._search.graph import Edge, GraphFit
 from skicp._search.plan import Plan
-from skicp._search.progress import Progress, counted, showing_progress
 from skicp._search.result import SearchResult
-from skicp._search.workers import SetRunner, SetTask
 
 __all__ = [
     "CHANGED",
@@ -32,16 +30,11 @@ __all__ = [
     "Fit",
     "GraphFit",
     "Plan",
-    "Progress",
     "SearchResult",
-    "SetRunner",
-    "SetTask",
     "completed",
-    "counted",
     "find_any_invariant_set",
     "find_invariant_sets",
     "fit_of",
     "outcomes_of",
     "prepared_again",
-    "showing_progress",
 ]

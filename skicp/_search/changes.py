@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from skicp._data import Columns, Label, Sample, Schema
+from skicp._runtime import Progress
 from skicp._search.fit import Fit, find_invariant_sets
 from skicp._search.plan import Plan
-from skicp._search.progress import Progress
 
 CHANGED, EXPLAINED, NOT_MOVED, UNDECIDED = "changed", "explained", "not moved", "undecided"
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from skicp._data import Columns, is_constant, subsample
-from skicp._search.testers import Batch, FrugalTester, Rows
+from skicp._search.testers import Batch, Rows, SetTester
 from skicp.independence import Verdict
 
 # Each subsample's share of the level, which at 0.05 makes 1e-4.
@@ -38,8 +38,8 @@ class EarlyRejection:
 
     def __init__(
         self,
-        early: Sequence[FrugalTester],
-        last: FrugalTester,
+        early: Sequence[SetTester],
+        last: SetTester,
         level_of: Callable[[Columns], float],
     ) -> None:
         self.early, self.last, self.level_of = early, last, level_of

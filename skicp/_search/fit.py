@@ -6,14 +6,12 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skicp import sets
 from skicp._base import collected_warnings, one_blas_thread
 from skicp._data import Columns, Sample, Schema, UntestableError
+from skicp._runtime import Progress
 from skicp._search.invalid import choices_to_leave_out
 from skicp._search.plan import Plan
-from skicp._search.progress import Progress
 from skicp._search.result import Outcome, SearchResult
-from skicp._search.space import SearchSpace
 from skicp._search.stage import Stage
 from skicp._search.testers import Rows
 from skicp.independence import Finding, PreparedTest, Untestable
@@ -79,11 +77,10 @@ def outcomes_of(fit: Fit, wanted: list[Columns]) -> dict[Columns, Outcome]:
     """Return some sets' outcomes, after testing those that pruning skipped."""
     known = fit.result.outcomes
     if skipped := [columns for columns in wanted if columns not in known]:
-        space = SearchSpace((), sets.union(skipped), 0)
-        plan = replace(fit.plan, memory=None, prune=False)
-        stage = Stage(fit.test, fit.tested, space, plan, fit.result.alpha, Progress())
+        plan, result = replace(fit.plan, memory=None), fit.result
+        stage = Stage(fit.test, fit.tested, result.space, plan, result.alpha, Progress())
         with collected_warnings():
-            known = known | stage.run(fit.result.choices, skipped).outcomes
+            known = known | stage.run_on(skipped, result.choices)
     return {columns: known[columns] for columns in wanted}
 
 

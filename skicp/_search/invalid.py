@@ -74,7 +74,7 @@ def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float)
         environment_pvalue=float(np.fmax(best.environment_pvalue, other.environment_pvalue)),
         least_tolerance=float(np.minimum(best.least_tolerance, other.least_tolerance)),
         needs_out=tuple(e for e in chosen.without if all(e in o.needs_out for o in passing)),
-        passes_without=best.passes_without + (without,) * (other.pvalue > alpha),
+        passes_without=best.passes_without + ((without,) if other.pvalue > alpha else ()),
     )
 
 

@@ -79,7 +79,9 @@ class Plan:
                 "varies, so nothing can be compared. Pass an environment, or name more columns."
             )
         holds_known = self.prune and len(known) > _MOST_KNOWN_IN_FULL
-        most_free = self._most_free(len(free) - holds_known * len(known), len(fixed))
+        most_free = self._most_free(
+            len(free) - len(known) if holds_known else len(free), len(fixed)
+        )
         return SearchSpace(free, fixed, most_free, known, holds_known), tested.knowing(known)
 
     def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:

@@ -7,8 +7,8 @@ from skicp._data import Columns
 from skicp._search.space import SearchSpace, without
 
 
-class Standing(NamedTuple):
-    """`is_settled` says that no superset of the set could change a result."""
+class Decision(NamedTuple):
+    """What pruning needs of a verdict. `is_settled` says that no superset could matter."""
 
     is_rejected: bool
     is_settled: bool
@@ -20,7 +20,7 @@ class PrunedRounds:
     def __init__(self, space: SearchSpace, stops_at_first: bool) -> None:
         self.space, self.stops_at_first = space, stops_at_first
 
-    def __call__(self, last: Mapping[Columns, Standing]) -> list[Columns]:
+    def __call__(self, last: Mapping[Columns, Decision]) -> list[Columns]:
         if self.stops_at_first and any(own.is_settled for own in last.values()):
             return []
         return self.space.unpruned_supersets([s for s, own in last.items() if not own.is_settled])
@@ -36,11 +36,11 @@ class HeldRounds:
 
     def __init__(self, space: SearchSpace, may_revive: bool) -> None:
         self.space, self.may_revive = space, may_revive
-        self.whole: Mapping[Columns, Standing] = {}
+        self.whole: Mapping[Columns, Decision] = {}
         # For each set, the held columns that neither it nor a subset can do without.
         self.needed: dict[Columns, set[int]] = {}
 
-    def __call__(self, last: Mapping[Columns, Standing]) -> list[Columns]:
+    def __call__(self, last: Mapping[Columns, Decision]) -> list[Columns]:
         if not self.whole:
             self.whole = last
             self.needed |= {columns: self._inherited(columns) for columns in last}

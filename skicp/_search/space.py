@@ -55,6 +55,20 @@ class SearchSpace:
         """The most sets that may be tested."""
         return count_sets(len(self.varied), self.most_free) * (len(self.held) + 1)
 
+    @property
+    def typical_set(self) -> Columns:
+        size = min(self.most_free, len(self.varied) // 2)
+        return tuple(sorted(self.smallest + self.varied[:size]))
+
+    @property
+    def n_likely_sets(self) -> float:
+        """About how many sets will be tested. Held columns are left out of few."""
+        return count_sets(len(self.varied), self.most_free) + len(self.held)
+
+    def share_of_supersets(self, columns: Columns) -> float:
+        """Return about the share of the sets that pruning skips once a set has passed."""
+        return 0.0 if self.held else 0.5 ** (len(columns) - len(self.smallest))
+
     def unpruned_supersets(self, rejected: Sequence[Columns]) -> list[Columns]:
         """Return the sets one size up that contain nothing but rejected sets."""
         if not rejected or len(rejected[0]) - len(self.smallest) >= self.most_free:

@@ -1,25 +1,28 @@
-"""One test's search of a space, with each choice of environments left out."""
+"""One test's search of a space, with each choice of environments left out.
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+A set's path: `Stage` queues it, a `SetTester` looks it up in the cache or hands it to a
+`SetRunner`, which calls the prepared test, and `Judge` turns the verdict into an outcome. With
+early rejection, there is one `SetTester` for each number of rows.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from skicp import sets
 from skicp._base import one_blas_thread
 from skicp._data import Columns, Sample, UntestableError
+from skicp._runtime import Progress, VerdictCache, Workload, preparing_for
 from skicp._search import early
-from skicp._search.cache import VerdictCache
-from skicp._search.forecast import Outlook, preparing_for
 from skicp._search.invalid import is_beyond_doubt, merge
+from skicp._search.judge import Judge
 from skicp._search.plan import Plan
-from skicp._search.progress import Progress
 from skicp._search.result import Outcome
 from skicp._search.rounds import HeldRounds, PrunedRounds
-from skicp._search.run import Run
 from skicp._search.space import SearchSpace
-from skicp._search.testers import CachedTester, FrugalTester, Rows, Tester
+from skicp._search.testers import Rows, SetTester, Tester
 from skicp.independence import PreparedTest, Untestable, preparable, tolerance_of
 
 Choice = tuple[Any, ...]
@@ -49,57 +52,100 @@ class Stage:
         is_asked = self.plan.prune and self.plan.rejects_early
         return is_asked and early.pays(self.sample.n_rows, self.space.n_sets)
 
-    def run(self, choices: Sequence[Choice], only: list[Columns] | None = None) -> Searched:
+    def run(self, choices: Sequence[Choice]) -> Searched:
+        """Search the whole space. The first choice leaves no environment out."""
         space, columns = self.space, () if self.rejects_early else self.space.columns
-        outlook = Outlook(space, len(choices), only)
-        with one_blas_thread(), preparing_for(0 if self.rejects_early else outlook.n_left):
+        workload = Workload(len(choices) * space.n_likely_sets, space.typical_set)
+        with one_blas_thread(), preparing_for(0 if self.rejects_early else workload.n_left):
             prepared = preparable(self.test).prepare(self.sample.only(columns))
         prepared.check_can_reject(self.alpha, self.sample.has_dependent_rows)
-        testers, notes = _Testers(self, outlook, prepared.smallest_pvalue), prepared.notes
-        # With early rejection it has no further use, and would hold much memory.
+        # A test with few null draws cannot reach a subsample's level.
+        on_parts = self.rejects_early and prepared.smallest_pvalue <= early.LEVEL_SHARE * self.alpha
+        notes = prepared.notes
         shared = None if self.rejects_early else prepared.at_positions(columns)
         del prepared
-        rows = replace(Rows.of(self.test, self.sample, space.columns), cache=self._cache())
-        run = Run(self.alpha, tolerance_of(self.test), self.progress, outlook, space.level_share)
-        with testers.on(rows, shared) as tester:
+        judge = Judge(self.alpha, tolerance_of(self.test), self.progress, workload, space)
+        rows = self._rows(space.columns)
+        with ExitStack() as stack:
+            tester = self._tester(rows, shared, on_parts, workload, stack)
             # Only a set that passes everywhere may prune: the supersets of another could show
             # that no environment needs to be left out.
             if self.plan.prune:
-                outcomes = run(tester, [space.smallest], self._rounds(len(choices) > 1))
+                outcomes = judge(tester, [space.smallest], self._rounds(len(choices) > 1))
             else:
-                outcomes = run(tester, only or list(space))
-        if len(choices) > 1:
-            outcomes = self._with_choices(outcomes, choices, run, partial(testers.without, rows))
-        return Searched(_of_passing_wholes(outcomes, space, self.alpha), notes, shared)
+                outcomes = judge(tester, list(space))
+        outcomes = self._with_choices(outcomes, choices, judge, rows, on_parts)
+        return Searched(_without_stray_passes(outcomes, space, self.alpha), notes, shared)
+
+    def run_on(self, wanted: list[Columns], choices: Sequence[Choice]) -> dict[Columns, Outcome]:
+        """Test just some sets, on all rows."""
+        workload, rows = Workload(len(choices) * len(wanted)), self._rows(sets.union(wanted))
+        judge = Judge(self.alpha, tolerance_of(self.test), Progress(), workload, self.space)
+        with ExitStack() as stack:
+            outcomes = judge(self._tester(rows, None, False, workload, stack), wanted)
+        return self._with_choices(outcomes, choices, judge, rows, on_parts=False)
+
+    def _tester(
+        self,
+        rows: Rows,
+        prepared: PreparedTest | None,
+        on_parts: bool,
+        workload: Workload,
+        stack: ExitStack,
+    ) -> Tester:
+        n_jobs = self.plan.n_jobs
+        if not on_parts:
+            return SetTester(rows, prepared, workload, n_jobs, stack)
+        first, *later = [*early.subsamples(rows), rows]
+        # Only the first rows see every set.
+        *parts, whole = [
+            SetTester(first, None, workload, n_jobs, stack),
+            *(SetTester(part, None, None, n_jobs, stack) for part in later),
+        ]
+        return early.EarlyRejection(parts, whole, lambda s: self.alpha * self.space.level_share(s))
 
     def _with_choices(
         self,
         outcomes: dict[Columns, Outcome],
         choices: Sequence[Choice],
-        run: Run,
-        tester_without: Callable[[Choice], AbstractContextManager[Tester]],
+        judge: Judge,
+        rows: Rows,
+        on_parts: bool,
     ) -> dict[Columns, Outcome]:
         """Test the sets that are in doubt again, without each choice of environments."""
+        if len(choices) == 1:
+            return outcomes
         doubtful = []
         for columns, outcome in outcomes.items():
             if is_beyond_doubt(outcome, self.alpha):
                 outcomes[columns] = outcome._replace(passes_without=tuple(choices))
             else:
                 doubtful.append(columns)
-        if not doubtful:
-            return outcomes
-        run.outlook.n_expected = run.outlook.n_done + (len(choices) - 1) * len(doubtful)
-        for without in choices[1:]:
-            with tester_without(without) as tester:
-                others = run(tester, doubtful)
+        judge.workload.n_left = (len(choices) - 1) * len(doubtful)
+        for without in choices[1:] if doubtful else ():
+            prepared: PreparedTest | None = None
+            try:
+                part = rows.without(without)
+            except UntestableError as error:
+                part, prepared = replace(rows, cache=None), Untestable(str(error))
+            if prepared is None and not self.rejects_early:
+                prepared = part.prepare(part.columns)
+            is_early = on_parts and prepared is None
+            with ExitStack() as stack:
+                tester = self._tester(part, prepared, is_early, judge.workload, stack)
+                others = judge(tester, doubtful)
             outcomes |= {s: merge(outcomes[s], o, without, self.alpha) for s, o in others.items()}
         return outcomes
+
+    def _rows(self, columns: Columns) -> Rows:
+        return replace(Rows.of(self.test, self.sample, columns), cache=self._cache)
 
     def _rounds(self, may_revive: bool) -> HeldRounds | PrunedRounds:
         if self.space.held:
             return HeldRounds(self.space, may_revive)
         return PrunedRounds(self.space, self.plan.stops_at_first)
 
+    @cached_property
     def _cache(self) -> VerdictCache | None:
         plan, columns = self.plan, self.space.columns
         if plan.memory is None:
@@ -110,53 +156,18 @@ class Stage:
         return VerdictCache.open(plan.memory, self.sample.only(columns), settings)
 
 
-@dataclass(frozen=True)
-class _Testers:
-    """Gives a stage its tester for some rows. `smallest_pvalue` is the least of its test."""
-
-    stage: Stage
-    outlook: Outlook
-    smallest_pvalue: float
-
-    @contextmanager
-    def on(self, rows: Rows, prepared: PreparedTest | None = None) -> Iterator[Tester]:
-        stage, n_jobs = self.stage, self.stage.plan.n_jobs
-        if not stage.rejects_early:
-            evaluate = (prepared or rows.prepare(rows.columns)).evaluate
-            with ExitStack() as stack:
-                n_expected = round(self.outlook.n_left)
-                yield CachedTester(evaluate, rows, n_expected, n_jobs, stack, self.outlook)
-            return
-        # A test with few null draws cannot reach a subsample's level.
-        can_reject = self.smallest_pvalue <= early.LEVEL_SHARE * stage.alpha
-        first, *later = [*(early.subsamples(rows) if can_reject else []), rows]
-        # Only the first rows see every set.
-        *on_parts, on_all = [
-            FrugalTester(first, n_jobs, self.outlook),
-            *(FrugalTester(part, n_jobs, None) for part in later),
-        ]
-        yield early.EarlyRejection(
-            on_parts, on_all, lambda s: stage.alpha * stage.space.level_share(s)
-        )
-
-    def without(self, rows: Rows, environments: Choice) -> AbstractContextManager[Tester]:
-        try:
-            return self.on(rows.without(environments))
-        except UntestableError as error:
-            evaluate = Untestable(str(error)).evaluate
-            return nullcontext(lambda queued: iter([[(s, evaluate(s)) for s in queued]]))
-
-
-def _of_passing_wholes(
+def _without_stray_passes(
     outcomes: dict[Columns, Outcome], space: SearchSpace, alpha: float
 ) -> dict[Columns, Outcome]:
-    """Forget a set that lacks a held column if the whole set is rejected.
+    """Forget a set that lacks a held column if the set with that column is rejected.
 
     It gets a far smaller share of the level, so it may pass for that reason alone.
     """
     if not space.held:
         return outcomes
-    wholes = {columns: sets.union([columns, space.held]) for columns in outcomes}
+    with_held = {columns: sets.union([columns, space.held]) for columns in outcomes}
     return {
-        s: o for s, o in outcomes.items() if s == wholes[s] or outcomes[wholes[s]].pvalue > alpha
+        s: o
+        for s, o in outcomes.items()
+        if s == with_held[s] or outcomes[with_held[s]].pvalue > alpha
     }

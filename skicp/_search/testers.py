@@ -8,9 +8,7 @@ from typing import Any, Protocol
 
 from skicp._base import collected_warnings, one_blas_thread
 from skicp._data import Columns, Label, Sample, UntestableError
-from skicp._search.cache import VerdictCache
-from skicp._search.forecast import Outlook
-from skicp._search.workers import SetRunner, SetTask
+from skicp._runtime import SetRunner, VerdictCache, Workload
 from skicp.independence import PreparedTest, Untestable, Verdict, preparable, testable_part
 
 Batch = list[tuple[Columns, Verdict]]
@@ -61,56 +59,54 @@ class Rows:
         return self.prepare(columns).evaluate(columns)
 
 
-class CachedTester:
-    """Runs `evaluate` on the sets that the cache lacks. Its workers end with `stack`."""
+class SetTester:
+    """Gives the verdicts on some rows: from the cache, or else from the test.
+
+    Without a `prepared` test it prepares each set on its own, until preparing all columns at once
+    would have cost less. Its workers end with `stack`.
+    """
 
     def __init__(
         self,
-        evaluate: Callable[[Columns], Verdict],
         rows: Rows,
-        n_expected: int,
+        prepared: PreparedTest | None,
+        workload: Workload | None,
         n_jobs: int | None,
         stack: ExitStack,
-        outlook: Outlook | None,
     ) -> None:
-        self.cache, self.stored = rows.cache, rows.cache.load() if rows.cache else {}
-        task = SetTask(partial(_checked, evaluate), rows.labels)
-        self.runner = stack.enter_context(
-            SetRunner(task, n_expected - len(self.stored), n_jobs, outlook)
-        )
+        self.rows, self.n_jobs, self.stack = rows, n_jobs, stack
+        # Without a workload of the whole search, only the sets of each call count.
+        self.workload, self.sees_all = workload or Workload(0), workload is not None
+        self.stored = rows.cache.load() if rows.cache else {}
+        self.is_prepared, self.spent = prepared is not None, 0
+        self.runner = self._runner(prepared.evaluate if prepared else rows.evaluate_alone)
 
     def __call__(self, sets: list[Columns]) -> Iterator[Batch]:
+        new = [columns for columns in sets if columns not in self.stored]
+        if self.sees_all:
+            self.workload.n_left -= len(sets) - len(new)
+        else:
+            self.workload.n_left = len(new)
         yield [(columns, self.stored[columns]) for columns in sets if columns in self.stored]
-        for batch in self.runner.run([columns for columns in sets if columns not in self.stored]):
-            if self.cache:
-                self.cache.save(batch)
+        if not self.is_prepared and self._sharing_pays(new):
+            self.is_prepared = True
+            self.runner = self._runner(self.rows.prepare(self.rows.columns).evaluate)
+        for batch in self.runner.run(new):
+            if self.rows.cache:
+                self.rows.cache.save(batch)
             yield batch
 
-
-class FrugalTester:
-    """Prepares each set on its own, until preparing all columns at once would have cost less."""
-
-    def __init__(self, rows: Rows, n_jobs: int | None, outlook: Outlook | None) -> None:
-        self.rows, self.n_jobs = rows, n_jobs
-        self.stored = rows.cache.load().keys() if rows.cache else ()
-        self.spent, self.outlook = 0, outlook
-        self.shared: PreparedTest | None = None
-
-    def __call__(self, sets: list[Columns]) -> Iterator[Batch]:
+    def _sharing_pays(self, sets: list[Columns]) -> bool:
         # Most of a preparation is the Gram matrix, whose cost grows as the square of the columns.
-        rows = self.rows
-        cost = sum(len(columns) ** 2 for columns in sets if columns not in self.stored)
-        cost_of_all = len(rows.columns) ** 2
+        n_columns, cost = len(self.rows.columns), sum(len(columns) ** 2 for columns in sets)
         self.spent += cost
-        pays = cost > cost_of_all or self.spent > _PATIENCE * cost_of_all
-        fits = rows.sample.n_rows * len(rows.columns) <= _MOST_PREPARED_VALUES
-        if self.shared is None and pays and fits:
-            self.shared = rows.prepare(rows.columns)
-        evaluate = self.shared.evaluate if self.shared else rows.evaluate_alone
-        with ExitStack() as stack:
-            yield from CachedTester(evaluate, rows, len(sets), self.n_jobs, stack, self.outlook)(
-                sets
-            )
+        pays = cost > n_columns**2 or self.spent > _PATIENCE * n_columns**2
+        return pays and self.rows.sample.n_rows * n_columns <= _MOST_PREPARED_VALUES
+
+    def _runner(self, evaluate: Callable[[Columns], Verdict]) -> SetRunner:
+        task = partial(_checked, evaluate)
+        runner = SetRunner(task, self.rows.labels, self.workload, self.n_jobs)
+        return self.stack.enter_context(runner)
 
 
 def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:

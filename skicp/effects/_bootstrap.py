@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skicp._data import Array, Sample, Series
+from skicp._series import flat_cosines, most_cosines, smooth_multipliers
 from skicp.exceptions import DependentRowsWarning
-from skicp.regression import flat_cosines, most_cosines, smooth_multipliers
 
 SCHEMES = ("auto", "wild", "groups", "block", "series")
 DEFAULT_BLOCK_LENGTH = 3

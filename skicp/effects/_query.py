@@ -22,7 +22,7 @@ from skicp._data import (
 from skicp._search import Fit, SearchResult
 from skicp.effects._bands import Query
 from skicp.effects._bootstrap import SCHEMES, Resampling
-from skicp.effects._predictor import models_probabilities, predictor_of
+from skicp.effects._fitted_sets import fitted_sets, models_probabilities
 from skicp.effects._result import Effect
 from skicp.effects._support import warn_if_outside
 from skicp.effects._union import unite, warn_if_unsettled
@@ -44,7 +44,7 @@ _OPTIONS: Constraints = {
 
 def set_residuals(fit: Fit, columns: Columns, which: int = 0) -> tuple[Array, Sample]:
     """Return a set's held-out residuals, also in invalid environments, and their rows."""
-    part = predictor_of(fit).parts(columns, ())
+    part = fitted_sets(fit).parts(columns, ())
     if part is None:
         raise ValueError(
             f"Too few rows are complete for {fit.result.named(columns)}. Pass another set."
@@ -109,7 +109,7 @@ def estimate_effect(
         options["block_length"],
         options["horizon"],
     ).resolved(sample, moves_residuals=is_number)
-    bands = predictor_of(fit).bands(chosen, query, resampling, n_jobs)
+    bands = fitted_sets(fit).bands(chosen, query, resampling, n_jobs)
     per_set = {}
     for columns in chosen:
         estimate, lower, upper = (

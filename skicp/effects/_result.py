@@ -53,7 +53,8 @@ class Effect:
 
     def __repr__(self) -> str:
         names = ["estimate", "lower", "upper", "confidence_level", "decided"]
-        names += ["if_parent"] * (not self.decided)
+        if not self.decided:
+            names.append("if_parent")
         return f"Effect({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def of_class(self, label: Any = None) -> "Effect":

@@ -100,7 +100,9 @@ class MechanismChangeDisplay:
         ax.barh(rows, scores[order], 0.6, color=_style.HIGHLIGHT, label="unexplained by the others")
         ax.bar_label(bars, [_style.plain(self.remarks[k]) for k in order], padding=4, fontsize=9)
         n_hidden = len(moved) - len(order)
-        name = "Least tolerance" + f" ({n_hidden:,} more variables are not shown)" * bool(n_hidden)
+        name = "Least tolerance"
+        if n_hidden:
+            name += f" ({n_hidden:,} more variables are not shown)"
         ax.set(xlim=(0, 1.5 * max(moved.max(), 0.1)), xlabel=name)
         _style.label_rows(ax, [self.variables[k] for k in order])
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9)

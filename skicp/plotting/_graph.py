@@ -118,9 +118,9 @@ class GraphDisplay:
         notes = ["A missing edge is no evidence of absence."]
         if hidden := len(self.variables) - len(nodes):
             notes.append(f"{hidden} variable(s) have no edge.")
-        notes += ["Grey: every set was rejected."] * bool(set(nodes) & set(self.rejected))
-        notes += ["Dashed: fragile."] * bool(self.fragile)
-        notes += ["Orange: a cycle."] * bool(is_cyclic.any())
+        notes += ["Grey: every set was rejected."] if set(nodes) & set(self.rejected) else []
+        notes += ["Dashed: fragile."] if self.fragile else []
+        notes += ["Orange: a cycle."] if is_cyclic.any() else []
         ax.set(xlim=(-0.5, n_layers - 0.5), ylim=(1.1, -0.1))
         ax.set_title(" ".join(notes), fontsize=9, wrap=True)
         ax.set_axis_off()

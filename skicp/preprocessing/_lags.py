@@ -189,9 +189,10 @@ def _earlier_rows(steps: Array, series: Array, lags: list[int]) -> dict[int, Arr
 
 def _warn_if_mostly_empty(earlier: dict[int, Array]) -> None:
     if empty := [lag for lag, rows in earlier.items() if 2 * np.sum(rows < 0) > len(rows)]:
+        others = f", and {len(empty) - 1} more are mostly missing" if empty[1:] else ""
         warnings.warn(
             f"Lag {empty[0]} is missing in {np.mean(earlier[empty[0]] < 0):.0%} of the rows"
-            f"{f', and {len(empty) - 1} more are mostly missing' * (len(empty) > 1)}. A set that "
+            f"{others}. A set that "
             "holds it is tested on the few others, and can block every claim. Leave it out; or, "
             "if the rows follow each other on an uneven calendar, leave time out.",
             UserWarning,

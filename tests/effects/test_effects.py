@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression
 
 from skicp import NonlinearICP
-from skicp.effects import _predictor
+from skicp.effects import _fitted_sets
 from skicp.effects._bootstrap import Blocks
 from skicp.exceptions import (
     DependentRowsWarning,
@@ -88,7 +88,7 @@ class Counting(LinearRegression):
 
 @pytest.mark.parametrize(("budget", "refitted"), [(1e9, False), (0, True)])
 def test_models_are_fitted_when_needed_and_calls_repeat(chain, rows, budget, refitted, monkeypatch):
-    monkeypatch.setattr(_predictor, "_CACHE_BYTES", budget)
+    monkeypatch.setattr(_fitted_sets, "_CACHE_BYTES", budget)
     monkeypatch.setattr(Counting, "n_fits", 0)
     icp = NonlinearICP(Counting(), "kernel").fit(chain.X, chain.y, environment=chain.site)
     assert Counting.n_fits == 0

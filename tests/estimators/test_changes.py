@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from skicp import MechanismChangeDetector, NonlinearICP
-from skicp._search import workers
+from skicp._runtime import workers
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.plotting import MechanismChangeDisplay
 from tests.helpers import at_least, at_most, kinds, text_of

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import BaseEstimator
 
 from skicp import InvariantGraph, NonlinearICP, NonlinearICPClassifier
-from skicp._search import workers
+from skicp._runtime import workers
 from skicp.datasets import make_perturbation_screen
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from tests.helpers import at_least, at_most, kinds, text_of

@@ -10,10 +10,10 @@ from scipy import signal
 
 from skicp import NonlinearICP
 from skicp._data import Series
+from skicp._series import flat_cosines
 from skicp.exceptions import DependentRowsWarning
 from skicp.independence import LinearTest, ResidualCovarianceTest
 from skicp.preprocessing import add_lags
-from skicp.regression import flat_cosines
 from tests.helpers import at_least, at_most, kinds
 
 pytestmark = pytest.mark.filterwarnings(

@@ -23,8 +23,8 @@ from skicp.regression import (
     Term,
     concordance,
 )
-from skicp.regression._newton import maximise
-from skicp.regression._survival import Cox
+from skicp.regression._likelihoods.newton import maximise
+from skicp.regression._likelihoods.survival import Cox
 
 
 def fit_on_basis(X, likelihood):
@@ -80,7 +80,7 @@ def test_a_solver_that_stops_short_warns(kind, monkeypatch):
         with warnings.catch_warnings():
             warnings.simplefilter("error", ConvergenceWarning)
             fit()
-    monkeypatch.setattr("skicp.regression._newton.MOST_STEPS", 1)
+    monkeypatch.setattr("skicp.regression._likelihoods.newton.MOST_STEPS", 1)
     for fit in fits:
         with pytest.warns(ConvergenceWarning, match="stopped short"):
             fit()

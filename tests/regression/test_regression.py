@@ -9,11 +9,12 @@ from sklearn.neighbors import KNeighborsRegressor
 from skicp._data import Column
 from skicp._data.folds import assign_folds
 from skicp._data.schema import read_training_data
-from skicp.regression import GAMRegressor, SplineRegressor, _shared_design
+from skicp.regression import GAMRegressor, SplineRegressor
 from skicp.regression._foreign import held_out_predictions
 from skicp.regression._forest import Forest
-from skicp.regression._refits import Refitter
-from skicp.regression._spline import SharedSplines
+from skicp.regression._splines import shared_design as _shared_design
+from skicp.regression._splines.refits import Refitter
+from skicp.regression._splines.regressor import SharedSplines
 
 both = pytest.mark.parametrize("regressor", [SplineRegressor, GAMRegressor])
 

@@ -10,7 +10,7 @@ from skicp._data import read_sample, subsample
 from skicp._search import early
 from skicp.datasets import make_causal_system
 from skicp.independence import ResidualCovarianceTest, ResidualPredictionTest
-from skicp.regression import _term
+from skicp.regression._splines import term as _term
 from tests.helpers import kinds, text_of
 
 N_ROWS = 24_000

@@ -22,7 +22,7 @@ from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_info
 
 from skicp import NonlinearICP
-from skicp._search import workers
+from skicp._runtime import workers
 from skicp.exceptions import SetEvaluationError
 from skicp.independence import CombinedTest, LinearTest, ResidualCovarianceTest
 

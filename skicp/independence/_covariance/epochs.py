@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from skicp._data import Array, Sample
-from skicp.regression import centered_within, cut_gains
+from skicp._series import centered_within, cut_gains
 
 # Each epoch costs a fit, and needs events enough for one.
 MOST_EPOCHS, _FEWEST_EVENTS = 8, 30

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skicp._data import FEWEST_STEPS, Array, Column, Sample, Series, centered_ranks
+from skicp._series import centered_within
 from skicp.independence._base import has_single_groups
 from skicp.independence._covariance.comparison import CodeComparer, Comparer
 from skicp.independence._covariance.intervals import IntervalComparer, drift_contrasts, step_codes
@@ -25,7 +26,6 @@ from skicp.independence._covariance.variances import (
     group_summation,
 )
 from skicp.independence._statistics import contrast_codes
-from skicp.regression import centered_within
 
 # Where more than this share of the codes' variance lies between groups, their offsets matter.
 MOST_BETWEEN_GROUPS = 0.1

@@ -7,6 +7,14 @@ import numpy as np
 from scipy import fft, sparse, special
 
 from skicp._data import Array, Series, UntestableError
+from skicp._series import (
+    FEWEST_COSINES,
+    centered_within,
+    flat_cosines,
+    most_cosines,
+    smooth_sums,
+    without_breaks,
+)
 from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import (
     Variance,
@@ -16,14 +24,6 @@ from skicp.independence._covariance.variances import (
     with_last_level,
 )
 from skicp.independence._statistics import less_regression
-from skicp.regression import (
-    FEWEST_COSINES,
-    centered_within,
-    flat_cosines,
-    most_cosines,
-    smooth_sums,
-    without_breaks,
-)
 
 TOO_PERSISTENT = "The series is too short for its dependence."
 SHARED_SHOCKS = (

@@ -1,0 +1,227 @@
+"""The default predictor: an average of stiff and flexible models, picked on held-out rows."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from skicp._data import Array, Column, Columns, Sample
+from skicp._prediction.cosine_basis import CosineBasis, Feature
+from skicp._prediction.losses import SMALLEST_PROBABILITY, held_out_loss, n_loss_terms
+from skicp.regression import (
+    Fading,
+    Logistic,
+    additive_part,
+    as_responses,
+    leverages,
+    likelihood_of,
+    maximise,
+    row_chunks,
+)
+
+# Picking with replacement gives weights in eighths; finer ones fit the noise of the folds.
+_N_PICKS = 8
+# Penalties are in rows: a feature of variance 1 with the penalty n is shrunk by a half.
+_LINE_PENALTY, _INDICATOR_PENALTY = 1e-3, 0.1
+# Twice the log-likelihood that a further step would gain. Averaging hides what is left.
+_CLOSE_ENOUGH = 0.05
+# Keeps the coefficients of separated classes finite.
+_SEPARATION_RIDGE = 0.05
+# Products fade past this quantile of the leverages. The maximum is itself an outlier's.
+_FAMILIAR_SHARE, _ROWS_FOR_LEVERAGE = 0.98, 1000
+
+
+class Member(NamedTuple):
+    """One model of the average: its kind of line, and its penalties per row; inf leaves out."""
+
+    line: str
+    curves: float = np.inf
+    products: float = np.inf
+
+    def penalties(self, features: Sequence[Feature], n_rows: int) -> Array:
+        """A feature's penalty grows with the square of its order, as its slope does."""
+        of_kind = {
+            "intercept": 1e-8,
+            "indicator": _INDICATOR_PENALTY,
+            self.line: _LINE_PENALTY,
+            "curve": self.curves * n_rows,
+            "product": self.products * n_rows,
+        }
+        return np.array([of_kind.get(f.kind, np.inf) * f.order**2 for f in features])
+
+
+_STIFF, _SUPPLE, _FLEXIBLE = 3e-2, 1e-3, 3e-5
+# From the stiffest on, so that a tie goes to the simpler model.
+MEMBERS = (
+    Member("line"),
+    Member("clipped line"),
+    Member("", 1.0),
+    *(
+        Member(line, curves, products)
+        for curves in (_STIFF, _SUPPLE, _FLEXIBLE)
+        for products in (np.inf, 10 * curves)
+        for line in ("line", "")
+    ),
+)
+
+
+@dataclass(frozen=True)
+class AveragedFunction:
+    """Maps columns to one row per target, or of log-odds per class, or of log hazards.
+
+    `coefficients` and their `additive` part may have a first axis of members.
+    """
+
+    basis: CosineBasis
+    coefficients: Array
+    additive: Array
+    fading: Fading
+
+    def __call__(self, columns: Sequence[Column], n_rows: int) -> Array:
+        values = np.empty((*self.coefficients.shape[:-1], n_rows))
+        for rows in row_chunks(n_rows, len(self.basis.features)):
+            part = [column.take(rows) for column in columns]
+            features = self.basis(part, values[..., rows].shape[-1])
+            whole, additive = self.coefficients @ features, self.additive @ features
+            values[..., rows] = self.fading(features, whole, additive)
+        return values
+
+
+def pick_members(sample: Sample, folds: Array, has_classes: bool) -> tuple[list[Member], float]:
+    """Return the members whose average predicts held-out folds best, and its mean loss there.
+
+    Each pick is the member that most improves the average so far.
+    """
+    predictions, losses = [], []
+    for fold in np.unique(folds):
+        train = sample.take(folds != fold)
+        test, loss = held_out_loss(sample, folds == fold, has_classes)
+        predictions.append(_fit_members(MEMBERS, train, has_classes)(test.candidates, test.n_rows))
+        losses.append(loss)
+
+    def loss_of(picks: list[int]) -> float:
+        pairs = zip(losses, predictions, strict=True)
+        return sum(loss(values[picks].mean(axis=0)) for loss, values in pairs)
+
+    picks: list[int] = []
+    for _ in range(_N_PICKS):
+        picks.append(min(range(len(MEMBERS)), key=lambda k: loss_of([*picks, k])))
+    return [MEMBERS[k] for k in picks], loss_of(picks) / n_loss_terms(sample)
+
+
+def fit_average(members: Sequence[Member], sample: Sample, has_classes: bool) -> AveragedFunction:
+    """Average on the scale of the link, so that the result is again one set of coefficients."""
+    counts = Counter(members)
+    fitted = _fit_members(counts, sample, has_classes)
+    average = partial(np.average, axis=0, weights=list(counts.values()))
+    return replace(
+        fitted, coefficients=average(fitted.coefficients), additive=average(fitted.additive)
+    )
+
+
+def quick_errors(sample: Sample, sets: Sequence[Columns], folds: Array) -> Array:
+    """Rank many sets cheaply: by one member's least squares, from one Gram matrix per fold.
+
+    Classes and survival are represented by their residuals without any candidate.
+    """
+    responses = as_responses(sample.targets, sample.durations)
+    responses = (responses - responses.mean(axis=1)[:, None]) / responses.std(axis=1)[:, None]
+    basis = CosineBasis(sample.candidates, most_products=len(sample.candidates) ** 2 // 2)
+    penalties = Member("line", _SUPPLE, _SUPPLE).penalties(basis.features, sample.n_rows)
+    # The slowest cosines carry nearly all of the fit, and the cost is cubic in the features.
+    used = np.flatnonzero(np.isfinite(penalties) & [f.order <= 5 for f in basis.features])
+    features, penalties = basis(sample.candidates, sample.n_rows)[used], penalties[used]
+    parts = [(features[:, folds == k], responses[:, folds == k]) for k in np.unique(folds)]
+    grams = np.array([x @ x.T for x, _ in parts])
+    moments = np.array([x @ y.T for x, y in parts])
+    others, other_moments = grams.sum(0) - grams + np.diag(penalties), moments.sum(0) - moments
+    needs = np.zeros((len(used), len(sample.candidates)), dtype=bool)
+    for row, position in zip(needs, used, strict=True):
+        row[list(basis.features[position].columns)] = True
+    errors = []
+    for columns in sets:
+        own = np.flatnonzero(~np.delete(needs, columns, axis=1).any(axis=1))
+        block = np.s_[:, own[:, None], own]
+        slopes = np.linalg.solve(others[block], other_moments[:, own])
+        errors.append(np.vdot(slopes, grams[block] @ slopes - 2 * moments[:, own]))
+    return 1 + np.array(errors) / responses.size
+
+
+def _fit_members(members: Iterable[Member], sample: Sample, has_classes: bool) -> AveragedFunction:
+    basis = CosineBasis(sample.candidates)
+    penalties = [member.penalties(basis.features, sample.n_rows) for member in members]
+    gram, moments = _gram_and_moments(basis, sample)
+    if has_classes or sample.durations is not None:
+        features = basis(sample.candidates, sample.n_rows)
+        coefficients = _maximum_likelihood(penalties, features, sample)
+    else:
+        coefficients = _least_squares(penalties, gram, moments, sample.y.mean(axis=0))
+    is_product = np.array([feature.kind == "product" for feature in basis.features])
+    additive = coefficients.copy()
+    for row, penalty in zip(additive, penalties, strict=True):
+        if row[:, is_product].any():
+            own = np.flatnonzero(np.isfinite(penalty) & ~is_product)
+            row[:] = additive_part(gram, penalty, own, row.T).T
+    return AveragedFunction(basis, coefficients, additive, _fading(basis, gram, sample))
+
+
+def _fading(basis: CosineBasis, gram: Array, sample: Sample) -> Fading:
+    """One measure of leverage serves all members, so that their average fades as each does."""
+    penalty = Member("line", _FLEXIBLE, 10 * _FLEXIBLE).penalties(basis.features, sample.n_rows)
+    # A huge penalty leaves out the features that this member lacks.
+    factor = np.linalg.cholesky(gram + np.diag(np.minimum(penalty, 1e12)))
+    rows = sample.evenly_spaced(_ROWS_FOR_LEVERAGE)
+    seen = leverages(factor, basis(rows.candidates, rows.n_rows))
+    return Fading(factor, float(np.quantile(seen, _FAMILIAR_SHARE)))
+
+
+def _gram_and_moments(basis: CosineBasis, sample: Sample) -> tuple[Array, Array]:
+    width, centered = len(basis.features), sample.y - sample.y.mean(axis=0)
+    gram, moments = np.zeros((width, width)), np.zeros((width, centered.shape[1]))
+    for rows in row_chunks(sample.n_rows, width):
+        features = basis([column.take(rows) for column in sample.candidates], len(centered[rows]))
+        gram += features @ features.T
+        moments += features @ centered[rows]
+    return gram, moments
+
+
+def _least_squares(penalties: list[Array], gram: Array, moments: Array, means: Array) -> Array:
+    coefficients = np.zeros((len(penalties), len(means), len(gram)))
+    for row, penalty in zip(coefficients, penalties, strict=True):
+        own = np.flatnonzero(np.isfinite(penalty))
+        matrix = gram[own][:, own] + np.diag(penalty[own])
+        row[:, own] = lapack.dposv(matrix, moments[own])[1].T
+    coefficients[:, :, 0] += means
+    return coefficients
+
+
+def _maximum_likelihood(penalties: list[Array], features: Array, sample: Sample) -> Array:
+    target = sample.targets[0]
+    present = np.unique(target.values).astype(int)
+    coefficients = np.zeros((len(penalties), len(target.levels or "1"), len(features)))
+    predictors = np.zeros(1, dtype=int)
+    if sample.durations is None:
+        coefficients[:, :, 0] = 2 * np.log(SMALLEST_PROBABILITY)
+        coefficients[:, present, 0] = 0.0
+        predictors = present[1:] if len(present) == 2 else present
+    if not sample.target_varies:
+        return coefficients
+    likelihood = likelihood_of(target, sample.durations)
+    # A row tells as much of a coefficient as its weight says, so the penalties scale with that.
+    information = likelihood.null_state.weights.mean()
+    starts: dict[bytes, Array] = {}
+    for row, penalty in zip(coefficients, penalties, strict=True):
+        own = np.flatnonzero(np.isfinite(penalty))
+        start = np.zeros((len(predictors), len(own)))
+        start[:, 0] = likelihood.start
+        scaled = np.append(1e-6, information * penalty[own[1:]] + _SEPARATION_RIDGE)
+        # A stiffer member with the same features is a good start.
+        start = starts.get(own.tobytes(), start)
+        is_rough = isinstance(likelihood, Logistic)
+        fit = maximise(likelihood, features[own], scaled, start, _CLOSE_ENOUGH, is_rough)
+        row[predictors[:, None], own] = starts[own.tobytes()] = fit.coefficients
+    return coefficients

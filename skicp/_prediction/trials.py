@@ -1,0 +1,79 @@
+"""One set's error on held-out environments, and the model that then predicts from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from skicp._base import paced
+from skicp._data import Array, Column, Columns, environment_folds
+from skicp._prediction.average import Member, fit_average, pick_members
+from skicp._prediction.losses import held_out_loss, n_loss_terms
+from skicp.effects import Part, models_probabilities
+
+# More rows than this hardly sharpen a choice between models. The chosen one gets them all.
+MOST_ROWS = 20_000
+
+# Takes a set's columns and their number of rows; see `regression.held_out_loss` for the result.
+SetFunction = Callable[[Sequence[Column], int], Array]
+
+
+class Trial(NamedTuple):
+    """A set's mean loss on held-out folds. `members` are those of the default average."""
+
+    error: float
+    members: Sequence[Member] = ()
+
+
+def has_classes(part: Part) -> bool:
+    return models_probabilities(part.model) and part.sample.durations is None
+
+
+def try_average(part: Part | None, columns: Columns) -> Trial:
+    if part is None:
+        return Trial(np.inf)
+    sample = part.sample.only(part.inner(columns)).evenly_spaced(MOST_ROWS)
+    members, error = pick_members(sample, environment_folds(sample).of_row, has_classes(part))
+    return Trial(error, members)
+
+
+def try_given_model(part: Part | None, columns: Columns) -> Trial:
+    if part is None:
+        return Trial(np.inf)
+    total = 0.0
+    for train, is_held_out in paced(part.splits, len(part.splits)):
+        test, loss = held_out_loss(part.sample, is_held_out, has_classes(part))
+        function = _GivenModel.fitted(train, columns)
+        total += loss(function(test.select(part.inner(columns)), test.n_rows))
+    n_terms = sum(n_loss_terms(part.sample.take(rows)) for _, rows in part.splits)
+    return Trial(total / max(n_terms, 1))
+
+
+def fit_function(part: Part, columns: Columns, members: Sequence[Member]) -> SetFunction:
+    """Fit the average of some members to a set or, without any, the model that was given."""
+    if members:
+        return fit_average(members, part.sample.only(part.inner(columns)), has_classes(part))
+    return _GivenModel.fitted(part, columns)
+
+
+@dataclass(frozen=True)
+class _GivenModel:
+    """`functions` has one per target, and reads the set's columns at the places `inner`."""
+
+    functions: list[Callable[[Sequence[Column]], Array]]
+    inner: Columns
+    has_classes: bool
+
+    @classmethod
+    def fitted(cls, part: Part, columns: Columns) -> "_GivenModel":
+        inner, targets = part.inner(columns), range(len(part.sample.targets))
+        return cls([part.models.predictor(inner, k) for k in targets], inner, has_classes(part))
+
+    def __call__(self, columns: Sequence[Column], n_rows: int) -> Array:
+        table = [Column(0, np.zeros(n_rows))] * (1 + max(self.inner, default=0))
+        for position, column in zip(self.inner, columns, strict=True):
+            table[position] = column
+        values = np.concatenate([function(table) for function in self.functions])
+        with np.errstate(divide="ignore"):
+            return np.log(values[0].T) if self.has_classes else values

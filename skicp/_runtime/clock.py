@@ -1,0 +1,89 @@
+"""Time the sets of a run, and foresee how long the rest will take."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from skicp._base import SECONDS_TO_JUDGE, listener, listening
+from skicp._data import Columns
+from skicp.exceptions import SetEvaluationError
+
+# With this many sets left, timing one more costs next to nothing.
+_WORTH_A_PROBE = 100
+# Measured for the default test, on a million rows and 8 candidates.
+_SETS_PER_PREPARATION = 130
+
+
+@dataclass
+class Workload:
+    """About how many sets are still to come, and one of the usual size, if that is known."""
+
+    n_left: float
+    typical: Columns | None = None
+
+
+class Clock:
+    """Times the sets of one runner, and tells whoever listens. Small sets come first."""
+
+    def __init__(
+        self, task: Callable[[Sequence[Columns]], object], workload: Workload, n_workers: int
+    ) -> None:
+        self.task, self.workload, self.n_workers = task, workload, n_workers
+        self.tell = listener()
+        self.n_timed, self.seconds = 0, 0.0
+        # The time per set of the latest batch in this process, and that of a typical set.
+        self.latest = self._of_typical = 0.0
+
+    @contextmanager
+    def timing(self, n_sets: int) -> Iterator[None]:
+        """Time some sets in this process. One that is long may foresee its own time."""
+        start = time.perf_counter()
+
+        def hear(seconds_left: float) -> None:
+            spent = self.seconds + time.perf_counter() - start + seconds_left
+            n_later = max(self.workload.n_left - n_sets, 0)
+            self._say(seconds_left + spent / (self.n_timed + n_sets) * n_later / self.n_workers)
+
+        with listening(self.tell and hear):
+            yield
+        seconds = time.perf_counter() - start
+        self.latest = seconds / n_sets
+        self.n_timed, self.seconds = self.n_timed + n_sets, self.seconds + seconds
+
+    def add_from_workers(self, n_sets: int, seconds: float) -> None:
+        self.n_timed += n_sets
+        self.seconds += seconds * self.n_workers
+
+    def foresee(self, waiting: Sequence[Columns], *, now: bool = False) -> None:
+        """Tell the listener how long the rest will take, once enough has been timed."""
+        if self.tell is None or not self.n_timed or not (now or self.seconds > SECONDS_TO_JUDGE):
+            return
+        if waiting and not self._of_typical and self.workload.n_left >= _WORTH_A_PROBE:
+            self._probe(self.workload.typical or waiting[len(waiting) // 2])
+        per_set = max(self.seconds / self.n_timed, self._of_typical)
+        self._say(per_set * max(self.workload.n_left, 0) / self.n_workers)
+
+    def _probe(self, columns: Columns) -> None:
+        # If the set is needed, its failure is reported then.
+        with self.timing(1), suppress(SetEvaluationError):
+            self.task([columns])
+        self._of_typical = self.latest
+
+    def _say(self, seconds: float) -> None:
+        if self.tell:
+            self.tell(seconds)
+
+
+@contextmanager
+def preparing_for(n_sets: float) -> Iterator[None]:
+    """Add the time of the sets to that which a long preparation foresees for itself."""
+    tell, start = listener(), time.perf_counter()
+
+    def hear(seconds_left: float) -> None:
+        whole = time.perf_counter() - start + seconds_left
+        if tell:
+            tell(seconds_left + whole * n_sets / _SETS_PER_PREPARATION)
+
+    with listening(hear):
+        yield

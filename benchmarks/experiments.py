@@ -215,7 +215,7 @@ def costs(options):
         whole, with_missing = (seconds(partial(fit, X), 5) for X in (data.data, incomplete))
         with mock.patch.object(judge, "least_tolerances", wraps=judge.least_tolerances) as spy:
             fit(data.data)
-        robustness = seconds(partial(run.least_tolerances, *spy.call_args.args), 5)
+        robustness = seconds(partial(judge.least_tolerances, *spy.call_args.args), 5)
         rows.append(
             {
                 "Rows": f"{n_rows:,}",

@@ -166,8 +166,8 @@ def misfit(S, R, C, fitted):
     rho, bias = (
         np.sqrt(np.max(np.diag(A.T @ R @ precision @ R.T @ A) / squares)) for A in (S, curved)
     )
-    share = np.max(np.sum(S * curved, axis=0) / squares) - (9 + 3 * np.sqrt(18)) / n
-    return rho, bias, np.sqrt(max(share, 0))
+    shares = np.sum(S * curved, axis=0) / squares - (9 + 3 * np.sqrt(18)) / n
+    return rho, bias, np.sqrt(np.maximum(shares, 0))
 
 
 def leading_fits(H, C, most, least=0.0):
@@ -186,17 +186,20 @@ def scores_and_codes(X, y, C, is_continuous):
     orthonormal, fitted = np.linalg.qr(C)[0], model.hat(*of_mean)[0] @ response
     rho, bias, mu = misfit(S, M @ M @ orthonormal, orthonormal, fitted)
     error = 1 / np.sqrt(n)
-    if n >= 64 and bias > 0.4 * error and rho - min(3.5 * bias, bias + 0.125) < 4 * error:
+    matters = bias > 0.6 * error and rho - min(3.5 * bias, bias + 0.125) < 4 * error
+    if n >= 64 and matters and (is_continuous or mu.any()):
+        is_flexible = is_continuous or mu[0] > 0
         L = model.linear_hat()
-        indices = [fitted, L @ response]
+        indices = [fitted, L @ response] if is_flexible else [L @ response]
         S, choice, kappa, explained = scores_of(
             X, y, model, response, of_mean, ridge_curves(indices)
         )
         by_chance = (np.sqrt(X.shape[1] + 1) + np.sqrt(C.shape[1])) ** 2 / n
         indices += leading_fits(L, orthonormal, 1 if is_continuous else 3, 2 * by_chance)
-        indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
+        if is_flexible:
+            indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
         M = np.eye(n) - model.hat(*choice, ridge_curves(indices))[0]
-    return S, M @ M @ C, kappa, explained, bias, mu
+    return S, M @ M @ C, kappa, explained, bias, mu.max()
 
 
 def sign_flips(U, V):

@@ -16,7 +16,7 @@ from skicp.regression import row_chunks
 UNDERSTATEMENT = 3.5
 # In standard errors of independent rows: a bias that hardly moves a p-value, and a correlation
 # that rejects the set whatever the ridge terms would do.
-NEGLIGIBLE_BIAS, CLEAR_CORRELATION = 0.4, 4.0
+NEGLIGIBLE_BIAS, CLEAR_CORRELATION = 0.6, 4.0
 # A set is far from invariant if a correlation exceeds the bias by this much more. Ridge terms
 # would triple its time, and at most move its violation.
 FAR = 0.125
@@ -34,6 +34,7 @@ class Misfit(NamedTuple):
     correlation: float  # of a score with R
     bias: float  # the part of that which curves of the two fits carry
     of_target: float  # of a score with those curves, beyond what chance gives
+    of_mean: float  # the same, of the first score alone
 
     def matters(self, n_rows: int) -> bool:
         standard_error = 1 / np.sqrt(n_rows)
@@ -62,7 +63,7 @@ def estimate_misfit(scores: Scores, fitted: Array, comparer: Comparer) -> Misfit
     if not isinstance(comparer, CodeComparer):
         # R is never formed for many levels, so its bias is taken to matter.
         gram, of_scores, _ = _quartic_sums(fitted.copy(), scores.values, scores.values[:0])
-        return Misfit(0.0, 1 / np.sqrt(fitted.shape[1]), _regressed(scores, gram, of_scores)[1])
+        return Misfit(0.0, 1 / np.sqrt(fitted.shape[1]), *_regressed(scores, gram, of_scores)[1:])
     model, responses, whitener = scores.code_model, comparer.responses, comparer.code_whitener
     residual_codes, residual_gram = model.residuals(responses)
     # The combination of the codes that the set leaves least of.
@@ -71,22 +72,23 @@ def estimate_misfit(scores: Scores, fitted: Array, comparer: Comparer) -> Misfit
     indices[:-1] = fitted
     indices[-1] = direction @ model.design.responses[responses] - direction @ residual_codes
     gram, of_scores, of_codes = _quartic_sums(indices, scores.values, residual_codes)
-    coefficients, of_target = _regressed(scores, gram, of_scores)
+    coefficients, of_target, of_mean = _regressed(scores, gram, of_scores)
     sums = np.hstack([residual_codes @ scores.values.T, of_codes.T @ coefficients])
     floored_gram = residual_gram + comparison.VARIANCE_FLOOR * comparer.code_gram
     explained = (sums * lapack.dposv(floored_gram, sums)[1]).sum(axis=0).reshape(2, -1)
     correlation, bias = np.sqrt((explained / scores.sums_of_squares).max(axis=1))
-    return Misfit(correlation, bias, of_target)
+    return Misfit(correlation, bias, of_target, of_mean)
 
 
-def _regressed(scores: Scores, gram: Array, sums: Array) -> tuple[Array, float]:
-    """Return the scores' coefficients on the curves, and their largest correlation with them."""
+def _regressed(scores: Scores, gram: Array, sums: Array) -> tuple[Array, float, float]:
+    """Return the scores' coefficients on the curves, and the largest and the first correlation."""
     n_rows = gram[0, 0]
     coefficients = lapack.dposv(gram + _PENALTY * n_rows * np.eye(len(gram)), sums)[1]
-    share = ((sums * coefficients).sum(axis=0) / scores.sums_of_squares).max()
+    shares = (sums * coefficients).sum(axis=0) / scores.sums_of_squares
     # The mean of a chi-squared variable, and three of its standard deviations.
     by_chance = (len(gram) + 3 * np.sqrt(2 * len(gram))) / n_rows
-    return coefficients, float(np.sqrt(max(share - by_chance, 0)))
+    correlations = np.sqrt(np.maximum(shares - by_chance, 0))
+    return coefficients, correlations.max(), correlations[0]
 
 
 def _quartic_sums(indices: Array, scores: Array, codes: Array) -> tuple[Array, Array, Array]:

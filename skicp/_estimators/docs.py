@@ -39,11 +39,9 @@ _PARAMETERS = """
     screening_fraction : float, optional
         Screen on this share of the rows and test on the rest. By default both use all rows.
     prune : bool, default=False
-        Skip supersets of the sets that pass without any tolerance. Parents, ancestors, defining
-        sets, robustness and the best guess stay the same. From 20,000 rows on, hopeless sets are
-        rejected on a part of the rows, whose figures they keep; see :ref:`early-rejection`. With
-        more than 6 `non_descendants`, each of those is left out only on its own, which finds a
-        little less.
+        Skip supersets of the sets that pass, and reject hopeless sets on a part of many rows.
+        Parents, verdicts, robustness and predictions stay the same; :ref:`shortcuts` lists the
+        few exceptions.
     max_sets : int or None, default=2**20
         A larger search is refused.
     linear_first : bool, default=False

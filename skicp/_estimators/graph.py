@@ -31,7 +31,7 @@ from skicp._report import (
     summarize_graph,
 )
 from skicp._runtime import Progress
-from skicp._search import Edge, Fit, GraphFit, Plan, completed, find_invariant_sets
+from skicp._search import Edge, Fit, GraphFit, Plan, find_invariant_sets
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 
@@ -296,16 +296,14 @@ class InvariantGraph(BaseTableSearch):
 
 
 def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
-    """Pruning changes no edge. It can raise a doubt that larger sets would dispel."""
+    """Pruning changes no edge and no doubt, so the rest of a search can wait until it is read."""
     if plan.prune or plan.non_descendants is not None:
         fit = find_invariant_sets(sample, schema, plan, Progress())
     else:
         shortcut = replace(plan, prune=True, rejects_early=False)
         fit = find_invariant_sets(sample, schema, shortcut, Progress())
         fit = replace(fit, plan=plan, is_partial=len(fit.result.outcomes) < fit.result.space.n_sets)
-    if diagnose(fit) and fit.is_partial:
-        fit = completed(fit)
-        diagnose(fit)
+    diagnose(fit)
     return fit
 
 

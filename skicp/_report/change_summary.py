@@ -97,11 +97,6 @@ def summarize_changes(report: ChangeReport) -> Summary:
         "which a variable would not be flagged. What changed is a description with no guarantee, "
         "against all other rows, and given the columns that to_frame() lists.",
     ]
-    if any(fit.result.rejected_early for fit in found.fits.values()):
-        blocks.append(
-            "Note: Hopeless sets were rejected on a part of the rows. All rows would give smaller "
-            "p-values, and larger scores."
-        )
     return Summary.of(blocks + [f"Note: {note}" for note in found.notes])
 
 

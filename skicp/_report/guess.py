@@ -57,7 +57,9 @@ def _clearer_supersets(fit: Fit, guess: Columns) -> list[Columns]:
 def _may_be_a_copy(fit: Fit, guess: Columns, rival: Columns) -> bool:
     """Tell whether the guess predicts as a close child would, with too little power to know."""
     shared = sets.intersection([guess, rival])
-    if shared in (guess, rival) or fit.result.pvalues.get(shared, 0) < _AMPLE_EVIDENCE:
+    if shared in (guess, rival) or shared not in fit.result.outcomes:
+        return False
+    if outcomes_of(fit, [shared])[shared].pvalue < _AMPLE_EVIDENCE:
         return False
     with_guess, without = fitted_sets(fit).explained([guess, shared])
     return 1 - with_guess < _CLOSE_COPY * (1 - without)

@@ -60,9 +60,7 @@ def _early_notes(fit: Fit) -> Iterator[str]:
         span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
         yield (
             f"With prune=True, {len(early):,} set(s) were rejected on {span} of the rows. Their "
-            "figures come from those rows, and so can the candidates' p-values and robustness, "
-            "min_tolerance_ and the order of the closest sets. All rows would give smaller "
-            "p-values, and larger robustness."
+            "entries in set_pvalues_ come from those rows. The figures shown here are of all rows."
         )
 
 
@@ -77,7 +75,7 @@ def _knowledge_notes(fit: Fit) -> Iterator[str]:
         yield (
             f"With prune=True, each of the {len(space.held)} non-descendants was left out only on "
             "its own, at a share of alpha. Of two that can stand in for each other, neither is "
-            "named, nor are they a defining set. Bands and predictions use all of them."
+            "named, nor are they a defining set. Bands use all of them."
         )
 
 

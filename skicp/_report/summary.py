@@ -86,7 +86,7 @@ def _heading(result: SearchResult, fit: Fit) -> str:
     if sample.series is not None:
         parts.append(f"{sample.series.n_steps:,} steps of time")
     tolerance = f" and tolerance={tolerance_of(fit.test):g}" if tolerance_of(fit.test) else ""
-    counts = f"{len(result.accepted):,} of {len(result.ranked):,} tested sets accepted"
+    counts = f"{len(result.accepted):,} of {result.n_tested:,} tested sets accepted"
     if result.untested:
         counts += f"; {len(result.untested):,} could not be tested"
     if skipped := result.space.n_sets - len(result.pvalues):
@@ -213,18 +213,17 @@ def _set_table(fit: Fit, title: str, sets: Sequence[Columns]) -> Table:
     if result.has_violations:
         cells["Violation"] = [_number(o.violation, 3) for o in outcomes.values()]
         cells["R²"] = [_number(max(o.explained, 0), 2) for o in outcomes.values()]
-    if fit.sample.drops_missing or any(o.n_rows for o in outcomes.values()):
+    if fit.sample.drops_missing:
         cells["Rows"] = [_rows_used(fit, columns) for columns in outcomes]
     if fit.plan.max_invalid_environments:
         cells["Without"] = [listed(o.without) for o in outcomes.values()]
-    rest = rest_row(len(sets) - most, len(cells))
+    n_sets = len(sets) if result.accepted else result.n_tested
+    rest = rest_row(n_sets - len(outcomes), len(cells))
     return [tuple(cells), *zip(*cells.values(), strict=True), *rest]
 
 
 def _rows_used(fit: Fit, columns: Columns) -> str:
     outcome = fit.result.outcomes[columns]
-    if outcome.n_rows:
-        return f"{'up to ' if fit.sample.drops_missing else ''}{outcome.n_rows:,}"
     return f"{fit.tested.usable_rows(columns, outcome.without).sum():,}"
 
 

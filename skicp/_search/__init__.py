@@ -8,14 +8,7 @@ from skicp._search.changes import (
     ChangeFit,
     find_any_invariant_set,
 )
-from skicp._search.fit import (
-    Fit,
-    completed,
-    find_invariant_sets,
-    fit_of,
-    outcomes_of,
-    prepared_again,
-)
+from skicp._search.fit import Fit, find_invariant_sets, fit_of, outcomes_of, prepared_again
 from skicp._search.graph import Edge, GraphFit
 from skicp._search.plan import Plan
 from skicp._search.result import SearchResult
@@ -31,7 +24,6 @@ __all__ = [
     "GraphFit",
     "Plan",
     "SearchResult",
-    "completed",
     "find_any_invariant_set",
     "find_invariant_sets",
     "fit_of",

@@ -62,4 +62,5 @@ class EarlyRejection:
             yield [(columns, self._on_all_rows(verdict)) for columns, verdict in batch]
 
     def _on_all_rows(self, verdict: Verdict) -> Verdict:
-        return verdict.at_share(1 - len(self.early) * LEVEL_SHARE)
+        share = 1 - len(self.early) * LEVEL_SHARE
+        return verdict._replace(pvalue=min(verdict.pvalue / share, 1.0))

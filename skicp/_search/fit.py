@@ -12,6 +12,7 @@ from skicp._runtime import Progress
 from skicp._search.invalid import choices_to_leave_out
 from skicp._search.plan import Plan
 from skicp._search.result import Outcome, SearchResult
+from skicp._search.retests import sets_to_retest
 from skicp._search.stage import Stage
 from skicp._search.testers import Rows
 from skicp.independence import Finding, PreparedTest, Untestable
@@ -53,6 +54,8 @@ def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Pr
         result = SearchResult(
             space, sample.labels, outcomes, stage.alpha, len(tests), tuple(choices)
         )
+        if plan.prune and not (plan.stops_at_first and result.accepted):
+            result = _with_whole_figures(result, stage)
         if result.accepted:
             break
     fit = Fit(sample, tested, schema, plan, test, result, [], notes)
@@ -65,6 +68,17 @@ def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Pr
         return replace(fit, findings=prepared.explain(result.closest))
 
 
+def _with_whole_figures(result: SearchResult, stage: Stage) -> SearchResult:
+    """Test on all rows the sets whose figures a pruned search reports."""
+    early = result.rejected_early
+    while wanted := sets_to_retest(result, early):
+        with collected_warnings():
+            outcomes = result.outcomes | stage.run_on(wanted, result.choices)
+        ordered = sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0]))
+        result = replace(result, outcomes=dict(ordered))
+    return result
+
+
 def prepared_again(fit: Fit, columns: Columns, without: tuple[Any, ...]) -> PreparedTest:
     """Prepare the fit's test for one set, with some environments left out."""
     try:
@@ -74,17 +88,11 @@ def prepared_again(fit: Fit, columns: Columns, without: tuple[Any, ...]) -> Prep
 
 
 def outcomes_of(fit: Fit, wanted: list[Columns]) -> dict[Columns, Outcome]:
-    """Return some sets' outcomes, after testing those that pruning skipped."""
-    known = fit.result.outcomes
+    """Return some sets' outcomes, after testing those that pruning skipped or rejected early."""
+    known = {s: outcome for s, outcome in fit.result.outcomes.items() if not outcome.n_rows}
     if skipped := [columns for columns in wanted if columns not in known]:
         plan, result = replace(fit.plan, memory=None), fit.result
         stage = Stage(fit.test, fit.tested, result.space, plan, result.alpha, Progress())
         with collected_warnings():
             known = known | stage.run_on(skipped, result.choices)
     return {columns: known[columns] for columns in wanted}
-
-
-def completed(fit: Fit) -> Fit:
-    """Return a pruned fit as it would be without pruning. It must have an accepted set."""
-    outcomes = outcomes_of(fit, list(fit.result.space))
-    return replace(fit, result=replace(fit.result, outcomes=outcomes), is_partial=False, derived={})

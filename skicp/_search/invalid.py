@@ -50,14 +50,6 @@ def choices_to_leave_out(
     return [choice for size in range(most + 1) for choice in combinations(ordered, size)]
 
 
-def is_beyond_doubt(outcome: Outcome, alpha: float) -> bool:
-    """Tell whether a set passes with all environments, so that leaving some out changes nothing."""
-    is_accepted = outcome.pvalue > alpha and not outcome.untested
-    return (
-        is_accepted and not outcome.least_tolerance > 0 and not outcome.environment_pvalue <= alpha
-    )
-
-
 def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float) -> Outcome:
     """Fold in a set's outcome without some environments, which are no fewer than any before."""
     other = other._replace(without=without, needs_out=without)
@@ -71,6 +63,8 @@ def merge(best: Outcome, other: Outcome, without: tuple[Any, ...], alpha: float)
     chosen = other if is_better else best
     return chosen._replace(
         pvalue=max(best.pvalue, other.pvalue),
+        # A rejected set's figures are the best of all choices, so any subsample makes them rough.
+        n_rows=0 if passing else min(filter(None, (best.n_rows, other.n_rows)), default=0),
         environment_pvalue=float(np.fmax(best.environment_pvalue, other.environment_pvalue)),
         least_tolerance=float(np.minimum(best.least_tolerance, other.least_tolerance)),
         needs_out=tuple(e for e in chosen.without if all(e in o.needs_out for o in passing)),

@@ -51,11 +51,15 @@ class Plan:
             return [seeded]
         return [with_tolerance(LinearTest(), tolerance_of(seeded)), seeded]
 
+    @property
+    def _may_hold_known(self) -> bool:
+        """Sets that hold every known column would not keep to `max_set_size`."""
+        return self.prune and self.non_descendants is not None and self.max_set_size is None
+
     def refuse_if_hopeless(self, n_candidates: int) -> None:
         """Needs no data, so that a search that is too large costs nothing."""
         n_fixed = len(set(as_labels(self.always_include)))
-        may_hold_known = self.prune and self.non_descendants is not None
-        if isinstance(self.screening, Integral | None) and not may_hold_known:
+        if isinstance(self.screening, Integral | None) and not self._may_hold_known:
             n_free = n_candidates - n_fixed
             self._most_free(min(n_free, int(self.screening or n_free)), n_fixed)
 
@@ -78,7 +82,7 @@ class Plan:
                 "There is no environment, and non_descendants names no searched column that "
                 "varies, so nothing can be compared. Pass an environment, or name more columns."
             )
-        holds_known = self.prune and len(known) > _MOST_KNOWN_IN_FULL
+        holds_known = self._may_hold_known and len(known) > _MOST_KNOWN_IN_FULL
         most_free = self._most_free(
             len(free) - len(known) if holds_known else len(free), len(fixed)
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -80,9 +80,18 @@ class SearchResult:
     def untested(self) -> list[Columns]:
         return [columns for columns, outcome in self.outcomes.items() if outcome.untested]
 
+    @property
+    def n_tested(self) -> int:
+        return len(self.outcomes) - len(self.untested)
+
     @cached_property
     def rejected_early(self) -> dict[Columns, Outcome]:
         return {columns: outcome for columns, outcome in self.outcomes.items() if outcome.n_rows}
+
+    @cached_property
+    def on_all_rows(self) -> dict[Columns, Outcome]:
+        """The outcomes that figures come from: all but those of subsamples, unless none is left."""
+        return {s: o for s, o in self.outcomes.items() if not o.n_rows} or self.outcomes
 
     @property
     def all_rejected(self) -> bool:
@@ -112,7 +121,7 @@ class SearchResult:
         """The parents that the environments alone would not have shown."""
         if not self.space.known or self.space.held:
             return self.found if self.space.known else ()
-        passing = [s for s, o in self.outcomes.items() if not o.environment_pvalue <= self.alpha]
+        passing = [s for s, o in self.on_all_rows.items() if not o.environment_pvalue <= self.alpha]
         return tuple(k for k in self.found if any(k not in columns for columns in passing))
 
     @cached_property
@@ -134,9 +143,16 @@ class SearchResult:
 
     @property
     def misfit(self) -> float:
-        """The least estimated violation of an accepted set."""
-        outcomes = [self.outcomes[s] for s in self.accepted if not self._compares_nothing(s)]
+        """The least estimated violation of the smallest accepted sets, with one more column."""
+        near = set(self.nearly_minimal_sets()).intersection(self.accepted)
+        outcomes = [self.outcomes[s] for s in near if not self._compares_nothing(s)]
         return min((outcome.violation for outcome in outcomes), default=0.0)
+
+    def nearly_minimal_sets(self) -> list[Columns]:
+        """Return the smallest accepted sets, and those that have one more column."""
+        smallest = sets.minimal_sets(self.accepted)
+        larger = {sets.union([s, (column,)]) for s in smallest for column in self.space.varied}
+        return [*smallest, *(columns for columns in larger if columns in self.space)]
 
     def _compares_nothing(self, columns: Columns) -> bool:
         """Without an environment, a set that holds every known column passes by default."""
@@ -146,10 +162,7 @@ class SearchResult:
     @cached_property
     def fragile(self) -> Columns:
         """The parents whose claim is no larger than the misfit, or than a slight offset."""
-        # A subsample rejects only what is highly significant, whatever p-value that leaves.
-        on_all_rows = {s: o._replace(pvalue=0.0) for s, o in self.rejected_early.items()}
-        pvalues = replace(self, outcomes=self.outcomes | on_all_rows).candidate_pvalues()
-        robustness = self.robustness()
+        pvalues, robustness = self.candidate_pvalues(), self.robustness()
         is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
         is_fragile = is_slight | (robustness <= _MISFIT_FACTOR * self.misfit)
         return tuple(k for k in self.found if is_fragile[k])
@@ -164,7 +177,7 @@ class SearchResult:
     @cached_property
     def ranked(self) -> list[Columns]:
         """The tested sets, from the closest to invariant on. Tiny p-values are all alike."""
-        tested = [s for s, outcome in self.outcomes.items() if not outcome.untested]
+        tested = [s for s, outcome in self.on_all_rows.items() if not outcome.untested]
         if not self.has_violations:
             return sorted(tested, key=lambda columns: -self.pvalues[columns])
         return sorted(tested, key=lambda s: (self.outcomes[s].least_tolerance, -self.pvalues[s]))
@@ -186,13 +199,17 @@ class SearchResult:
         """Whether some set is accepted, or near to invariant."""
         return bool(self.accepted) or (bool(self.ranked) and self.min_tolerance <= _NEAR)
 
+    @property
+    def near_tolerance(self) -> float:
+        """The least tolerance up to which a set is nearly as close as the closest."""
+        return _SLACK_FACTOR * self.min_tolerance + _SLACK
+
     @cached_property
     def about_passing(self) -> list[Columns]:
         """The tested sets that are not much farther from invariant than the closest."""
         if not (self.is_near and self.has_violations):
             return self.accepted
-        tolerance = _SLACK_FACTOR * self.min_tolerance + _SLACK
-        outcomes = self.outcomes.items()
+        tolerance, outcomes = self.near_tolerance, self.on_all_rows.items()
         return [s for s, o in outcomes if o.least_tolerance <= tolerance and not o.untested]
 
     @cached_property
@@ -222,7 +239,7 @@ class SearchResult:
         """For each candidate, the largest p-value of a set without it, times the stages."""
         if not self.accepted:
             return np.ones(len(self.labels))
-        ranked = sorted(self.pvalues, key=lambda columns: -self.pvalues[columns])
+        ranked = sorted(self.on_all_rows, key=lambda columns: -self.pvalues[columns])
         largest = self._first_without(ranked, self.pvalues.__getitem__, 0.0)
         return np.minimum(self.n_stages * largest, 1.0)
 

@@ -16,7 +16,7 @@ from skicp._base import one_blas_thread
 from skicp._data import Columns, Sample, UntestableError
 from skicp._runtime import Progress, VerdictCache, Workload, preparing_for
 from skicp._search import early
-from skicp._search.invalid import is_beyond_doubt, merge
+from skicp._search.invalid import merge
 from skicp._search.judge import Judge
 from skicp._search.plan import Plan
 from skicp._search.result import Outcome
@@ -112,28 +112,18 @@ class Stage:
         rows: Rows,
         on_parts: bool,
     ) -> dict[Columns, Outcome]:
-        """Test the sets that are in doubt again, without each choice of environments."""
-        if len(choices) == 1:
-            return outcomes
-        doubtful = []
-        for columns, outcome in outcomes.items():
-            if is_beyond_doubt(outcome, self.alpha):
-                outcomes[columns] = outcome._replace(passes_without=tuple(choices))
-            else:
-                doubtful.append(columns)
-        judge.workload.n_left = (len(choices) - 1) * len(doubtful)
-        for without in choices[1:] if doubtful else ():
+        """Test the sets again, without each choice of environments."""
+        judge.workload.n_left = (len(choices) - 1) * len(outcomes)
+        for without in choices[1:]:
             prepared: PreparedTest | None = None
             try:
                 part = rows.without(without)
             except UntestableError as error:
                 part, prepared = replace(rows, cache=None), Untestable(str(error))
-            if prepared is None and not self.rejects_early:
-                prepared = part.prepare(part.columns)
             is_early = on_parts and prepared is None
             with ExitStack() as stack:
                 tester = self._tester(part, prepared, is_early, judge.workload, stack)
-                others = judge(tester, doubtful)
+                others = judge(tester, list(outcomes))
             outcomes |= {s: merge(outcomes[s], o, without, self.alpha) for s, o in others.items()}
         return outcomes
 

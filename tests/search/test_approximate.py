@@ -126,16 +126,3 @@ def test_the_guess_chooses_between_a_cause_and_its_ancestor():
 
 def test_there_is_no_guess_far_from_invariance(spoiled):
     assert NonlinearICP().fit(**spoiled).likely_parents_ == ()
-
-
-def test_skipping_choices_for_sets_that_pass_everywhere_changes_no_conclusion(monkeypatch):
-    data = make_causal_system(1200, 5, n_environments=6, random_state=3)
-    given = {"X": data.data, "y": data.target, "environment": data.environment}
-    quick = NonlinearICP(max_invalid_environments=1).fit(**given)
-    monkeypatch.setattr("skicp._search.stage.is_beyond_doubt", lambda *_: False)
-    full = NonlinearICP(max_invalid_environments=1).fit(**given)
-    assert quick.set_pvalues_ != full.set_pvalues_
-    assert quick.accepted_sets_ == full.accepted_sets_
-    assert quick.invalid_environments_ == full.invalid_environments_
-    assert quick.diagnostics_ == full.diagnostics_
-    assert list(quick.robustness_) == list(full.robustness_)

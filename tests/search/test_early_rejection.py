@@ -35,13 +35,12 @@ def sizes(icp):
 def test_only_contenders_see_all_rows_and_the_answer_is_the_full_search_s():
     quick, full = (NonlinearICP(prune=prune).fit(**system()) for prune in (True, False))
     assert quick.causal_parents_ == full.causal_parents_ == ("a", "b")
-    assert sizes(quick)[()] == 2000
+    assert 2000 in sizes(quick).values()
     assert sizes(quick)["a", "b"] == 0
     assert not any(sizes(full).values())
     share = 1 - early.LEVEL_SHARE
     assert quick.set_pvalues_["a", "b"] == pytest.approx(full.set_pvalues_["a", "b"] / share)
-    assert np.all(quick.robustness_[:2] > 0.03)
-    assert np.all(quick.robustness_[:2] <= full.robustness_[:2] + 3 / np.sqrt(2000))
+    assert_allclose(quick.robustness_, full.robustness_, atol=1e-5)
     assert kinds(quick) == []
     assert "rejected on 2,000 of the rows" in text_of(quick)
 
@@ -145,7 +144,8 @@ def test_a_rejected_model_is_explained_and_a_change_described():
     table = data["X"].drop(columns="child").assign(y=data["y"])
     detector = MechanismChangeDetector().fit(table, environment=data["environment"], targets="y")
     assert detector.to_frame()["size"]["y"] == pytest.approx(1, abs=0.06)
-    assert "a part of the rows" in text_of(detector)
+    lenient = MechanismChangeDetector(NonlinearICP(tolerance=1.01 * detector.scores_[0]))
+    assert not lenient.fit(table, environment=data["environment"], targets="y").changed_
 
 
 def test_it_does_not_start_where_it_cannot_pay():

@@ -1,0 +1,81 @@
+"""No shortcut changes an answer, but for the exceptions that the manual lists."""
+
+import tempfile
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from skicp import NonlinearICP
+from skicp._search import early
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
+)
+N_ROWS = 1800
+
+
+@st.composite
+def problems(draw):
+    rng, site = np.random.default_rng(draw(st.integers(0, 1000))), np.arange(N_ROWS) % 4
+    sizes = st.sampled_from([0.0, 0.15, 1.0])
+    X = pd.DataFrame({name: rng.normal(draw(sizes) * rng.normal(size=4)[site]) for name in "abc"})
+    y = rng.normal(X.a + draw(sizes) * np.tanh(X.b) + draw(sizes) * (site == 1) / 2)
+    X["child"] = rng.normal(y + draw(sizes) * site)
+    options = draw(
+        st.sampled_from(
+            [
+                {},
+                {"tolerance": 0.05},
+                {"non_descendants": ["a", "c"]},
+                {"max_invalid_environments": 1},
+                {"always_include": "a"},
+                {"max_set_size": 2},
+            ]
+        )
+    )
+    return X, y, site, options
+
+
+def answers(icp, X):
+    frame = icp.to_frame().sort_index()
+    words = [set(icp.causal_parents_), frame.drop(columns=["pvalue", "robustness"]).to_dict()]
+    return words, np.append(frame.robustness, icp.min_tolerance_)
+
+
+@settings(max_examples=25)
+@given(problems())
+def test_prune_memory_workers_and_column_order_change_no_answer(problem):
+    X, y, site, options = problem
+    words, figures = answers(NonlinearICP(**options).fit(X, y, environment=site), X)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        # Early rejection starts at a size that a test can afford.
+        mock.patch.multiple(early, FIRST_SIZE=300, _FEWEST_ROWS=0, _FEWEST_SETS=0),
+    ):
+        quick = NonlinearICP(**options, prune=True, memory=folder, n_jobs=2)
+        for table in (X, X, X.iloc[:, ::-1]):
+            own_words, own_figures = answers(quick.fit(table, y, environment=site), table)
+            assert own_words == words
+            assert_allclose(own_figures, figures, atol=1e-4)
+
+
+def test_pvalues_do_not_depend_on_alpha(chain):
+    first, second = (
+        NonlinearICP(max_invalid_environments=1, alpha=alpha).fit(
+            chain.X, chain.y, environment=chain.site
+        )
+        for alpha in (0.001, 0.3)
+    )
+    assert first.set_pvalues_ == second.set_pvalues_
+
+
+def test_max_set_size_holds_with_many_known_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 8))
+    icp = NonlinearICP(non_descendants=list(range(7)), prune=True, max_set_size=2)
+    assert max(map(len, icp.fit(X, rng.normal(X[:, :3].sum(axis=1))).set_pvalues_)) == 2

@@ -39,7 +39,7 @@ class VerdictCache:
         except OpaqueError as error:
             warn(
                 f"memory is not used, because a change to {error} could not be noticed. Define "
-                "the test and the regressor at the top level of a file, and import them.",
+                "the test and the regressor in a file, and import them.",
                 UserWarning,
                 stacklevel=2,
             )

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import marshal
 import pickle
 import sys
 from typing import Any
@@ -17,33 +18,44 @@ class OpaqueError(Exception):
     """Something that a result depends on cannot be looked into."""
 
 
-class _ModuleCollector(pickle.Pickler):
-    """Notes the module of every class and function that a value refers to."""
+class _Describer(pickle.Pickler):
+    """Pickles a value for hashing, and notes the module of each class and function in it."""
 
-    def __init__(self) -> None:
-        super().__init__(io.BytesIO())
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
         self.modules: set[str] = set()
 
     def reducer_override(self, value: Any) -> Any:
-        if inspect.isclass(value) or inspect.isfunction(value):
-            self.modules.update(part.__module__ for part in getattr(value, "__mro__", [value]))
-        return NotImplemented
+        if not (inspect.isclass(value) or inspect.isfunction(value)):
+            return NotImplemented
+        self.modules.update(part.__module__ for part in getattr(value, "__mro__", [value]))
+        if "<" not in value.__qualname__:
+            return NotImplemented
+        # A lambda or a local class has no name to be found by. Its file is hashed, so its place
+        # there and the values that it has captured describe it.
+        if inspect.isclass(value):
+            members = vars(value).items()
+            state: Any = [(k, v) for k, v in members if inspect.isfunction(v) or k[0] != "_"]
+        else:
+            captured = [cell.cell_contents for cell in value.__closure__ or ()]
+            state = [marshal.dumps(value.__code__, 0), value.__defaults__, captured]
+        return str, (value.__qualname__,), {"state": state}
 
 
 def settings_key(settings: Any) -> str:
     """Hash the settings, the libraries that they come from, and all of the user's own code."""
-    collector = _ModuleCollector()
+    described = io.BytesIO()
+    describer = _Describer(described)
     try:
-        collector.dump(settings)
-        libraries = {name: installed(name) for name in sorted(collector.modules)}
-        own = [name for name, library in libraries.items() if library is None]
-        for name in own:
-            if not getattr(sys.modules.get(name), "__file__", None):
-                raise OpaqueError("code that is in no file, as in a notebook")
-        constants = [_constants(sys.modules[name]) for name in own]
-        return str(joblib.hash((settings, libraries, source_digests(own), constants)))
-    except (pickle.PicklingError, AttributeError, TypeError, RecursionError) as error:
-        raise OpaqueError("a lambda, a local class or another object without a name") from error
+        describer.dump(settings)
+    except (pickle.PicklingError, TypeError, RecursionError) as error:
+        raise OpaqueError("a setting that cannot be pickled") from error
+    libraries = {name: installed(name) for name in sorted(describer.modules)}
+    own = [name for name, library in libraries.items() if library is None]
+    if not all(getattr(sys.modules.get(name), "__file__", None) for name in own):
+        raise OpaqueError("code that is in no file, as in a notebook,")
+    constants = [_constants(sys.modules[name]) for name in own]
+    return str(joblib.hash((described.getvalue(), libraries, source_digests(own), constants)))
 
 
 def _constants(module: Any) -> dict[str, str]:

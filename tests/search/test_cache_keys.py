@@ -67,7 +67,7 @@ def test_a_constant_that_is_set_later_is_noticed(chain, tmp_path, monkeypatch):
 def test_code_in_no_file_is_not_reused_until_it_is_in_one(chain, tmp_path, monkeypatch):
     test = load(tmp_path, SOURCE, monkeypatch)
     del sys.modules["users_package"].__file__
-    with pytest.warns(UserWarning, match="memory is not used.*top level of a file"):
+    with pytest.warns(UserWarning, match="memory is not used.*in a file"):
         fit(chain, test, tmp_path)
     assert not stored(tmp_path)
     fit(chain, load(tmp_path, SOURCE, monkeypatch), tmp_path)

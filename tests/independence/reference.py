@@ -187,17 +187,15 @@ def scores_and_codes(X, y, C, is_continuous):
     rho, bias, mu = misfit(S, M @ M @ orthonormal, orthonormal, fitted)
     error = 1 / np.sqrt(n)
     matters = bias > 0.6 * error and rho - min(3.5 * bias, bias + 0.125) < 4 * error
-    if n >= 64 and matters and (is_continuous or mu.any()):
-        is_flexible = is_continuous or mu[0] > 0
+    if n >= 64 and matters and (is_continuous or mu[0] > 0):
         L = model.linear_hat()
-        indices = [fitted, L @ response] if is_flexible else [L @ response]
+        indices = [fitted, L @ response]
         S, choice, kappa, explained = scores_of(
             X, y, model, response, of_mean, ridge_curves(indices)
         )
         by_chance = (np.sqrt(X.shape[1] + 1) + np.sqrt(C.shape[1])) ** 2 / n
         indices += leading_fits(L, orthonormal, 1 if is_continuous else 3, 2 * by_chance)
-        if is_flexible:
-            indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
+        indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
         M = np.eye(n) - model.hat(*choice, ridge_curves(indices))[0]
     return S, M @ M @ C, kappa, explained, bias, mu.max()
 

@@ -5,6 +5,7 @@ of the target's fit, and the codes' model also those of its own.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,8 +35,6 @@ class RidgeTerms:
     def __init__(self, path: PenaltyPath, fit: TargetFit, plain: Scores) -> None:
         self.path, self.fit, self.plain = path, fit, plain
         self.n_rows = path.design.n_rows
-        # The target's indices and its scores after their curves, with and without flexible fits.
-        self._of_target: dict[bool, tuple[Array, Scores | None]] = {}
 
     def scores_for(self, comparer: Comparer) -> tuple[Scores | None, Misfit]:
         """Return the scores to compare, or None if nothing is left, and the misfit before."""
@@ -43,15 +42,15 @@ class RidgeTerms:
             return self.plain, Misfit(0.0, 0.0, 0.0, 0.0)
         misfit = estimate_misfit(self.plain, self.fit.fitted, comparer)
         # A real change between sites is much like a curve of what tells them apart, so there
-        # curves cost power. They must be called for by the scores, the flexible ones by the mean.
+        # curves cost power. They are used only if the target's mean shows misfit.
         is_continuous = comparer.column.levels is None
-        is_called_for = misfit.matters(self.n_rows) and (is_continuous or misfit.of_target > 0)
+        is_called_for = misfit.matters(self.n_rows) and (is_continuous or misfit.of_mean > 0)
         if not is_called_for or curve_degree(self.n_rows, _FEWEST_INDICES) < 2:
             return self.plain, misfit
-        return self._with_ridge_terms(comparer, is_continuous or misfit.of_mean > 0), misfit
+        return self._with_ridge_terms(comparer), misfit
 
-    def _with_ridge_terms(self, comparer: Comparer, is_flexible: bool) -> Scores | None:
-        of_target, scores = self._target_with_curves(is_flexible)
+    def _with_ridge_terms(self, comparer: Comparer) -> Scores | None:
+        scores = self._scores_after_curves
         if scores is None:
             return None
         design, moments = self.path.design, comparer.orthonormal_moments(self.path.design)
@@ -61,25 +60,22 @@ class RidgeTerms:
         # orthonormal codes has a largest sum of squares of about (sqrt k + sqrt d)² / n.
         most = 1 if comparer.column.levels is None else _MOST_DIRECTIONS
         by_chance = np.sqrt(whitened.shape).sum() ** 2 / self.n_rows
+        whitened_fit = smoother.whiten(moments)
         indices = [
-            of_target,
+            self._target_indices,
             design.expand(linear @ leading_directions(whitened, most, 2 * by_chance)),
+            design.expand(smoother.unwhiten(whitened_fit @ leading_directions(whitened_fit, 1))),
         ]
-        if is_flexible:
-            whitened = smoother.whiten(moments)
-            indices.append(
-                design.expand(smoother.unwhiten(whitened @ leading_directions(whitened, 1)))
-            )
         ridge = RidgeDesign(design, smoother, self._curves(np.vstack(indices)))
         return replace(scores, code_model=CodeModel(ridge, ridge.smoother))
 
-    def _target_with_curves(self, is_flexible: bool) -> tuple[Array, Scores | None]:
-        if is_flexible not in self._of_target:
-            indices = self.fit.linear_fits()
-            if is_flexible:
-                indices = np.vstack([self.fit.fitted, indices])
-            self._of_target[is_flexible] = indices, self.fit.scores(self._curves(indices))
-        return self._of_target[is_flexible]
+    @cached_property
+    def _target_indices(self) -> Array:
+        return np.vstack([self.fit.fitted, self.fit.linear_fits()])
+
+    @cached_property
+    def _scores_after_curves(self) -> Scores | None:
+        return self.fit.scores(self._curves(self._target_indices))
 
     def _curves(self, indices: Array) -> Curves:
         degree = curve_degree(self.n_rows, max(len(indices), _FEWEST_INDICES))

@@ -1,6 +1,7 @@
 """What all of skicp's estimators, tests and regressors share."""
 
 from skicp._base.common import (
+    HOW_TO_EXPAND,
     Estimator,
     accepts_nan,
     collected_warnings,
@@ -8,13 +9,16 @@ from skicp._base.common import (
     fit_copy,
     fresh,
     is_pygam,
-    one_blas_thread,
     parts_of,
+    refusing_weights,
+    snapshot,
     warn,
 )
+from skicp._base.threads import one_blas_thread
 from skicp._base.waiting import SECONDS_TO_JUDGE, listener, listening, paced, warning_of_a_long_wait
 
 __all__ = [
+    "HOW_TO_EXPAND",
     "SECONDS_TO_JUDGE",
     "Estimator",
     "accepts_nan",
@@ -28,6 +32,8 @@ __all__ = [
     "one_blas_thread",
     "paced",
     "parts_of",
+    "refusing_weights",
+    "snapshot",
     "warn",
     "warning_of_a_long_wait",
 ]

@@ -1,20 +1,22 @@
-"""What all of skicp's estimators, tests and regressors share: copies, seeds and threads."""
+"""What all of skicp's estimators, tests and regressors share: copies, seeds and warnings."""
 
 import copy
 import random
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import wraps
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state, get_tags
-from threadpoolctl import ThreadpoolController
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+HOW_TO_EXPAND = "repeat each row by its count, as in table.loc[table.index.repeat(counts)]"
 
 _RANDOM_MODULE = threading.Lock()
 Collected = list[tuple[type[Warning], str]]
@@ -49,16 +51,6 @@ def draw_seed(random_state: Any) -> int:
     if isinstance(random_state, Integral):
         return int(random_state)
     return int(check_random_state(random_state).randint(2**31 - 1))
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Threads slow down small matrices, and would make rounding depend on `n_jobs`."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 @contextmanager
@@ -107,6 +99,26 @@ def fresh(estimator: Any, seed: int) -> Any:
         if unset:
             estimator.set_params(**unset)
     return estimator
+
+
+def snapshot(parameter: Any) -> Any:
+    """Return a copy of a parameter, which no later change to the user's own object reaches."""
+    return copy.deepcopy(parameter) if is_pygam(parameter) else clone(parameter, safe=False)
+
+
+def refusing_weights(fit: Fit) -> Fit:
+    """Explain why there is no `sample_weight`. In the signature it would pass for support."""
+
+    @wraps(fit)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        if kwargs.pop("sample_weight", None) is not None:
+            raise TypeError(
+                "sample_weight is not supported, because each row counts as one observation. If "
+                f"the weights are counts of equal rows, {HOW_TO_EXPAND}."
+            )
+        return fit(*args, **kwargs)
+
+    return cast(Fit, checked)
 
 
 def fit_copy(estimator: Any, X: Any, y: Any, seed: int) -> Any:

@@ -21,6 +21,7 @@ from skicp._data.frames import (
     read_vector,
 )
 from skicp._data.intervention import candidate_positions, intervene, read_sets
+from skicp._data.labels import as_labels, is_collection, positions_of
 from skicp._data.ranks import centered_ranks
 from skicp._data.reading import RawInput, Reading, assemble, check_lengths, read_sample
 from skicp._data.sample import (
@@ -39,9 +40,7 @@ from skicp._data.sample import (
 )
 from skicp._data.schema import (
     Schema,
-    as_labels,
     check_target_fits,
-    positions_of,
     read_features,
     read_training_data,
     require_columns,
@@ -112,6 +111,7 @@ __all__ = [
     "encode",
     "environment_folds",
     "intervene",
+    "is_collection",
     "is_constant",
     "level_of",
     "level_order",

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from skicp._data.frames import check_indexes_agree
+from skicp._data.labels import as_labels, positions_of
 from skicp._data.sample import Column, Columns
-from skicp._data.schema import Schema, as_labels, positions_of
+from skicp._data.schema import Schema
 
 
 def candidate_positions(labels: Any, schema: Schema, argument: str) -> Columns:
@@ -23,7 +24,8 @@ def candidate_positions(labels: Any, schema: Schema, argument: str) -> Columns:
 
 
 def read_sets(sets: Any, schema: Schema) -> list[Columns]:
-    sets = as_labels(sets)
+    # A dict of sets, such as set_pvalues_, stands for its keys.
+    sets = list(sets) if isinstance(sets, Mapping) else as_labels(sets)
     if not sets or any(np.isscalar(members) for members in sets):
         raise ValueError(
             f"sets must be a list of one or more sets, such as [('a',), ('a', 'b')]; got {sets}."

@@ -10,14 +10,9 @@ from sklearn.utils.validation import column_or_1d
 
 from skicp._data.building import frame_library
 from skicp._data.frames import RawColumn, check_indexes_agree, complete_rows, read_table
+from skicp._data.labels import as_labels, positions_of
 from skicp._data.sample import MIN_ROWS, Array, Column, Sample, UntestableError, is_constant
-from skicp._data.schema import (
-    Schema,
-    as_labels,
-    positions_of,
-    require_columns,
-    warn_of_misleading_names,
-)
+from skicp._data.schema import Schema, require_columns, warn_of_misleading_names
 from skicp._data.targets import Expected, as_targets, read_target_columns
 from skicp._data.variables import (
     as_candidate,

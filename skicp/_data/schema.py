@@ -1,6 +1,5 @@
 """Remember the columns seen in `fit`, and read later tables in the same way."""
 
-import difflib
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +9,8 @@ import numpy as np
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from skicp._data.frames import RawColumn, check_indexes_agree, read_table, read_vector
-from skicp._data.sample import Array, Column, Label
+from skicp._data.labels import as_labels, positions_of
+from skicp._data.sample import Array, Column, Kind, Label
 from skicp._data.targets import read_targets
 from skicp._data.variables import as_candidate, check_finite, recode
 
@@ -30,6 +30,7 @@ class Schema:
     allow_nan: bool
     names: tuple[Any, ...]
     n_unused: int
+    kinds: dict[Label, Kind]
 
     @classmethod
     def of(
@@ -37,7 +38,8 @@ class Schema:
     ) -> "Schema":
         levels = {column.label: column.levels for column in features}
         names = tuple(raw.name for raw in table if raw.name is not None)
-        return cls(tuple(raw.label for raw in table), levels, allow_nan, names, n_unused)
+        kinds = {column.label: column.kind for column in features}
+        return cls(tuple(raw.label for raw in table), levels, allow_nan, names, n_unused, kinds)
 
     def describe_to(self, estimator: Any) -> None:
         """Set scikit-learn's `n_features_in_` and `feature_names_in_`."""
@@ -115,7 +117,20 @@ class Schema:
     ) -> Column:
         check_finite(raw.values, where, allow_nan=self.allow_nan)
         levels = self.levels[label]
+        if levels is None and not np.isnan(raw.values).all():
+            _check_same_units(self.kinds[label], raw.kind, where)
         return Column(label, recode(raw, levels, where, unseen_code), levels, raw.kind)
+
+
+def _check_same_units(fitted: Kind, given: Kind, where: str) -> None:
+    """Dates and durations are held in seconds, which a bare number need not be."""
+    plural = {"date": "dates", "duration": "durations"}
+    before, now = (plural.get(kind, "numbers") for kind in (fitted, given))
+    if before != now and given not in ("text", "category"):
+        raise ValueError(
+            f"{where} held {before} in fit and now holds {now}, whose unit is not known. Convert "
+            f"it to {before}; for dates, pd.to_datetime has unit=."
+        )
 
 
 def read_training_data(X: Any, y: Any, categorical: Any) -> tuple[list[Column], Array, Schema]:
@@ -154,7 +169,7 @@ def warn_of_misleading_names(table: list[RawColumn]) -> None:
             f"and in arguments such as do: the column named {misnamed[0].name!r} has the label "
             f"{misnamed[0].label}. To use the names, set X.columns = X.columns.astype(str).",
             UserWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
 
 
@@ -164,34 +179,3 @@ def require_columns(table: list[RawColumn], X: Any) -> None:
             f"X has 0 feature(s) (shape={np.shape(X)}) while a minimum of 1 is required. "
             "Pass at least one column."
         )
-
-
-def as_labels(labels: Any) -> list[Label]:
-    """Turn None, one label or several into a list."""
-    if labels is None:
-        return []
-    return list(labels) if _is_collection(labels) else [labels]
-
-
-def _is_collection(value: Any) -> bool:
-    return hasattr(value, "__iter__") and not isinstance(value, str)
-
-
-def positions_of(wanted: Sequence[Label], labels: Sequence[Label], argument: str) -> list[int]:
-    """Return the position of each wanted label, or say which labels exist."""
-    position_of = {label: position for position, label in enumerate(labels)}
-    for label in wanted:
-        if label in position_of and not isinstance(label, bool | np.bool_):
-            continue
-        names = [name for name in labels if isinstance(name, str)]
-        close = [name for name in names if name.endswith(f"__{label}")]
-        close += difflib.get_close_matches(str(label), names, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        if isinstance(label, str) and not names:
-            hint = (
-                " X has no column names, so labels are positions; in a pipeline, "
-                "set_output(transform='pandas') keeps names."
-            )
-        shown = f"{list(labels[:20])}" + (" and more" if len(labels) > 20 else "")
-        raise ValueError(f"Unknown label {label!r} in {argument}. Use one of {shown}.{hint}")
-    return [position_of[label] for label in wanted]

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from skicp import sets
-from skicp._base import Estimator, accepts_nan, draw_seed
+from skicp._base import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
 from skicp._compat import (
     CallbackSupportMixin,
     Constraints,
@@ -74,6 +74,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     non_descendants: Any
     random_state: Any
     result_: Fit
+    screening: Any
     test: Any
     tolerance: float
     _model_parameter: str
@@ -126,6 +127,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
                 params[name] = resolve(value)
         return super().set_params(**params)
 
+    @refusing_weights
     def fit(
         self, X: Any, y: Any, *, environment: Any = None, groups: Any = None, time: Any = None
     ) -> Self:
@@ -155,10 +157,10 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         self._fit(X, y, {"environment": environment, "groups": groups, "time": time})
         if self.model_rejected_:
             warnings.warn(
-                rejection_warning(self.result_.result), ModelRejectedWarning, stacklevel=2
+                rejection_warning(self.result_.result), ModelRejectedWarning, stacklevel=3
             )
         if diagnostics := diagnose(self.result_):
-            warnings.warn(assumption_warning(diagnostics), AssumptionWarning, stacklevel=2)
+            warnings.warn(assumption_warning(diagnostics), AssumptionWarning, stacklevel=3)
         return self
 
     @property
@@ -262,11 +264,12 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         self.__dict__.update(attributes)
 
     def _plan(self) -> Plan:
-        model = getattr(self, self._model_parameter)
+        model = snapshot(getattr(self, self._model_parameter))
         resolved = {
+            "screening": snapshot(self.screening),
             "model": self._effect_model(self._resolve_model(model)),
             "averages": model is None,
-            "test": self._test(),
+            "test": snapshot(self._test()),
             "seed": draw_seed(self.random_state),
         }
         settings = vars(self) | resolved
@@ -303,7 +306,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "candidates_": fit.sample.labels,
             "screened_candidates_": result.named(result.space.columns),
             "environment_type_": fit.sample.environment_type,
-            "test_": fit.test,
+            "test_": snapshot(fit.test),
             "result_": fit,
             **fit.schema.attributes(),
         }

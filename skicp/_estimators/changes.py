@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
+from skicp._base import refusing_weights
 from skicp._compat import check_parameters, with_callbacks
 from skicp._data import Label, Sample, Schema
 from skicp._estimators.base import BaseICP, forget_fit
@@ -28,6 +29,7 @@ from skicp._report import (
     change_frame,
     describe_change,
     diagnose,
+    diagnose_table,
     summarize_changes,
     too_small_environments,
 )
@@ -110,6 +112,7 @@ class MechanismChangeDetector(BaseTableSearch):
     estimators_: Mapping[Label, BaseICP]
     result_: ChangeReport
 
+    @refusing_weights
     def fit(
         self,
         X: Any,
@@ -145,7 +148,7 @@ class MechanismChangeDetector(BaseTableSearch):
         check_parameters(self)
         self._fit(X, {"environment": environment, "groups": groups, "time": time}, targets)
         if self.diagnostics_:
-            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=2)
+            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
         return self
 
     def to_frame(self) -> Any:
@@ -229,8 +232,8 @@ class MechanismChangeDetector(BaseTableSearch):
 
 def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
     fit = find_any_invariant_set(sample, schema, plan)
-    if fit.result.space.smallest not in fit.result.accepted:
-        diagnose(fit)
+    has_moved = fit.result.space.smallest not in fit.result.accepted
+    (diagnose if has_moved else diagnose_table)(fit)
     return fit
 
 

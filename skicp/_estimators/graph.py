@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from skicp._base import refusing_weights
 from skicp._compat import check_parameters, with_callbacks
 from skicp._data import Label, RawInput, Sample, Schema, as_environment, to_frame
 from skicp._estimators.base import BaseICP, forget_fit
@@ -110,6 +111,7 @@ class InvariantGraph(BaseTableSearch):
     estimators_: Mapping[Label, BaseICP]
     result_: GraphFit
 
+    @refusing_weights
     def fit(
         self,
         X: Any,
@@ -158,10 +160,10 @@ class InvariantGraph(BaseTableSearch):
                 f"Every set was rejected for the target(s) {listed(rejected)}, so these data "
                 "support no conclusion about their causes. See summary().",
                 ModelRejectedWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         if self.diagnostics_:
-            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=2)
+            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
         return self
 
     def to_frame(self, include_guesses: bool = False) -> Any:

@@ -70,7 +70,11 @@ class Targets:
         with collected_warnings() as caught:
             try:
                 sample, schema = self.read(position)
-                fit = self.search(sample, schema, self.estimators[position]._plan())
+                plan = self.estimators[position]._plan()
+                if position in self.acting and not sample.environments:
+                    # Only the tiers are left to compare, and none of those can be left out.
+                    plan = replace(plan, max_invalid_environments=0)
+                fit = self.search(sample, schema, plan)
             except UntestableError as error:
                 return str(error), []
         nothing: Any = None

@@ -7,7 +7,7 @@ from skicp._report.change_summary import (
     summarize_changes,
 )
 from skicp._report.changes import describe_change
-from skicp._report.diagnostics import assumption_warning, diagnose
+from skicp._report.diagnostics import assumption_warning, diagnose, diagnose_table
 from skicp._report.graph import graph_diagnostics, summarize_graph
 from skicp._report.guess import likely_set
 from skicp._report.rejection import rejection_warning
@@ -24,6 +24,7 @@ __all__ = [
     "change_frame",
     "describe_change",
     "diagnose",
+    "diagnose_table",
     "graph_diagnostics",
     "likely_set",
     "listed",

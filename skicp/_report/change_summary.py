@@ -42,7 +42,7 @@ def change_diagnostics(found: ChangeFit, too_small: Sequence[str]) -> list[Diagn
             Diagnostic("skipped_target", f"Target {target} was not fitted. {reason}")
         )
     for target, fit in found.fits.items():
-        for one in diagnose(fit) if found.verdict_on(target) != NOT_MOVED else ():
+        for one in diagnose(fit):
             if one.subject == "table":
                 diagnostics.append(one)
             elif one.subject == "target":

@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from skicp import sets
-from skicp._base import one_blas_thread
+from skicp._base import HOW_TO_EXPAND, one_blas_thread
 from skicp._data import Column
-from skicp._report.columns import coded_values, copies
+from skicp._report.columns import category_codes, coded_values, copies, count_column
 from skicp._report.render import Alert, braces, listed
 from skicp._report.rows import count_repeats, row_autocorrelation
 from skicp._search import Fit
@@ -38,14 +38,21 @@ class Diagnostic:
 
 def diagnose(fit: Fit) -> list[Diagnostic]:
     if "diagnostics" not in fit.derived:
-        with one_blas_thread():
-            found = [
-                Diagnostic(check.kind, text, check.subject)
-                for check in _CHECKS
-                for text in check.run(fit)
-            ]
-        fit.derived["diagnostics"] = found
+        fit.derived["diagnostics"] = _run(_CHECKS, fit)
     return fit.derived["diagnostics"]
+
+
+def diagnose_table(fit: Fit) -> list[Diagnostic]:
+    """Run only the checks of the table itself, which are quick."""
+    if "diagnostics" not in fit.derived:
+        checks = [check for check in _CHECKS if check.subject == "table"]
+        fit.derived["diagnostics"] = _run(checks, fit)
+    return fit.derived["diagnostics"]
+
+
+def _run(checks: Sequence["_Check"], fit: Fit) -> list[Diagnostic]:
+    with one_blas_thread():
+        return [Diagnostic(c.kind, text, c.subject) for c in checks for text in c.run(fit)]
 
 
 def assumption_warning(diagnostics: Sequence[Diagnostic]) -> str:
@@ -158,6 +165,25 @@ def _coded_values(named: dict[str, Column]) -> Iterator[str]:
                 "for a missing value, a correlate stands in for the column there, and can be named "
                 "as a parent. Replace it with NaN, and use missing='drop'."
             )
+
+
+def _category_codes(fit: Fit) -> Iterator[str]:
+    for column in category_codes(fit.sample, fit.result.space.columns):
+        yield (
+            f"The integers in {column.label} predict the target far better as categories than "
+            "along a curve. If they are codes, as of stores, true sets are rejected, and a change "
+            'can be flagged wrongly. Give the column a categorical dtype: .astype("category").'
+        )
+
+
+def _frequency_table(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    if count := count_column(sample.candidates, sample.targets + sample.environments):
+        yield (
+            "The table seems to have one row for each combination of values, with the counts in "
+            f"{count.label}. Each row was read as one observation, so the results say nothing "
+            f"about those who were counted. Drop {count.label}, and {HOW_TO_EXPAND}."
+        )
 
 
 def _empty_columns(fit: Fit) -> Iterator[str]:
@@ -275,6 +301,8 @@ class _Check(NamedTuple):
 _CHECKS = [
     _Check("coded_value", _coded_candidates, "table"),
     _Check("coded_value", _coded_targets),
+    _Check("integer_codes", _category_codes),
+    _Check("frequency_table", _frequency_table, "table"),
     _Check("empty_column", _empty_columns, "table"),
     _Check("copied_environment", _copied_environment, "table"),
     _Check("uninformative_sets", _uninformative_sets, "claim"),

@@ -85,8 +85,6 @@ class SetRunner:
         self._clock = Clock(self._task, workload, self._n_workers)
 
     def __enter__(self) -> Self:
-        # Worker threads each restore the limit that they found, so it must be set out here too.
-        self._stack.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from skicp._base import warn
 from skicp._data import Columns, Sample, Schema, UntestableError, as_labels, candidate_positions
 from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, refuse_if_too_many
+from skicp.exceptions import AssumptionWarning
 from skicp.independence import LinearTest, inherit, tolerance_of, with_tolerance
 
 # Up to this many known non-descendants, pruning still tries every subset of them. That costs 64
@@ -91,7 +93,16 @@ class Plan:
     def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:
         if not callable(self.non_descendants):
             return candidate_positions(self.non_descendants, schema, "non_descendants")
-        return tuple(k for k, label in enumerate(sample.labels) if self.non_descendants(label))
+        picked = tuple(k for k, label in enumerate(sample.labels) if self.non_descendants(label))
+        if not picked and sample.environments:
+            warn(
+                f"The function in non_descendants picks none of {list(sample.labels[:20])}, so no "
+                "knowledge is used. It is given labels: an array has only positions, and a "
+                "transformer may have renamed the columns. Pass a frame, or a list of labels.",
+                AssumptionWarning,
+                stacklevel=7,
+            )
+        return picked
 
     def split(self, sample: Sample) -> tuple[Sample, Sample]:
         """Return the rows to screen on and the rows to test on."""

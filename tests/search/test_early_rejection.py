@@ -60,7 +60,7 @@ class OfTheRowCount(BaseEstimator):
 )
 def test_the_levels_of_all_sizes_add_up_to_alpha(on_few, on_all, is_rejected):
     icp = NonlinearICP(test=OfTheRowCount(on_few, on_all), prune=True).fit(**system())
-    assert icp.model_rejected_ == is_rejected
+    assert (icp.model_rejected_ or any(sizes(icp).values())) == is_rejected
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -102,7 +102,8 @@ def test_a_subsample_keeps_groups_and_stretches_of_time_whole():
         ({}, {"time": np.arange(N_ROWS), "environment": None}),
     ],
 )
-def test_it_works_with_other_features(settings, passed):
+def test_it_works_with_other_features(settings, passed, monkeypatch):
+    monkeypatch.setattr("skicp._search.retests.MOST_CONTENDERS", 2)
     icp = NonlinearICP(prune=True, alpha=0.01, **settings).fit(**system() | passed)
     assert icp.causal_parents_ == ("a", "b")
     assert icp.result_.result.rejected_early
@@ -181,3 +182,10 @@ def test_packed_terms_give_the_same_p_value(kind, monkeypatch):
     monkeypatch.setattr(_term, "LONGEST_UNPACKED", 0)
     monkeypatch.setattr(_term, "_CHUNK_ROWS", 500)
     assert_allclose(test.fit(**data).pvalue_, expected, rtol=1e-3)
+
+
+def test_each_subsample_has_a_cache_of_its_own(tmp_path):
+    """On few rows every set passes, so a shared cache would hand that on to all rows."""
+    icp = NonlinearICP(test=OfTheRowCount(1.0, 0.001), prune=True, memory=tmp_path)
+    for _ in range(2):
+        assert icp.fit(**system()).model_rejected_

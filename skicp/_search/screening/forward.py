@@ -132,9 +132,7 @@ def _gain(features: Array, missing: Array, basis: Array, families: list[Array]) 
         weights = np.linalg.solve(
             (1 + 1e-8) * np.eye(len(basis)) - on_missing @ on_missing.T, overlap.T
         ).T
-    factor = np.linalg.cholesky(
-        features @ features.T - weights @ overlap.T + 1e-6 * np.eye(len(features))
-    )
+    factor = _lower_root(features @ features.T - weights @ overlap.T, 1e-6)
     widths, gains = np.append(_WIDTHS[len(features) > _WIDTHS], len(features)), []
     for rows in families:
         # The residuals are orthogonal to the basis on all rows, but not on these.
@@ -148,10 +146,18 @@ def _new_directions(features: Array, missing: Array, basis: Array, residuals: Ar
     """Return orthonormal rows for the features of a kept column, up to the last that helps."""
     rows = np.vstack([missing / np.sqrt(len(missing)), features])
     rows -= rows @ basis.T @ basis
-    factor = np.linalg.cholesky(rows @ rows.T + 1e-9 * np.eye(len(rows)))
+    factor = _lower_root(rows @ rows.T, 1e-9)
     rows = np.linalg.solve(factor, rows)[factor.diagonal() > 1e-3]
+    # Small pivots have magnified the rounding, which would build up from column to column.
+    rows = np.linalg.qr((rows - rows @ basis.T @ basis).T)[0].T
     gains = np.mean((rows @ standardize(residuals.T)) ** 2, axis=1) - 2
     return rows[: max(4, int(np.argmax(np.cumsum(np.append(0, gains)))))]
+
+
+def _lower_root(gram: Array, jitter: float) -> Array:
+    """Return the Cholesky factor of a Gram matrix that rounding may have made indefinite."""
+    least = min(np.linalg.eigvalsh(gram)[0], 0.0)
+    return np.linalg.cholesky(gram + (jitter - 2 * least) * np.eye(len(gram)))
 
 
 def _surprise(statistics: Array, degrees_of_freedom: Array) -> Array:

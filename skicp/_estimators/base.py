@@ -59,6 +59,7 @@ from skicp.independence import (
     preparable,
     with_tolerance,
 )
+from skicp.plotting import RobustnessDisplay, VariablePValueDisplay, illustrated
 
 _LABELS = [str, Integral, "array-like", set, None]
 _CHOICE = "choice of a model"
@@ -211,10 +212,14 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         Returns
         -------
         str
-            Text to print, which a notebook shows as tables.
+            Text to print, which a notebook shows as tables. Its ``write_html(path)`` writes a
+            file to send.
         """
         with querying(self, _CHOICE):
-            return summarize(fit_of(self))
+            summary = summarize(fit_of(self), getattr(self, "horizon", None))
+        result = self.result_.result
+        display = VariablePValueDisplay if result.accepted else RobustnessDisplay
+        return illustrated(summary, display, self, len(result.space.free))
 
     def to_frame(self) -> Any:
         """Return one row per candidate.
@@ -225,7 +230,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             Indexed by candidate, with ``pvalue``, ``robustness``, ``likely`` (in the best guess)
             and ``verdict``: ``"parent"``, ``"fragile parent"``, ``"assumed"``, ``"undecided"`` or
             ``"screened out"``. Without pandas it is from polars, with a column ``candidate``.
-            With `non_descendants`, ``uses_non_descendants`` marks the claims that rest on them.
+            With `non_descendants`, ``uses_non_descendants`` marks the claims that rest on them,
+            and ``confounding`` is the share of the residual variance, of both the parent and the
+            target, that a hidden cause must explain to erase such a claim.
         """
         with querying(self, _CHOICE):
             return candidate_frame(fit_of(self), self.n_jobs)

@@ -35,6 +35,7 @@ from skicp._report import (
 )
 from skicp._search import ChangeFit, Fit, Plan, find_any_invariant_set
 from skicp.exceptions import AssumptionWarning
+from skicp.plotting import MechanismChangeDisplay, illustrated
 
 
 class MechanismChangeDetector(BaseTableSearch):
@@ -171,9 +172,15 @@ class MechanismChangeDetector(BaseTableSearch):
         Returns
         -------
         str
-            Text to print, which a notebook shows as tables.
+            Text to print, which a notebook shows as tables. Its ``write_html(path)`` writes a
+            file to send.
         """
-        return summarize_changes(self._result())
+        return illustrated(
+            summarize_changes(self._result()),
+            MechanismChangeDisplay,
+            self,
+            len(self._result().found.targets),
+        )
 
     @with_callbacks
     def _fit(self, X: Any, passed: dict[str, Any], targets: Any) -> None:

@@ -34,6 +34,7 @@ from skicp._report import (
 from skicp._runtime import Progress
 from skicp._search import Edge, Fit, GraphFit, Plan, find_invariant_sets
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
+from skicp.plotting import GraphDisplay, illustrated
 
 
 class InvariantGraph(BaseTableSearch):
@@ -221,9 +222,10 @@ class InvariantGraph(BaseTableSearch):
         Returns
         -------
         str
-            Text to print, which a notebook shows as tables.
+            Text to print, which a notebook shows as tables. Its ``write_html(path)`` writes a
+            file to send.
         """
-        return summarize_graph(self._result())
+        return illustrated(summarize_graph(self._result()), GraphDisplay, self, 12)
 
     @with_callbacks
     def _fit(

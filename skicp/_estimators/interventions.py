@@ -4,7 +4,7 @@ from typing import Any
 
 from skicp._estimators.waiting import querying
 from skicp._search import fit_of
-from skicp.effects import Effect, estimate_effect
+from skicp.effects import Effect, effect_frame, estimate_effect
 
 
 class InterventionMixin:
@@ -100,6 +100,30 @@ class InterventionMixin:
             The estimate and its band, at level ``1 - 2 * alpha``.
         """
         return self._effect(X, do, locals(), is_contrast=True)
+
+    def effect_table(self, X: Any = None) -> Any:
+        """Return the effect of a usual step in each candidate, averaged over rows.
+
+        A number moves from its lower to its upper quartile. A category has a row for each level,
+        against the commonest. All other candidates are held at their values.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            The rows to average over; by default those of `fit`.
+
+        Returns
+        -------
+        data frame
+            Indexed by candidate, with ``step``, ``estimate``, ``lower``, ``upper`` and
+            ``decided``, as in :class:`~skicp.effects.Effect`. Report an estimate only where it is
+            decided. A classifier's also has the ``class`` whose probability changes.
+        """
+        return self._effect_table(X, None)
+
+    def _effect_table(self, X: Any, horizon: Any) -> Any:
+        with querying(self, "effect"):
+            return effect_frame(fit_of(self), X, horizon, type(self).__name__, self.n_jobs)
 
     def _effect(self, X: Any, do: Any, options: dict[str, Any], is_contrast: bool) -> Effect:
         if is_contrast and do is None:

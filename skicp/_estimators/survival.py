@@ -178,6 +178,23 @@ class NonlinearICPSurvival(BaseICP):
         """
         return self._effect(X, do, self._options(horizon, options), is_contrast=True)
 
+    def effect_table(self, X: Any = None, *, horizon: Any = None) -> Any:
+        """Return how a usual step in each candidate changes the chance of surviving.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            The rows to average over; by default those of `fit`.
+        horizon : float or duration, optional
+            As in :meth:`predict_intervention`.
+
+        Returns
+        -------
+        data frame
+            As from :meth:`NonlinearICP.effect_table`.
+        """
+        return self._effect_table(X, self.horizon if horizon is None else horizon)
+
     def _options(self, horizon: Any, given: dict[str, Any]) -> dict[str, Any]:
         defaults = BaseICP.predict_intervention.__kwdefaults__ or {}
         if unknown := given.keys() - defaults.keys():

@@ -12,6 +12,7 @@ from skicp._report.graph import graph_diagnostics, summarize_graph
 from skicp._report.guess import likely_set
 from skicp._report.rejection import rejection_warning
 from skicp._report.render import Summary, listed, show_times
+from skicp._report.sizes import target_name
 from skicp._report.small_environments import too_small_environments
 from skicp._report.summary import candidate_frame, summarize
 
@@ -33,5 +34,6 @@ __all__ = [
     "summarize",
     "summarize_changes",
     "summarize_graph",
+    "target_name",
     "too_small_environments",
 ]

@@ -96,6 +96,14 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
 def _fragile_parents(fit: Fit) -> Iterator[str]:
     result = fit.result
     for column in result.fragile:
+        if column in result.by_knowledge:
+            yield (
+                f"{result.labels[column]} is a fragile parent: chance, or a hidden cause that "
+                f"explains {100 * result.confounding()[column]:.2g}% of both it and the target, "
+                "could have made this claim. Trust it only if the column was randomised, or more "
+                "data confirm it."
+            )
+            continue
         yield (
             f"{result.labels[column]} is a fragile parent: a tolerance of "
             f"{result.robustness()[column]:.3f} removes it, and the accepted sets themselves are "

@@ -66,11 +66,6 @@ def _early_notes(fit: Fit) -> Iterator[str]:
 
 def _knowledge_notes(fit: Fit) -> Iterator[str]:
     space = fit.result.space
-    if space.known and not fit.sample.environments and space.known == space.free:
-        yield (
-            "There is no environment, and every candidate is a known non-descendant. The set of "
-            "all of them has nothing left to compare, so no assumption was checked."
-        )
     if space.held:
         yield (
             f"With prune=True, each of the {len(space.held)} non-descendants was left out only on "

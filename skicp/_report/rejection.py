@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from skicp._data import Sample
+from skicp._data import MANY_GROUPS, Sample
 from skicp._report.render import braces
 from skicp._search import Fit, SearchResult, prepared_again
 from skicp.independence import Finding, ResidualCovarianceTest
@@ -58,7 +58,29 @@ def explain_rejection(fit: Fit) -> list[str]:
         closest,
         *([_distance(fit), *_standout(fit)] if result.has_violations else []),
         f"What to try: {'; '.join(_advice(fit))}.",
+        *_sites_as_a_column(fit),
     ]
+
+
+def _sites_as_a_column(fit: Fit) -> list[str]:
+    """Known columns need no environment, so sites that act on the target can be causes."""
+    known, environments = fit.result.named(fit.result.space.known), fit.sample.environments
+    if not known or len(environments) != 1 or environments[0].levels is None:
+        return []
+    label = environments[0].label
+    name = label if isinstance(label, str) and label not in fit.sample.labels else "site"
+    listing = repr([*known, name]) if len(known) <= 8 else f"[*non_descendants, {name!r}]"
+    values = "pd.Categorical(site)"
+    assignment = f"{name}={values}" if name.isidentifier() else f"**{{{name!r}: {values}}}"
+    advice = (
+        "If the environments are sites that act on the target itself, as the clinics of a trial "
+        "do, make the site a known cause and pass no environment: "
+        f"icp.set_params(environment=None, non_descendants={listing}).fit("
+        f"X.assign({assignment}), y)."
+    )
+    if len(environments[0].levels) >= MANY_GROUPS:
+        advice += " With this many sites, icp.fit(X, y, groups=site) serves too."
+    return [advice]
 
 
 def _distance(fit: Fit) -> str:

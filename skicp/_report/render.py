@@ -1,9 +1,12 @@
 """Paragraphs and tables, as text and as HTML."""
 
+import base64
 import html
+import os
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -36,12 +39,28 @@ _STYLES: dict[type, str] = {
     Alert: _BOX.format("#e69f00"),
 }
 _CELL = "text-align:left;padding:0.2em 0.8em;border-bottom:1px solid #8884"
+_IMAGE = (
+    '<img alt="The main result as a chart" style="max-width:100%" src="data:image/png;base64,{}">'
+)
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+</head>
+<body style="font-family:system-ui,sans-serif;line-height:1.45;margin:2em auto;max-width:50em">
+{body}
+</body>
+</html>
+"""
 
 
 class Summary(str):
-    """Text that a notebook shows as HTML."""
+    """Text that a notebook shows as HTML, and that can be written to a file."""
 
     _blocks: Sequence[Block] = ()
+    _draw: Callable[[], bytes | None] | None = None
 
     @classmethod
     def of(cls, blocks: Sequence[Block]) -> Self:
@@ -49,11 +68,30 @@ class Summary(str):
         summary._blocks = blocks
         return summary
 
+    def with_picture(self, draw: Callable[[], bytes | None]) -> Self:
+        """Keep what draws the main picture as a PNG, should a file be written."""
+        self._draw = draw
+        return self
+
+    def write_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that stands alone, with the main picture if matplotlib is installed."""
+        picture = self._draw() if self._draw else None
+        image = _IMAGE.format(base64.b64encode(picture).decode()) if picture else ""
+        title = html.escape(self.partition("\n")[0])
+        page = _PAGE.format(title=title, body=self._as_html(image))
+        Path(path).write_text(page, encoding="utf-8")
+
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        body = "\n".join(map(_as_html, self._blocks))
+        return self._as_html()
+
+    def _as_html(self, image: str = "") -> str:
+        parts = [
+            image + _as_html(b) if isinstance(b, Heading) else _as_html(b) for b in self._blocks
+        ]
+        body = "\n".join(parts)
         body += "</details>" * sum(isinstance(block, Heading) for block in self._blocks)
         # These classes keep MathJax from reading a pair of "$" in a label as a formula.
         return f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em">\n{body}\n</div>'

@@ -25,6 +25,7 @@ from skicp._report.render import (
     one_line,
     rest_row,
 )
+from skicp._report.sizes import describe_sizes, target_name
 from skicp._search import Fit, SearchResult
 from skicp.independence import tolerance_of
 
@@ -33,17 +34,13 @@ _MOST_SETS = 5
 _MOST_CANDIDATES = 10
 
 
-def summarize(fit: Fit) -> Summary:
+def summarize(fit: Fit, horizon: Any = None) -> Summary:
     result = fit.result
     verdict, meaning = _conclusion(result)
-    blocks: list[Block] = [verdict, *alerts(diagnose(fit))]
+    blocks: list[Block] = [verdict, *_unchecked(fit), *alerts(diagnose(fit))]
     if result.accepted:
-        blocks += [
-            _candidate_table(result),
-            meaning,
-            *_reliance(result),
-            *_invalid_environments(result),
-        ]
+        blocks += [*describe_sizes(fit, horizon), _candidate_table(result)]
+        blocks += filter(None, [meaning, *_reliance(fit), *_invalid_environments(result)])
         blocks += _defining_sets(result)
     elif result.all_rejected:
         if result.has_violations:
@@ -67,6 +64,7 @@ def candidate_frame(fit: Fit, n_jobs: int | None) -> Any:
     }
     if fit.plan.non_descendants is not None:
         columns["uses_non_descendants"] = [k in result.by_knowledge for k in positions]
+        columns["confounding"] = result.confounding()
     return to_indexed_frame("candidate", result.labels, columns)
 
 
@@ -112,7 +110,8 @@ def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
             f"{result.labels[k]}{' (fragile)' if k in result.fragile else ''}" for k in result.found
         ]
         meaning = "Other candidates may be causes too; these data do not decide."
-        return one_line("Causal parents: ", names), meaning
+        are_left = len(result.parents) < len(result.labels)
+        return one_line("Causal parents: ", names), meaning if are_left else ""
     if result.minimal != [fixed]:
         return Verdict("No single cause is identified, but the defining sets hold causes."), (
             "The sets that are not rejected share no candidate."
@@ -134,14 +133,37 @@ def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
     )
 
 
-def _reliance(result: SearchResult) -> list[str]:
+def _unchecked(fit: Fit) -> list[str]:
+    """Say so if the data could never have shown that an assumption fails."""
+    space = fit.result.space
+    if space.known and not fit.sample.environments and space.known == space.free:
+        return [
+            "There is no environment, and every candidate is a known non-descendant, so no "
+            "assumption was checked."
+        ]
+    return []
+
+
+def _reliance(fit: Fit) -> list[str]:
+    result = fit.result
     if not result.by_knowledge:
         return []
-    return [
-        f"Resting on non_descendants: {listed(result.named(result.by_knowledge))}. Such a claim is "
-        "as open to a hidden common cause as a regression is, and an effect of the target that "
-        "was listed by mistake can be named."
-    ]
+    text = (
+        f"Resting on non_descendants: {listed(result.named(result.by_knowledge))}. Unless such a "
+        "column was randomised, a hidden common cause could have made the claim, as in a "
+        "regression. So could an effect of the target that was listed by mistake."
+    )
+    strengths = result.confounding()
+    if each := [
+        f"{100 * strengths[k]:.2g}% for {result.labels[k]}"
+        for k in result.by_knowledge
+        if np.isfinite(strengths[k])
+    ]:
+        text += (
+            " To erase a claim, a hidden cause must explain this much of what the other columns "
+            f"leave of both the parent and {target_name(fit.sample)}: {listed(each)}."
+        )
+    return [text]
 
 
 def _invalid_environments(result: SearchResult) -> list[str]:

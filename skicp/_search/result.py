@@ -21,6 +21,8 @@ _SLACK_FACTOR, _SLACK = 1.5, 0.02
 _MISFIT_FACTOR = 1.7
 # With very many rows, the accepted sets fit closely and yet any offset is significant.
 _HIGHLY_SIGNIFICANT, _TINY_TOLERANCE = 1e-4, 0.03
+# Four in five claims that chance alone makes have a p-value above this share of alpha.
+_NARROW_SHARE = 0.2
 
 
 class Outcome(NamedTuple):
@@ -164,7 +166,11 @@ class SearchResult:
         """The parents whose claim is no larger than the misfit, or than a slight offset."""
         pvalues, robustness = self.candidate_pvalues(), self.robustness()
         is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
-        is_fragile = is_slight | (robustness <= _MISFIT_FACTOR * self.misfit)
+        is_like_misfit = robustness <= _MISFIT_FACTOR * self.misfit
+        # No batch effect makes a claim that rests on known columns, but chance can.
+        resting = list(self.by_knowledge)
+        is_like_misfit[resting] &= pvalues[resting] > _NARROW_SHARE * self.n_stages * self.alpha
+        is_fragile = is_slight | is_like_misfit
         return tuple(k for k in self.found if is_fragile[k])
 
     def verdict_on(self, column: int) -> str:
@@ -252,6 +258,19 @@ class SearchResult:
         )
         # A held column is left out only of sets that pass.
         values[[k for k in self.space.held if np.isinf(values[k])]] = np.nan
+        return values
+
+    def confounding(self) -> Array:
+        """For the claims that rest on known columns, the robustness value; NaN for the others.
+
+        A hidden cause erases a claim if it explains this share of the residual variance of both
+        the parent and the target (Cinelli and Hazlett, 2020).
+        """
+        resting, values = list(self.by_knowledge), np.full(len(self.labels), np.nan)
+        # A robustness is a lower confidence bound on a partial correlation.
+        partial_r2 = np.minimum(self.robustness()[resting] ** 2, 1 - 1e-12)
+        cohens_f2 = partial_r2 / (1 - partial_r2)
+        values[resting] = (np.sqrt(cohens_f2**2 + 4 * cohens_f2) - cohens_f2) / 2
         return values
 
     def _first_without(

@@ -135,7 +135,7 @@ class Resampling:
                 "bootstrap='wild' treats rows as independent, so with groups or a series the "
                 "band is too narrow. Use bootstrap='auto'.",
                 DependentRowsWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
         resolved = replace(self, scheme=name)
         resolved.scheme_for(sample)

@@ -88,7 +88,9 @@ class Parts:
     """Gives each set its rows. Sets that use the same ones share their preparation."""
 
     def __init__(self, fit: Fit) -> None:
-        self.sample, self.model, self.seed = fit.sample, fit.plan.model, fit.plan.seed
+        self.sample, self.model = fit.sample, fit.plan.model
+        # Without a seed of the user's, the same data still give the same report.
+        self.seed = 0 if fit.plan.random_state is None else fit.plan.seed
         self.whole = self.sample.complete_columns(fit.result.space.columns)
         self._shared: dict[tuple[Any, ...], Part] = {}
 

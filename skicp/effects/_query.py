@@ -1,16 +1,18 @@
 """From a fit and the arguments of a query to predictions and effects."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skicp._base import one_blas_thread
+from skicp._base import one_blas_thread, warn
 from skicp._compat import Constraints, Interval, StrOptions, check_arguments
 from skicp._data import (
     Array,
+    Column,
     Columns,
     Sample,
     intervene,
@@ -21,9 +23,10 @@ from skicp._data import (
 )
 from skicp._search import Fit, SearchResult
 from skicp.effects._bands import Query
-from skicp.effects._bootstrap import SCHEMES, Resampling
+from skicp.effects._bootstrap import DEFAULT_BLOCK_LENGTH, SCHEMES, Resampling
 from skicp.effects._fitted_sets import fitted_sets, models_probabilities
 from skicp.effects._result import Effect
+from skicp.effects._sets import effect_sets
 from skicp.effects._support import warn_if_outside
 from skicp.effects._union import unite, warn_if_unsettled
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
@@ -32,6 +35,20 @@ from skicp.sets import union
 
 # Far more than any band needs, and about what the memory holds.
 _MOST_DRAWS = 100_000
+NO_SET_WITH_ALL_KNOWN = (
+    "No set that holds every known non-descendant was accepted, though a smaller one was. So an "
+    "assumption may fail, and no effect is decided. Estimates are from the accepted sets with the "
+    "known columns added. Check that none of those is an effect of the target."
+)
+DEFAULT_OPTIONS = {
+    "sets": None,
+    "interval": "confidence",
+    "simultaneous": False,
+    "average": True,
+    "bootstrap": "auto",
+    "n_bootstrap": 200,
+    "block_length": DEFAULT_BLOCK_LENGTH,
+}
 _OPTIONS: Constraints = {
     "interval": [StrOptions({"confidence", "prediction"})],
     "simultaneous": ["boolean"],
@@ -75,51 +92,91 @@ def estimate_effect(
     owner: str,
     n_jobs: int | None,
 ) -> Effect:
-    result, sample, sets = fit.result, fit.sample, options["sets"]
-    check_arguments(_OPTIONS, options, owner)
-    options = {**options, "horizon": read_horizon(options.get("horizon"), sample.in_seconds)}
-    is_number = not models_probabilities(fit.plan.model)
-    _check_query(fit, options, is_number)
-    chosen = result.not_rejected() if sets is None else read_sets(sets, fit.schema)
+    """Answer a user's query, with a warning of all that makes the answer doubtful."""
+    question = Question(fit, options, owner, n_jobs)
     baseline = fit.schema.read(X, owner)
     table = intervene(X, baseline, do, fit.schema, owner)
-    classes, codes = None, None
-    if not is_number and sample.durations is None:
-        classes, codes = sorted_classes(sample.targets[0])
-    query = Query(
-        table,
-        baseline if is_contrast else None,
-        fit.plan.alpha,
-        options["interval"] == "prediction",
-        options["simultaneous"],
-        options["average"],
-        () if classes is None else classes.shape,
-    )
     changed = tuple(k for k, column in enumerate(table) if column is not baseline[k])
-    warn_if_outside([table, baseline] if is_contrast else [table], union(chosen), changed, sample)
-    moved = tuple(k for k in changed if replace(query, baseline=baseline).moved_rows((k,)).any())
-    query = replace(query, moved=moved)
-    if sets is None:
-        _warn_if_screened_out(result, moved)
-    if sample.drops_missing:
-        query = _allow_for_missing(query, [s for s in chosen if not query.is_zero(s)])
-    resampling = Resampling(
-        options["bootstrap"],
-        options["n_bootstrap"],
-        options["block_length"],
-        options["horizon"],
-    ).resolved(sample, moves_residuals=is_number)
-    bands = fitted_sets(fit).bands(chosen, query, resampling, n_jobs)
-    per_set = {}
-    for columns in chosen:
-        estimate, lower, upper = (
-            side if codes is None else side[:, codes] for side in bands[columns]
+    tables = [table, baseline] if is_contrast else [table]
+    warn_if_outside(tables, union(question.sets), changed, fit.sample)
+    answer = question.answer(table, baseline, is_contrast)
+    if not question.are_assumed:
+        _warn_if_screened_out(fit.result, answer.moved)
+    warn_if_unsettled(*answer, fit.result, question.are_assumed)
+    return answer.effect
+
+
+class Answer(NamedTuple):
+    effect: Effect
+    per_set: dict[Columns, Effect]
+    moved: Columns
+
+
+class Question:
+    """The checked options of a query, and its sets. It can be put to many tables."""
+
+    def __init__(self, fit: Fit, options: dict[str, Any], owner: str, n_jobs: int | None) -> None:
+        check_arguments(_OPTIONS, options, owner)
+        self.fit, self.n_jobs, sample = fit, n_jobs, fit.sample
+        self.options: dict[str, Any] = options | {
+            "horizon": read_horizon(options.get("horizon"), sample.in_seconds)
+        }
+        is_number = not models_probabilities(fit.plan.model)
+        _check_query(fit, self.options, is_number)
+        self.are_assumed = options["sets"] is not None
+        self.is_unsupported = False
+        if self.are_assumed:
+            self.sets = read_sets(options["sets"], fit.schema)
+        else:
+            self.sets, self.is_unsupported = effect_sets(fit)
+        if self.is_unsupported:
+            warn(NO_SET_WITH_ALL_KNOWN, AssumptionWarning, stacklevel=6)
+        self.classes: Array | None = None
+        self.codes: Array | None = None
+        if not is_number and sample.durations is None:
+            self.classes, self.codes = sorted_classes(sample.targets[0])
+        self.resampling = Resampling(
+            options["bootstrap"],
+            options["n_bootstrap"],
+            options["block_length"],
+            self.options["horizon"],
+        ).resolved(sample, moves_residuals=is_number)
+        _warn_if_past_follow_up(fit, self.sets, self.resampling.horizon)
+
+    def answer(
+        self,
+        table: Sequence[Column],
+        baseline: Sequence[Column],
+        is_contrast: bool = True,
+        only: list[Columns] | None = None,
+    ) -> Answer:
+        """Return the effect of going from `baseline` to `table`, over all sets or `only` some."""
+        fit, options, chosen = self.fit, self.options, only or self.sets
+        query = Query(
+            table,
+            baseline,
+            fit.plan.alpha,
+            options["interval"] == "prediction",
+            options["simultaneous"],
+            options["average"],
+            () if self.classes is None else self.classes.shape,
         )
-        per_set[columns] = Effect(estimate, lower, upper, 1 - query.alpha, {}, classes)
-    _warn_if_past_follow_up(fit, chosen, resampling.horizon)
-    effect = unite(per_set, moved, result, sets is not None)
-    warn_if_unsettled(effect, moved, result, sets is not None)
-    return effect
+        changed = (k for k, column in enumerate(table) if column is not baseline[k])
+        moved = tuple(k for k in changed if query.moved_rows((k,)).any())
+        query = replace(query, moved=moved, baseline=baseline if is_contrast else None)
+        if fit.sample.drops_missing:
+            query = _allow_for_missing(query, [s for s in chosen if not query.is_zero(s)])
+        bands = fitted_sets(fit).bands(chosen, query, self.resampling, self.n_jobs)
+        per_set = {}
+        for columns in chosen:
+            estimate, lower, upper = (
+                side if self.codes is None else side[:, self.codes] for side in bands[columns]
+            )
+            per_set[columns] = Effect(estimate, lower, upper, 1 - query.alpha, {}, self.classes)
+        effect = unite(per_set, moved, fit.result, self.are_assumed)
+        return Answer(
+            replace(effect, decided=False) if self.is_unsupported else effect, per_set, moved
+        )
 
 
 def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
@@ -137,7 +194,7 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
             "The test let the noise differ between environments, so a prediction interval pools "
             "them, and may hold for none. Compare all aspects, or use interval='confidence'.",
             AssumptionWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     if fit.sample.durations is not None:
         _check_horizon(options["horizon"], fit.sample)
@@ -170,12 +227,12 @@ def _warn_if_past_follow_up(fit: Fit, sets: list[Columns], horizon: float | None
     for columns in sets:
         rows = fit.sample.usable_rows(columns, fit.result.left_out_by(columns))
         if rows.any() and not fit.sample.only(()).take(rows).follows_up_to(horizon):
-            warnings.warn(
+            warn(
                 f"The rows of the set {fit.result.named(columns)} are not followed up to "
                 f"horizon={show_time(horizon, fit.sample.in_seconds)}, or have no event by then. "
                 "It gives no estimate, and its band holds every value. Use another horizon.",
                 ExtrapolationWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
             return
 
@@ -183,7 +240,7 @@ def _warn_if_past_follow_up(fit: Fit, sets: list[Columns], horizon: float | None
 def _warn_if_screened_out(result: SearchResult, moved: Columns) -> None:
     searched = result.space.columns
     if removed := tuple(k for k in moved if k not in searched):
-        warnings.warn(
+        warn(
             f"Screening removed {result.named(removed[:10])}, or they are empty, so their effect "
             "of zero is assumed, not estimated. To estimate it, screen less or name them in "
             "sets=[...].",
@@ -202,9 +259,9 @@ def _allow_for_missing(query: Query, sets: list[Columns]) -> Query:
             "Every row of X lacks a value that one of the sets needs. Pass complete rows."
         )
     fate = "They are left out of the average" if query.average else "Their band can be NaN"
-    warnings.warn(
+    warn(
         f"{np.sum(~rows)} row(s) lack a value that one of the sets needs. {fate}.",
         AssumptionWarning,
-        stacklevel=5,
+        stacklevel=6,
     )
     return query.part(range(len(query.table)), rows) if query.average else query

@@ -15,8 +15,8 @@ class Effect:
     Attributes
     ----------
     estimate : ndarray
-        The mean of the estimates of the minimal sets. Unless `decided`, it mixes effects with
-        zeros, and is no estimate of either.
+        The mean of the estimates of the minimal sets. Unless `decided`, it may mix effects
+        with zeros, or rest on a set that lacks a confounder.
     lower, upper : ndarray
         The union of the bands of all sets that were not rejected.
     confidence_level : float
@@ -27,9 +27,9 @@ class Effect:
     classes : ndarray or None
         For a classifier, the class of each column.
     decided : bool
-        False if some of the sets hold a moved column and others hold none.
+        False if some of the sets lack a moved column, or if they disagree on its effect.
     if_parent : Effect or None
-        The effect over the sets that hold a moved column: what it is, if that column is a cause.
+        The effect over the sets that hold the moved columns: what it is, if those are causes.
         None if no set holds one.
 
     See Also

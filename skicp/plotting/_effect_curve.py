@@ -1,19 +1,20 @@
 """The effect of an intervention as a curve over its value."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from skicp._data import as_labels, candidate_positions
 from skicp._search import fit_of
-from skicp.effects import Effect
+from skicp.effects import DEFAULT_OPTIONS, Effect, Question, averaged_curve
 from skicp.plotting import _style
 
 _MOST_NAMED_SETS = 6
 
 
 class EffectCurveDisplay:
-    """The effect of moving candidates away from one row: each set's band, and their union.
+    """The effect of moving candidates along a grid: each set's band, and their union.
 
     Parameters
     ----------
@@ -72,8 +73,8 @@ class EffectCurveDisplay:
         ----------
         estimator : NonlinearICP
             The fitted search.
-        X : array-like or data frame of shape (1, n_features)
-            The baseline row.
+        X : array-like or data frame of shape (n_samples, n_features)
+            The rows to move away from. The curve is their mean, as in partial dependence.
         labels : label or list of labels
             The numeric candidates to move. Several move together, quantile by quantile.
         grid_resolution : int, default=50
@@ -94,8 +95,6 @@ class EffectCurveDisplay:
         schema, labels = fit.schema, as_labels(labels)
         positions = candidate_positions(labels, schema, "labels")
         row = schema.read(X, type(estimator).__name__)
-        if len(row[0].values) != 1:
-            raise ValueError(f"X has {len(row[0].values)} rows. Pass one, the curve's baseline.")
         moved = fit.sample.select(positions)
         if not moved or any(column.levels is not None for column in moved):
             raise ValueError("A curve needs numeric labels. For categories, plot intervals.")
@@ -103,14 +102,25 @@ class EffectCurveDisplay:
         do = {column.label: np.nanquantile(column.values, quantiles) for column in moved}
         grid, baseline = quantiles, None
         xlabel = f"Quantile of {' and '.join(map(str, do))}"
+        is_one_row, horizon = len(row[0].values) == 1, getattr(estimator, "horizon", None)
         if len(do) == 1:
-            (label,), baseline = do, float(row[positions[0]].values[0])
-            # The row's own value is on the grid, so that the band closes there.
-            grid = do[label] = np.sort(np.append(do[label], baseline))
-            xlabel = str(label)
-        repeated = {column.label: np.repeat(column.decoded(), len(grid)) for column in row}
-        effect = estimator.average_causal_effect(repeated, do, **options)
-        ylabel = _style.effect_name(fit, class_label, options, getattr(estimator, "horizon", None))
+            (label,) = do
+            if is_one_row:
+                # The row's own value is on the grid, so that the band closes there.
+                baseline = float(row[positions[0]].values[0])
+                do[label] = np.sort(np.append(do[label], baseline))
+            grid, xlabel = do[label], str(label)
+        if is_one_row:
+            repeated = {column.label: np.repeat(column.decoded(), len(grid)) for column in row}
+            written = {c.label: replace(c, values=do[c.label]).decoded() for c in moved}
+            effect = estimator.average_causal_effect(repeated, written, **options)
+        else:
+            if unknown := options.keys() - {*DEFAULT_OPTIONS, "horizon"}:
+                raise TypeError(f"Unknown argument {min(unknown)!r}. Use {list(DEFAULT_OPTIONS)}.")
+            settings = DEFAULT_OPTIONS | {"horizon": horizon} | options | {"average": True}
+            question = Question(fit, settings, type(estimator).__name__, estimator.n_jobs)
+            effect = averaged_curve(question, row, dict(zip(positions, do.values(), strict=True)))
+        ylabel = _style.effect_name(fit, class_label, options, horizon)
         return cls(grid, effect.of_class(class_label), xlabel, baseline, ylabel).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -133,7 +143,7 @@ class EffectCurveDisplay:
         ax.fill_between(
             self.grid, effect.lower, effect.upper, color=_style.HIGHLIGHT, alpha=0.15, label=union
         )
-        name = "Estimate" if effect.decided else "Estimate (undecided: mixed with zeros)"
+        name = "Estimate" if effect.decided else "Estimate (undecided)"
         ax.plot(self.grid, effect.estimate, color=_style.HIGHLIGHT, lw=2, label=name, zorder=3)
         if effect.if_parent is not None and not effect.decided:
             name = "Estimate if it is a cause"

@@ -7,6 +7,7 @@ import numpy as np
 
 from skicp._base import collected_warnings
 from skicp._data import Array, read_horizon, show_time, sorted_classes
+from skicp._report import target_name
 from skicp._search import Fit
 from skicp.effects import models_probabilities
 
@@ -68,6 +69,6 @@ def effect_name(fit: Fit, class_label: Any, options: dict[str, Any], horizon: An
             f"Effect on the chance of surviving past {show_time(time or 0, fit.sample.in_seconds)}"
         )
     if not models_probabilities(fit.plan.model):
-        return "Effect on the target"
+        return f"Effect on {target_name(fit.sample)}"
     label = sorted_classes(fit.sample.targets[0])[0][-1] if class_label is None else class_label
     return f"Effect on the probability of {label}"

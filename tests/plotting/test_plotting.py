@@ -73,8 +73,6 @@ def test_effect_curve(icp, X):
     assert legend[-1] == "The row's own value"
     together = EffectCurveDisplay.from_estimator(icp, X[:1], [NAME, "child"])
     assert together.effect.estimate[-1] > together.effect.estimate[0] + 2
-    with pytest.raises(ValueError, match="Pass one"):
-        EffectCurveDisplay.from_estimator(icp, X[:2], NAME)
 
 
 def test_effect_intervals(icp, X):

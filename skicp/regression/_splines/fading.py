@@ -21,8 +21,12 @@ class Fading:
 
     def __call__(self, features: Array, whole: Array, additive: Array) -> Array:
         """Move the `whole` predictions towards the `additive` ones as the leverage grows."""
-        kept = np.minimum(self.familiar_leverage / leverages(self.factor, features), 1.0)
+        kept = self.kept(features)
         return np.where(kept < 1, additive + kept * (whole - additive), whole)
+
+    def kept(self, features: Array) -> Array:
+        """Return the share of the products that each row keeps."""
+        return np.minimum(self.familiar_leverage / leverages(self.factor, features), 1.0)
 
 
 def leverages(factor: Array, features: Array) -> Array:

@@ -16,13 +16,16 @@ from skicp.regression._splines.term import row_chunks
 
 # Covers the rounding of leverages in single precision.
 _MARGIN = 1.001
+# If no more of the rows than this lie beside the data, their doubt is not that of the average.
+_FEW_ROWS = 0.05
 
 
 @dataclass(frozen=True)
 class SplineFunctions:
     """Functions of a set's columns, one for each column of `coefficients`. Holds no data.
 
-    With `fading`, the first one gives way to its `additive` part away from the data.
+    With `fading`, the first one gives way to its `additive` part away from the data. The others
+    do so only in an average over rows of which few are away.
     """
 
     members: Sequence[int]
@@ -49,7 +52,7 @@ class SplineFunctions:
             design.gram[:width, :width],
             smoother.penalty,
             np.arange(design.n_additive),
-            self.coefficients[:, 0],
+            self.coefficients,
         )
         return replace(self, fading=Fading(smoother.factor, largest), additive=additive)
 
@@ -62,34 +65,54 @@ class SplineFunctions:
     ) -> Array:
         """Return the values at `table` less those at any `baseline`, or their mean over the rows.
 
-        All but the faded function are linear in the features, so those are differenced and
-        averaged first. Most then vanish, as an intervention moves few columns.
+        The functions are linear in the features, so those are differenced or averaged first.
+        Most then vanish, as an intervention moves few columns.
         """
+        if average:
+            return (self._mean(table) - (0 if baseline is None else self._mean(baseline)))[:, None]
         n_rows = len(table[0].values)
-        values = np.zeros((self.coefficients.shape[1], 1 if average else n_rows))
+        values = np.zeros((self.coefficients.shape[1], n_rows))
         for rows in row_chunks(n_rows, len(self.coefficients)):
-            features, first = self._at(table, rows)
+            features = self._features(table, rows)
+            first = self._first(features)
             used: Any = slice(None)
             if baseline is not None:
-                old_features, old_first = self._at(baseline, rows)
-                features, first = features - old_features, first - old_first
+                old_features = self._features(baseline, rows)
+                features, first = features - old_features, first - self._first(old_features)
                 used = features.any(axis=1)
-            if average:
-                values[1:, 0] += features.sum(axis=1) @ self.coefficients[:, 1:] / n_rows
-                values[0] += first.sum() / n_rows
-            else:
-                values[1:, rows] = self.coefficients[used, 1:].T @ features[used]
-                values[0, rows] = first
+            values[1:, rows] = self.coefficients[used, 1:].T @ features[used]
+            values[0, rows] = first
         return values
 
-    def _at(self, columns: Sequence[Column], rows: slice) -> tuple[Array, Array]:
-        """Return the features on some rows, one row for each, and the first function's values."""
+    def _mean(self, table: Sequence[Column]) -> Array:
+        n_rows, n_faded = len(table[0].values), 0
+        sums, faded_sums = np.zeros((2, len(self.coefficients)))
+        for rows in row_chunks(n_rows, len(self.coefficients)):
+            features = self._features(table, rows, ColumnBasis.features_for_a_mean)
+            sums += features.sum(axis=1)
+            if self.fading is not None:
+                lost = 1 - self.fading.kept(features)
+                faded_sums += features @ lost
+                n_faded += int(np.count_nonzero(lost))
+        totals = sums @ self.coefficients
+        if self.additive is not None:
+            changes = faded_sums @ (self.additive - self.coefficients)
+            fading = slice(None if n_faded <= _FEW_ROWS * n_rows else 1)
+            totals[fading] += changes[fading]
+        return totals / n_rows
+
+    def _features(
+        self, columns: Sequence[Column], rows: slice, of_column: Any = ColumnBasis.features
+    ) -> Array:
+        """Return the features on some rows, with one row for each feature."""
         parts = [
-            basis.features(columns[member].values[rows])
+            of_column(basis, columns[member].values[rows])
             for member, basis in zip(self.members, self.bases, strict=True)
         ]
-        features = design_rows(parts, self.products, len(columns[0].values[rows])).T
-        first = self.coefficients[:, 0] @ features
-        if self.fading is not None:
-            first = self.fading(features, first, self.additive @ features)
-        return features, first
+        return design_rows(parts, self.products, len(columns[0].values[rows])).T
+
+    def _first(self, features: Array) -> Array:
+        whole = self.coefficients[:, 0] @ features
+        if self.fading is None or self.additive is None:
+            return whole
+        return self.fading(features, whole, self.additive[:, 0] @ features)

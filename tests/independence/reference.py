@@ -218,10 +218,11 @@ def families(X, y, environment, groups=None, tolerance=0.0):
     else:
         C = 1.0 * (environment[:, None] == np.unique(environment)[:-1])
     C, d = C - C.mean(axis=0), C.shape[1]
-    S, R, kappa, explained, bias, mu = scores_and_codes(X, y, C, environment.dtype.kind == "f")
+    is_continuous = environment.dtype.kind == "f"
+    S, R, kappa, explained, bias, mu = scores_and_codes(X, y, C, is_continuous)
     weights = np.array([0.38, 0.36, 0.04, 0.11, *(0.11 / X.shape[1] for _ in X.T)])
     explained = max(explained, 0)
-    shown = mu + bias * np.sqrt(max(explained / (1 - explained), 1))
+    shown = mu + bias * max(np.sqrt(explained / (1 - explained)), 1 if is_continuous else 3.5)
     units = np.eye(n) if groups is None else 1.0 * (np.unique(groups)[:, None] == groups)
     N, floor, rows = len(units), 0.001 * C.T @ C, []
     for s in S.T:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from skicp._data import Array
+from skicp._data import Array, Column
 from skicp.independence._covariance import comparison
 from skicp.independence._covariance.comparison import CodeComparer, Comparer
 from skicp.independence._covariance.scores import Scores
@@ -44,7 +44,7 @@ class Misfit(NamedTuple):
             and least_left < CLEAR_CORRELATION * standard_error
         )
 
-    def allowance(self, determined: Array, explained: float, n_rows: int) -> Array:
+    def allowance(self, determined: Array, explained: float, column: Column) -> Array:
         """Return a, the correlation that the fits' own errors may still cause.
 
         No curve fits a step, so where a set all but determines the environment, what is left of
@@ -52,9 +52,11 @@ class Misfit(NamedTuple):
         little noise hides it, or when rows are many. No more is allowed than the check has shown,
         which for a right model falls with the rows; with little noise the check misses more.
         """
-        explained = float(np.clip(explained, 0, 1 - 1e-12))
+        explained, n_rows = float(np.clip(explained, 0, 1 - 1e-12)), len(column.values)
         exposure = max(explained**3, n_rows / (n_rows + _MANY_ROWS))
-        shown = self.of_target + self.bias * np.sqrt(max(explained / (1 - explained), 1))
+        # Ridge terms remove most of a number's bias. Sites seldom get them, and are steps.
+        least_factor = 1.0 if column.levels is None else UNDERSTATEMENT
+        shown = self.of_target + self.bias * max(np.sqrt(explained / (1 - explained)), least_factor)
         return np.minimum(MOST_BIAS * determined**2 * exposure, shown)
 
 

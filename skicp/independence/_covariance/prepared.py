@@ -238,13 +238,15 @@ class _Block:
     level_share: float
 
     def evidence(self) -> Evidence:
-        comparison, n_rows = self.comparison, len(self.environment.values)
+        comparison = self.comparison
         return Evidence(
             statistic=comparison.statistics,
             degrees_of_freedom=comparison.degrees_of_freedom,
             correlation=comparison.correlations,
             isotropy=comparison.isotropy,
-            allowance=self.misfit.allowance(comparison.determined, self.scores.explained, n_rows),
+            allowance=self.misfit.allowance(
+                comparison.determined, self.scores.explained, self.environment
+            ),
             weight=self.scores.weights,
             block_sizes=np.array([len(self.scores.weights)]),
             level_shares=np.array([self.level_share]),

@@ -181,9 +181,9 @@ class _Prepared(PreparedTest):
             expanded = fresh(self.test.basis, self.seed).fit(X).transform(X)
             parts.append(expanded.toarray() if hasattr(expanded, "toarray") else expanded)
         design = np.hstack(parts)
-        return orthonormal_columns(
-            design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), 1e-7
-        )
+        design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+        # A polynomial kernel has a low rank, and Nystroem magnifies the rounding beyond it.
+        return orthonormal_columns(design, 1e-4 if self.test.basis == "nystroem_poly" else 1e-7)
 
     def _transformer(self, width: int) -> Any:
         size, seed = min(self.size, self.sample.n_rows), self.seed

@@ -1,4 +1,5 @@
 import inspect
+import inspect
 import pickle
 
 import numpy as np
@@ -215,7 +216,10 @@ def test_verbose_draws_a_bar(chain, capsys, verbose):
 
 
 def test_the_scoring_monitor_logs_the_finished_fit(chain):
-    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="r2")
+    kind = pytest.importorskip("sklearn.callback").ScoringMonitor
+    # From scikit-learn 1.10 on, the scores of training and validation data are named apart.
+    monitor = kind(**{next(iter(inspect.signature(kind).parameters)): "r2"})
     icp = NonlinearICP().set_callbacks(monitor).fit(chain.X, chain.y, environment=chain.site)
-    scores = [row["r2"] for row in monitor.get_logs().data]
+    logs = monitor.get_logs()
+    scores = [row["r2"] for row in getattr(logs, "train_scores", None) or logs.data]
     assert scores == [pytest.approx(icp.score(chain.X, chain.y))]

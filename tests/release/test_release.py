@@ -18,6 +18,8 @@ CHANGED = {
     ("15f8974", "classes"): 0.05,
     ("4e5042f", "survival"): 0.1,
     ("15f8974", "survival"): 0.1,
+    # Its basis held directions of pure rounding, which varied with the libraries.
+    **{(release, "B(iii)"): 0.05 for release in RELEASES},
 }
 
 

@@ -45,3 +45,14 @@ def changed_system(n_variables, kind, size, seed, n_rows=1000):
             row += rng.choice([-1, 1]) * rng.uniform(0.6, 1.2) * link(values[parent])
         row[:] = (row - row[~is_new].mean()) / row[~is_new].std()
     return System(values.T, 1 * is_new, graph, changes)
+
+
+def dense_system(size, seed, n_variables=20, n_rows=1000):
+    """A linear system with 40% of the possible edges, where one mean moves by some noise units."""
+    rng, is_new = np.random.default_rng(seed), np.arange(n_rows) >= n_rows // 2
+    shape = (n_variables, n_variables)
+    weights = np.triu(rng.random(shape) < 0.4, 1) * rng.uniform(0.5, 1, shape)
+    weights *= rng.choice([-1, 1], shape)
+    noise, changed = rng.normal(size=(n_rows, n_variables)), int(rng.integers(n_variables))
+    noise[:, changed] += size * is_new
+    return noise @ np.linalg.inv(np.eye(n_variables) - weights), 1 * is_new, changed

@@ -8,13 +8,16 @@ import time
 
 import numpy as np
 import pandas as pd
-from _changed_systems import KINDS, changed_system
+from _changed_systems import KINDS, changed_system, dense_system
 from _common import ALPHA, HERE, in_fresh_process, main, mean_cells, repeat, report, seconds, seeds
+from _faults import injected_faults, service_faults
 from _prediction_tables import main_tables
 from _real_data import SACHS_INTERVENTIONS, read
 from scipy import stats
 
 from skicp import InvariantGraph, MechanismChangeDetector
+from skicp._data import read_sample
+from skicp._estimators.periods import ranked
 from skicp.datasets import make_perturbation_screen
 
 
@@ -49,7 +52,9 @@ def system_draw(n_variables, kind, size, seed):
         for k, (_, parent) in system.changes.items()
         if k in detector.changed_
     ]
-    return judged(detector.changed_, system.changes) | {"described": sum(described)}
+    outcome = judged(detector.changed_, system.changes) | {"described": sum(described)}
+    outcome["wrong"] |= any(not set(g) & set(system.changes) for g in detector.changed_groups_)
+    return outcome
 
 
 def systems(options):
@@ -71,6 +76,80 @@ def systems(options):
                 }
             )
     report(options, "changes_systems", rows)
+
+
+def dense_draw(size, seed):
+    data, environment, changed = dense_system(size, seed)
+    detector = MechanismChangeDetector().fit(data, environment=environment)
+    claims = [(label,) for label in detector.changed_] + detector.changed_groups_
+    holding = [len(claim) for claim in claims if changed in claim]
+    return {
+        "Any wrong claim": len(holding) < len(claims),
+        "Found alone": holding == [1],
+        "Alone or in a group": bool(holding),
+        "Mean size of a group": holding[0] if holding and holding[0] > 1 else np.nan,
+        "Ranked first": detector.ranking_[0] == changed,
+    }
+
+
+def dense(options):
+    rows = []
+    for size in (1, 10):
+        work = [(size, seed) for seed in seeds(options, 40)]
+        rows.append({"Change, in noise units": size, **mean_cells(dense_draw, work, options.jobs)})
+    report(options, "changes_dense", rows)
+
+
+def hits(case):
+    """Tell whether each ranking has the true variable, or its service, first and among three."""
+    table, is_new = (
+        np.vstack([case.before, case.after]),
+        np.arange(len(case.before) + len(case.after)) >= len(case.before),
+    )
+    sample = read_sample(table, np.arange(len(table)), {"environment": is_new})[0]
+    orders = {
+        "ranking_": ranked(sample, sample.labels, False),
+        "Kolmogorov-Smirnov": np.argsort(-stats.ks_2samp(case.before, case.after).statistic),
+    }
+    found = {}
+    for method, order in orders.items():
+        units = list(dict.fromkeys(case.units[k] for k in order))
+        found |= {
+            f"{method}, first": case.faulty == units[0],
+            f"{method}, of three": case.faulty in units[:3],
+        }
+    return found
+
+
+def ranking(options):
+    sources = {"Faults in real tables": injected_faults(), **service_faults()}
+    rows = [
+        {"Data": name, "Cases": len(cases), **mean_cells(hits, [(c,) for c in cases], options.jobs)}
+        for name, cases in sources.items()
+    ]
+    report(options, "changes_ranking", rows)
+
+
+def iscan(options):
+    if "ISCAN_PYTHON" not in os.environ:
+        sys.exit("Set ISCAN_PYTHON to the Python of an environment that has iscan-dag.")
+    draws = {"skicp, flags": [], "skicp, with groups": [], "iSCAN": []}
+    for seed in seeds(options, 10):
+        path = options.output / "iscan.npz"
+        subprocess.run(
+            [os.environ["ISCAN_PYTHON"], HERE / "_iscan_peer.py", str(seed), path], check=True
+        )
+        case = dict(np.load(path))
+        path.unlink()
+        changed, table = case["changed"].tolist(), np.vstack([case["before"], case["after"]])
+        is_new = np.arange(len(table)) >= len(case["before"])
+        detector = MechanismChangeDetector().fit(table, environment=is_new)
+        # A group finds one of its changed members, and is wrong if it has none.
+        firsts = [min(g, key=lambda k: k not in changed) for g in detector.changed_groups_]
+        flags = [detector.changed_, [*detector.changed_, *firsts], case["flagged"].tolist()]
+        for own, flagged in zip(draws.values(), flags, strict=True):
+            own.append(judged(flagged, changed))
+    report(options, "changes_iscan", [{"Method": k, **rates(v)} for k, v in draws.items()])
 
 
 def timed(function):
@@ -178,5 +257,5 @@ def scale(options):
 
 
 if __name__ == "__main__":
-    parts = [systems, peers, tunnel, sachs, halves, scale]
+    parts = [systems, dense, ranking, peers, iscan, tunnel, sachs, halves, scale]
     main(__doc__, {part.__name__: part for part in parts})

@@ -68,6 +68,7 @@ from skicp._data.variables import (
     check_finite,
     level_of,
     read_labels,
+    time_as_environment,
 )
 
 __all__ = [
@@ -136,6 +137,7 @@ __all__ = [
     "subsample",
     "take_columns",
     "target_array",
+    "time_as_environment",
     "to_frame",
     "to_indexed_frame",
     "to_records",

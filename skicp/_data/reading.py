@@ -11,7 +11,7 @@ from sklearn.utils.validation import column_or_1d
 from skicp._data.building import frame_library
 from skicp._data.frames import RawColumn, check_indexes_agree, complete_rows, read_table
 from skicp._data.labels import as_labels, positions_of
-from skicp._data.sample import MIN_ROWS, Array, Column, Sample, UntestableError, is_constant
+from skicp._data.sample import MIN_ROWS, Array, Column, Label, Sample, UntestableError, is_constant
 from skicp._data.schema import Schema, require_columns, warn_of_misleading_names
 from skicp._data.targets import Expected, as_targets, read_target_columns
 from skicp._data.variables import (
@@ -33,6 +33,8 @@ class Reading:
     missing: str = "raise"
     target: Expected = "any"
     needs_environment: bool = True
+    # Whether candidates with which every set would pass are set aside, and not refused.
+    sets_aside: bool = False
 
     @property
     def takes_missing(self) -> bool:
@@ -156,12 +158,24 @@ def assemble(
         drops_missing=drops,
         in_seconds=is_survival and y[1].kind == "duration",
     )
+    set_aside: dict[Label, str] = {}
     if for_search:
-        _check_candidates(sample, len(given.table))
+        _require_candidates(sample, len(given.table))
+        set_aside = _repeats(sample)
+        if reading.sets_aside:
+            set_aside = _empty_in_an_environment(sample) | set_aside
+            sample = sample.only([k for k, c in enumerate(candidates) if c.label not in set_aside])
+        elif set_aside:
+            label, role = next(iter(set_aside.items()))
+            raise UntestableError(
+                f"Column {label!r} of X repeats the {role}: each determines the other, so every "
+                "set that holds it would be accepted. Drop it from X."
+            )
         if _groups_are_a_splitters(sample):
             sample = replace(sample, groups=None, ignores_groups=True)
     n_unused = n_given - sample.n_rows
-    return sample, Schema.of(given.table, candidates, reading.takes_missing, n_unused)
+    schema = Schema.of(given.table, sample.candidates, reading.takes_missing, n_unused)
+    return sample, replace(schema, set_aside=set_aside)
 
 
 def _groups_are_a_splitters(sample: Sample) -> bool:
@@ -207,12 +221,27 @@ def check_lengths(n_rows: int, inputs: Mapping[str, list[RawColumn]], of: str = 
                 )
 
 
-def _check_candidates(sample: Sample, n_features: int) -> None:
+def _require_candidates(sample: Sample, n_features: int) -> None:
     if not sample.candidates:
         raise ValueError(
             f"X has {n_features} feature(s), and none is left as a candidate once the "
             "environment, groups and time are taken out. Add the candidate causes."
         )
+
+
+def _empty_in_an_environment(sample: Sample) -> dict[Label, str]:
+    """Return the candidates that have values, but in one environment alone."""
+    found = {}
+    for column in sample.candidates if sample.drops_missing and sample.environments else ():
+        is_present = ~np.isnan(column.values)
+        if is_present.any() and is_constant(sample.environments[0].values[is_present]):
+            found[column.label] = "gaps"
+    return found
+
+
+def _repeats(sample: Sample) -> dict[Label, str]:
+    """Return the candidates that repeat the "target" or the "environment", and which."""
+    found: dict[Label, str] = {}
     originals = [("target", column) for column in sample.targets]
     if sample.durations is not None:
         originals.append(("target", Column("time", sample.durations)))
@@ -228,10 +257,8 @@ def _check_candidates(sample: Sample, n_features: int) -> None:
                 )
                 for rows in (order[:64], order)
             ):
-                raise UntestableError(
-                    f"Column {candidate.label!r} of X repeats the {role}: each determines the "
-                    "other, so every set that holds it would be accepted. Drop it from X."
-                )
+                found[candidate.label] = role
+    return found
 
 
 def _is_recoding(values: Array, rises: Array, is_ordered: bool) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,12 @@ class Schema:
     names: tuple[Any, ...]
     n_unused: int
     kinds: dict[Label, Kind]
+    # Columns that are no features, as they repeat the "target" or the "environment", or by "gaps".
+    set_aside: dict[Label, str] = field(default_factory=dict)
+
+    @property
+    def copies_of_target(self) -> list[Label]:
+        return [label for label, reason in self.set_aside.items() if reason == "target"]
 
     @classmethod
     def of(

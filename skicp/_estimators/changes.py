@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,9 @@ from sklearn.base import clone
 
 from skicp._base import refusing_weights
 from skicp._compat import check_parameters, with_callbacks
-from skicp._data import Label, Sample, Schema
+from skicp._data import Label, RawInput, Sample, Schema
 from skicp._estimators.base import BaseICP, forget_fit
+from skicp._estimators.periods import gaps_as_variables, ranked, read_reference, whole_table
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.table import (
     MOST_UNSCREENED,
@@ -28,12 +30,13 @@ from skicp._report import (
     change_diagnostics,
     change_frame,
     describe_change,
+    describe_gaps,
     diagnose,
     diagnose_table,
     summarize_changes,
     too_small_environments,
 )
-from skicp._search import ChangeFit, Fit, Plan, find_any_invariant_set
+from skicp._search import ChangeFit, Fit, Plan, find_any_invariant_set, trace
 from skicp.exceptions import AssumptionWarning
 from skicp.plotting import MechanismChangeDisplay, illustrated
 
@@ -63,6 +66,11 @@ class MechanismChangeDetector(BaseTableSearch):
     changed_ : tuple
         The labels of the flagged variables, the largest change first. One that is not flagged
         may have changed too little to be seen.
+    changed_groups_ : list of tuple
+        Groups of two or more variables that explain only each other. Each holds a changed one,
+        with the guarantee of `changed_`, and together with it.
+    ranking_ : tuple
+        All targets, the most suspect first. It has **no guarantee**, and needs only a few rows.
     targets_ : tuple
         The labels of the variables that were looked at, in the order of the columns.
     scores_ : ndarray of shape (n_targets,)
@@ -123,6 +131,7 @@ class MechanismChangeDetector(BaseTableSearch):
         targets: Any = None,
         groups: Any = None,
         time: Any = None,
+        reference: Any = None,
     ) -> Self:
         """Search each target for an invariant set.
 
@@ -139,6 +148,9 @@ class MechanismChangeDetector(BaseTableSearch):
             The variables to look at; by default all. The others can still explain them.
         groups, time : array-like of shape (n_samples,), optional
             As in :meth:`NonlinearICP.fit`.
+        reference : object, optional
+            The environment that changes are measured from; by default the largest. It affects
+            sizes and `ranking_`, and no verdict.
 
         Returns
         -------
@@ -147,7 +159,8 @@ class MechanismChangeDetector(BaseTableSearch):
         """
         forget_fit(self)
         check_parameters(self)
-        self._fit(X, {"environment": environment, "groups": groups, "time": time}, targets)
+        passed = {"environment": environment, "groups": groups, "time": time}
+        self._fit(X, passed, targets, reference)
         if self.diagnostics_:
             warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
         return self
@@ -158,11 +171,12 @@ class MechanismChangeDetector(BaseTableSearch):
         Returns
         -------
         data frame
-            Indexed by variable, with ``pvalue``, ``score`` and ``verdict``: ``"changed"``,
-            ``"explained"``, ``"not moved"`` or ``"undecided"``. A change has an ``aspect``
-            (``"mean"``, ``"spread"``, ``"shape"``, or ``"slope"`` in ``column``), an
-            ``environment`` and a ``size``; one of classes also has ``of_class``. ``given`` has
-            the variables that explain a target, or given which its change is described.
+            Indexed by variable, with ``pvalue``, ``score``, ``rank`` (from 1) and ``verdict``:
+            ``"changed"``, ``"in a changed group"``, ``"explained"``, ``"not moved"`` or
+            ``"undecided"``. A change has an ``aspect`` (``"mean"``, ``"spread"``, ``"shape"``,
+            ``"missing"``, or ``"slope"`` in ``column``), an ``environment`` and a ``size``; one
+            of classes also has ``of_class``. ``given`` has the variables that explain a target, or
+            given which the size is measured. ``plain_size`` is that of the column on its own.
         """
         return change_frame(self._result())
 
@@ -183,26 +197,43 @@ class MechanismChangeDetector(BaseTableSearch):
         )
 
     @with_callbacks
-    def _fit(self, X: Any, passed: dict[str, Any], targets: Any) -> None:
-        given, no_order = self._read(X, passed), Tiers({})
+    def _fit(self, X: Any, passed: dict[str, Any], targets: Any, reference: Any) -> None:
+        given = self._read(X, passed)
         chosen = chosen_targets(given, targets)
         if len(variables_of(given)) < 2 or not chosen:
             raise ValueError("The table needs at least two variables and one target. Pass more.")
         template, notes = self._template(len(variables_of(given)))
-        estimators = {
-            k: self._estimator_for(given.table[k], template, len(chosen), no_order) for k in chosen
-        }
-        notes += notes_on_models(self.estimator, estimators, given)
-        work = Targets(given, estimators, {}, no_order, _search)
+        gapped = [k for k in chosen if 0 < np.isnan(given.table[k].values).mean() < 1]
+        n_searches = len(chosen) + len(gapped)
+        work = self._work(given, chosen, template, n_searches)
+        notes += notes_on_models(self.estimator, work.estimators, given)
         of_table = self._table_attributes(work)
+        table = whole_table(given, template._reading().environment_type)
+        reference = read_reference(reference, given, table)
         fits, skipped = self._run(work)
-        labels = {k: given.table[k].label for k in chosen}
-        by_label = {labels[k]: fit for k, fit in fits.items()}
-        found = ChangeFit(tuple(labels.values()), by_label, skipped, self.alpha, notes)
+        of_any_set = clone(template).set_params(always_include=None)
+        work_on_gaps = self._work(gaps_as_variables(given, gapped), gapped, of_any_set, n_searches)
+        fits_of_gaps = self._run(work_on_gaps)[0] if gapped else {}
+        labels = tuple(given.table[k].label for k in chosen)
+        by_label, of_gaps = (
+            {given.table[k].label: fit for k, fit in own.items()} for own in (fits, fits_of_gaps)
+        )
+        ranking = ranked(table, labels, reference)
+        found = ChangeFit(
+            labels, by_label, of_gaps, skipped, self.alpha, n_searches, ranking, notes
+        )
         fitted = FittedTargets(work, fits)
-        report = _report_on(found, fitted)
+        separating = {
+            c.label for k, c in enumerate(table.candidates) if table.separates_environments(k)
+        }
+        found = replace(
+            found, tracing=trace(by_label, fitted.with_data, found.to_trace, separating)
+        )
+        report = _report_on(found, fitted, FittedTargets(work_on_gaps, fits_of_gaps), reference)
         attributes = {
             "changed_": tuple(found.changed),
+            "changed_groups_": found.groups,
+            "ranking_": ranking,
             "targets_": found.targets,
             "scores_": np.array([found.score(target) for target in found.targets]),
             "pvalues_": np.array([found.pvalue(target) for target in found.targets]),
@@ -211,6 +242,15 @@ class MechanismChangeDetector(BaseTableSearch):
             "result_": report,
         }
         self.__dict__.update(attributes | of_table)
+
+    def _work(
+        self, given: RawInput, chosen: list[int], template: BaseICP, n_searches: int
+    ) -> Targets:
+        no_order = Tiers({})
+        estimators = {
+            k: self._estimator_for(given.table[k], template, n_searches, no_order) for k in chosen
+        }
+        return Targets(given, estimators, {}, no_order, _search, sets_aside=True)
 
     def _template(self, n_variables: int) -> tuple[BaseICP, tuple[str, ...]]:
         """Return the estimator that every target gets a copy of, and the summary's notes."""
@@ -229,8 +269,8 @@ class MechanismChangeDetector(BaseTableSearch):
         if n_variables > MOST_UNSCREENED and not is_limited:
             template.set_params(screening=N_SCREENED)
         notes = [
-            f"Each search was limited by {name}={value!r}. A variable whose parents that leaves "
-            "out can be flagged wrongly."
+            f"Each search was limited by {name}={value!r}. Before a flag, promising sets of all "
+            "columns were tried too. If those also miss the parents, the flag is wrong."
             for name in ("screening", "max_set_size")
             if (value := getattr(template, name)) is not None
         ]
@@ -244,12 +284,17 @@ def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
     return fit
 
 
-def _report_on(found: ChangeFit, fitted: FittedTargets) -> ChangeReport:
+def _report_on(
+    found: ChangeFit, fitted: FittedTargets, of_gaps: FittedTargets, reference: Any
+) -> ChangeReport:
     described = {
-        target: describe_change(found, target, fitted.with_data(target)) for target in found.changed
+        target: describe_change(found, target, fitted.with_data(target), reference)
+        if found.values_changed(target)
+        else describe_gaps(of_gaps.with_data(target), reference)
+        for target in found.changed
     }
     changes = {target: change for target, change in described.items() if change}
     # Targets differ in their rows only by missing values, so the fullest speaks for all.
     fullest = min(found.fits, key=lambda t: found.fits[t].schema.n_unused, default=None)
     too_small = [] if fullest is None else [*too_small_environments(fitted.with_data(fullest))]
-    return ChangeReport(found, changes, change_diagnostics(found, too_small))
+    return ChangeReport(found, changes, change_diagnostics(found, too_small), reference)

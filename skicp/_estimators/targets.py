@@ -36,7 +36,8 @@ from skicp._search import Fit, Plan, find_invariant_sets
 class Targets:
     """`given` is the whole table. `acting` maps a target's position to the environments on it.
 
-    `search` fits one target, and works out all that its caller needs the data for.
+    `search` fits one target, and works out all that its caller needs the data for. With
+    `sets_aside`, a candidate with which every set would pass does not stop the search.
     """
 
     given: RawInput
@@ -44,6 +45,7 @@ class Targets:
     acting: dict[int, list[float]]
     tiers: Tiers
     search: Callable[[Sample, Schema, Plan], Fit]
+    sets_aside: bool = False
 
     def read(self, position: int) -> tuple[Sample, Schema]:
         given, label = self.given, self.given.table[position].label
@@ -60,9 +62,8 @@ class Targets:
         later = self.tiers.later_than(label)
         no_causes = {k for k, raw in enumerate(given.table) if raw.label in later}
         given = replace(given, reserved=given.reserved | {position} | no_causes)
-        return assemble(
-            given, [target], False, self.estimators[position]._reading(), for_search=True
-        )
+        reading = replace(self.estimators[position]._reading(), sets_aside=self.sets_aside)
+        return assemble(given, [target], False, reading, for_search=True)
 
     def __call__(self, columns: Columns) -> tuple[Fit | str, list[Any]]:
         """Return a target's fit without its data, or why it has none, and the warnings given."""
@@ -107,7 +108,7 @@ class FittedTargets(Mapping[Label, BaseICP]):
         position = self._positions[label]
         fit, sample = self._fits[position], self._targets.read(position)[0]
         tested = fit.plan.split(sample)[1].knowing(fit.result.space.known)
-        return replace(fit, sample=sample, tested=tested)
+        return replace(fit, sample=sample, tested=tested, derived=dict(fit.derived))
 
     def __contains__(self, label: object) -> bool:
         return label in self._positions
@@ -161,19 +162,23 @@ def acting_environments(
             "interventions needs one column of environments. Combine them into one label."
         )
     (environment,), labels = given.roles["environment"], [given.table[k].label for k in variables]
-    value_of = {
-        level_of(environment, v): v for v in np.unique(environment.values) if np.isfinite(v)
-    }
     acting: dict[int, list[float]] = {}
     for name, acted_on in interventions.items():
-        level = name
-        if environment.kind == "date" and not isinstance(name, str):
-            raw = read_vector(np.array([name], dtype=object), 0, "interventions")
-            level = level_of(raw, raw.values[0])
-        if level not in value_of:
-            raise ValueError(
-                f"Unknown environment {name!r} in interventions. Use one of {list(value_of)[:20]}."
-            )
+        value = environment_value(name, environment, "interventions")
         for k in positions_of(as_labels(acted_on), labels, f"interventions[{name!r}]"):
-            acting.setdefault(variables[k], []).append(value_of[level])
+            acting.setdefault(variables[k], []).append(value)
     return acting
+
+
+def environment_value(name: Any, environment: RawColumn, argument: str) -> float:
+    """Return the raw column's value for an environment that the user has named."""
+    values = np.unique(environment.values[np.isfinite(environment.values)])
+    value_of, level = {level_of(environment, value): value for value in values}, name
+    if environment.kind == "date" and not isinstance(name, str):
+        raw = read_vector(np.array([name], dtype=object), 0, argument)
+        level = level_of(raw, raw.values[0])
+    if level not in value_of:
+        raise ValueError(
+            f"Unknown environment {name!r} in {argument}. Use one of {list(value_of)[:20]}."
+        )
+    return value_of[level]

@@ -6,7 +6,7 @@ from skicp._report.change_summary import (
     change_frame,
     summarize_changes,
 )
-from skicp._report.changes import describe_change
+from skicp._report.changes import describe_change, describe_gaps
 from skicp._report.diagnostics import assumption_warning, diagnose, diagnose_table
 from skicp._report.graph import graph_diagnostics, summarize_graph
 from skicp._report.guess import likely_set
@@ -24,6 +24,7 @@ __all__ = [
     "change_diagnostics",
     "change_frame",
     "describe_change",
+    "describe_gaps",
     "diagnose",
     "diagnose_table",
     "graph_diagnostics",

@@ -1,6 +1,6 @@
 """The diagnostics, the table and the summary of a search for changed mechanisms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from skicp._report.render import (
 )
 from skicp._search import EXPLAINED, NOT_MOVED, UNDECIDED, ChangeFit
 
-_MOST_ROWS = 20
+_MOST_ROWS, _N_SUSPECTS = 20, 3
 # A set that explains this share of the environment leaves too little of it to compare.
 _ALL_BUT_DETERMINES = 0.8
 
@@ -33,11 +33,15 @@ class ChangeReport:
     found: ChangeFit
     changes: Mapping[Label, Change]
     diagnostics: Sequence[Diagnostic]
+    reference: Any
 
 
 def change_diagnostics(found: ChangeFit, too_small: Sequence[str]) -> list[Diagnostic]:
     diagnostics = [Diagnostic("small_environment", message) for message in too_small]
+    diagnostics += _awkward_columns(found)
     for target, reason in found.skipped.items():
+        if found.gaps_changed(target):
+            continue
         diagnostics.append(
             Diagnostic("skipped_target", f"Target {target} was not fitted. {reason}")
         )
@@ -48,6 +52,39 @@ def change_diagnostics(found: ChangeFit, too_small: Sequence[str]) -> list[Diagn
             elif one.subject == "target":
                 diagnostics.append(Diagnostic(one.kind, f"Target {target}: {one.message}"))
     return list(dict.fromkeys(diagnostics))
+
+
+def _set_aside_warning(reason: str, label: Label, pair: str) -> tuple[str, str]:
+    if reason == "target":
+        return "copied_column", (
+            f"{pair} are copies of each other, so a change cannot be traced to either. Drop one of "
+            "the two, and keep the other."
+        )
+    if reason == "environment":
+        return "copied_environment", (
+            f"{label} repeats the environment, so it was not allowed to explain other columns. "
+            "Drop it."
+        )
+    return "empty_column", (
+        f"{label} is empty in all environments but one, so it was not allowed to explain other "
+        "columns. If it is a cause of theirs, it is a hidden one."
+    )
+
+
+def _awkward_columns(found: ChangeFit) -> Iterator[Diagnostic]:
+    for target, fit in found.fits.items():
+        for label, reason in fit.schema.set_aside.items():
+            pair = " and ".join(sorted(map(str, (target, label))))
+            yield Diagnostic(*_set_aside_warning(reason, label, pair))
+    for columns in dict.fromkeys(filter(None, found.tracing.masked.values())):
+        undecided = [target for target, own in found.tracing.masked.items() if own == columns]
+        yield Diagnostic(
+            "separating_column",
+            f"The values of {listed(columns)} tell the environments apart, so they would explain "
+            f"any change, and what changed in {listed(undecided)} is undecided. If one is an ID, "
+            "a timestamp or a renamed label, drop it. If it is a real cause, only rows in which "
+            "its values overlap can settle this.",
+        )
 
 
 def change_frame(report: ChangeReport) -> Any:
@@ -63,6 +100,8 @@ def change_frame(report: ChangeReport) -> Any:
         "size": [change.size if change else np.nan for change in changes],
         "of_class": [change and change.of_class for change in changes],
         "given": [_given(report, target) for target in targets],
+        "plain_size": [change.plain_size if change else np.nan for change in changes],
+        "rank": [found.ranking.index(target) + 1 for target in targets],
     }
     if all(level is None for level in columns["of_class"]):
         del columns["of_class"]
@@ -72,41 +111,46 @@ def change_frame(report: ChangeReport) -> Any:
 def _given(report: ChangeReport, target: Label) -> tuple[Label, ...]:
     found = report.found
     if found.verdict_on(target) == EXPLAINED:
-        return found.fits[target].result.named(found.explanation(target))
+        return found.tracing.explanations[target].labels
     return report.changes[target].given if target in report.changes else ()
 
 
 def summarize_changes(report: ChangeReport) -> Summary:
     found = report.found
     blocks: list[Block] = [_verdict(report), *alerts(report.diagnostics)]
-    header = ("Changed", "What", "In environment", "Score", "Adjusted p-value")
+    header = ("Changed", "Given its causes", "On its own", "In", "Score", "Adjusted p-value")
     blocks += short_table(header, [_row(report, target) for target in found.changed], _MOST_ROWS)
+    groups = [(braces(group),) for group in found.groups]
+    blocks += short_table(("Changed groups: each holds a changed variable",), groups, _MOST_ROWS)
     explained = [_explained_row(report, target) for target in found.with_verdict(EXPLAINED)]
     blocks += short_table(("Moved, but explained", "By", "p-value"), explained, _MOST_ROWS)
-    blocks += _masked(found) + _guess(found)
-    for title, verdict in (("Not moved", NOT_MOVED), ("Could not be tested", UNDECIDED)):
+    blocks += _masked(found)
+    for title, verdict in (("Not moved", NOT_MOVED), ("Undecided", UNDECIDED)):
         if labels := found.with_verdict(verdict):
             blocks.append(f"{title}: {listed(labels, _MOST_ROWS)}.")
+    rest = "all other rows" if report.reference is None else f"environment {report.reference}"
     blocks += [
+        f"Where to look first, a guess with no guarantee: {listed(found.ranking[:_N_SUSPECTS])}.",
         "Not flagged does not mean unchanged: a small change can be missed. And a hidden cause "
         "that changed flags all its children.",
         Heading("Details"),
         f"{len(found.fits):,} of {len(found.targets):,} variables were tested, each at alpha="
-        f"{found.alpha / len(found.targets):.2g}, so the chance that any unchanged one is flagged "
+        f"{found.alpha / found.n_searches:.2g}, so the chance of any wrong flag or group "
         f"is at most {found.alpha:g}, if no cause is hidden. A score is the least tolerance at "
         "which a variable would not be flagged. What changed is a description with no guarantee, "
-        "against all other rows, and given the columns that to_frame() lists.",
+        f"against {rest}, and given the columns that to_frame() lists.",
     ]
     return Summary.of(blocks + [f"Note: {note}" for note in found.notes])
 
 
 def _verdict(report: ChangeReport) -> Verdict:
     found = report.found
-    if found.changed:
-        return one_line("Changed mechanisms: ", found.changed)
+    if found.changed or found.groups:
+        groups = [f"some of {braces(group)}" for group in found.groups]
+        return one_line("Changed mechanisms: ", [*found.changed, *groups])
     if len(found.with_verdict(UNDECIDED)) == len(found.targets):
         return Verdict("No conclusion: no variable could be tested.")
-    if found.with_verdict(EXPLAINED):
+    if found.with_verdict(EXPLAINED) or found.tracing.masked:
         return Verdict("Some variables moved, but no change could be traced to one of them.")
     return Verdict("No change was found.")
 
@@ -116,6 +160,7 @@ def _row(report: ChangeReport, target: Label) -> tuple[str, ...]:
     return (
         str(target),
         change.in_words() if change else "",
+        change.plainly() if change else "",
         str(change.environment) if change else "",
         "" if np.isnan(score) else f"{score:.3f}",
         f"{report.found.pvalue(target):.2g}",
@@ -123,7 +168,7 @@ def _row(report: ChangeReport, target: Label) -> tuple[str, ...]:
 
 
 def _explained_row(report: ChangeReport, target: Label) -> tuple[str, ...]:
-    pvalue = report.found.fits[target].result.pvalues[report.found.explanation(target)]
+    pvalue = report.found.tracing.explanations[target].pvalue
     remark = " (only just)" if pvalue <= report.found.alpha else ""
     return str(target), braces(_given(report, target)), f"{pvalue:.2g}{remark}"
 
@@ -132,29 +177,10 @@ def _masked(found: ChangeFit) -> list[str]:
     masked = [
         target
         for target in found.with_verdict(EXPLAINED)
-        if found.fits[target].result.outcomes[found.explanation(target)].determined
-        > _ALL_BUT_DETERMINES
+        if found.tracing.explanations[target].determined > _ALL_BUT_DETERMINES
     ]
     message = (
         f"What explains {listed(masked)} all but determines the environment, so a change of "
         "their own could hardly have been seen."
     )
     return [message] if masked else []
-
-
-def _guess(found: ChangeFit) -> list[str]:
-    """The first variable to move must have changed, so some explanation here is an accident."""
-    untraced = [t for t in found.with_verdict(EXPLAINED) if not found.sources_of(t)]
-    n_variables = max((len(fit.result.labels) + 1 for fit in found.fits.values()), default=0)
-    if not untraced or found.with_verdict(UNDECIDED) or len(found.targets) < n_variables:
-        return []
-
-    def difficulty(target: Label) -> tuple[int, float]:
-        columns = found.explanation(target)
-        return len(columns), -found.fits[target].result.pvalues[columns]
-
-    return [
-        f"What explains {listed(untraced)} leads back to no flagged variable, so a change may have "
-        f"been missed. The hardest to explain is {max(untraced, key=difficulty)}; that is a guess, "
-        "with no guarantee."
-    ]

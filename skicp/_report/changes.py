@@ -9,8 +9,14 @@ from scipy import stats
 from skicp._base import collected_warnings, one_blas_thread
 from skicp._data import Array, Column, Label, Sample, UntestableError, is_constant, level_order
 from skicp._report.render import show_times
-from skicp._search import EXPLAINED, ChangeFit, Fit
-from skicp.independence import Finding, ResidualCovarianceTest, preparable, strongest_score
+from skicp._search import EXPLAINED, IN_GROUP, ChangeFit, Fit
+from skicp.independence import (
+    Finding,
+    ResidualCovarianceTest,
+    aspects_of,
+    preparable,
+    strongest_score,
+)
 from skicp.regression import SharedSplines, SplineRegressor
 
 _IN_WORDS = {"location": "mean", "scale": "spread", "shape": "shape", "slope": "slope"}
@@ -28,6 +34,8 @@ class Change(NamedTuple):
     The size of a change of mean or slope is a difference in the variable's units, that of spread
     a ratio of standard deviations, and that of shape Kolmogorov's distance between standardised
     residuals. For classes, mean and slope are those of the probability of `of_class`.
+    `plain_size` is the change of the column on its own: of its spread for one of spread, and
+    else of its mean.
     """
 
     aspect: str
@@ -36,9 +44,15 @@ class Change(NamedTuple):
     size: float
     of_class: Any
     given: tuple[Label, ...]
+    plain_size: float
+
+    def plainly(self) -> str:
+        """Say how the column changed on its own."""
+        aspect = self.aspect if self.aspect in ("spread", "missing") else "mean"
+        return self._replace(aspect=aspect, size=self.plain_size).in_words()
 
     def in_words(self) -> str:
-        subject = self.aspect
+        subject = "share missing" if self.aspect == "missing" else self.aspect
         if self.of_class is not None:
             chance = f"chance of {self.of_class}"
             subject = chance if self.aspect == "mean" else f"slope of the {chance}"
@@ -50,7 +64,7 @@ class Change(NamedTuple):
         return f"{subject}{f' in {self.column}' if self.aspect == 'slope' else ''} {size}"
 
 
-def describe_change(found: ChangeFit, target: Label, fit: Fit) -> Change | None:
+def describe_change(found: ChangeFit, target: Label, fit: Fit, reference: Any) -> Change | None:
     """Describe how a target differs, or return None if that cannot be told.
 
     Its effects are left out: given one, a change of spread would look like one of a slope.
@@ -59,18 +73,40 @@ def describe_change(found: ChangeFit, target: Label, fit: Fit) -> Change | None:
     columns = [k for k in result.space.columns if result.labels[k] not in followers]
     sample = fit.tested.only(columns).take(fit.tested.usable_rows(columns))
     sample = sample.only(sample.varying(range(len(columns))))
-    moved = {*found.with_verdict(EXPLAINED), *found.changed}
+    moved = {*found.with_verdict(EXPLAINED), *found.with_verdict(IN_GROUP), *found.changed}
     with one_blas_thread(), collected_warnings():
         sample = sample.only(
             [k for k, label in enumerate(sample.labels) if label in moved or _is_cause(sample, k)]
         )
-        strongest = _strongest_aspect(sample)
-        if strongest is None:
-            return None
-        score, finding = strongest
-        inside, where = _where(sample, finding, score)
-        size, of_class = _size(sample, finding, inside)
-    return Change(_IN_WORDS[finding.aspect], finding.column, where, size, of_class, sample.labels)
+        return _described(sample, aspects_of(fit.test), reference)
+
+
+def describe_gaps(fit: Fit, reference: Any) -> Change | None:
+    """Describe a change in a column's share of missing values, which is the fit's target."""
+    with one_blas_thread(), collected_warnings():
+        change = _described(fit.tested.only(()), frozenset(["location"]), reference)
+    return change and change._replace(aspect="missing", of_class=None)
+
+
+def _described(sample: Sample, aspects: frozenset[str], reference: Any) -> Change | None:
+    if (strongest := _strongest_aspect(sample, aspects)) is None:
+        return None
+    score, finding = strongest
+    inside, where = _where(sample, finding, score)
+    if reference in (levels := sample.environments[0].levels or ()):
+        is_reference = sample.environments[0].values == levels.index(reference)
+        if (inside & is_reference).any():
+            others = [level for level in levels if level != reference]
+            inside, where = ~is_reference, others[0] if len(others) == 1 else "all others"
+        sample, inside = sample.take(inside | is_reference), inside[inside | is_reference]
+    size, of_class = _size(sample, finding, inside)
+    y = list(_responses(sample.targets[0]).values())[-1]
+    y = _responses(sample.targets[0]).get(of_class, y)
+    plain = y[inside].mean() - y[~inside].mean()
+    if finding.aspect == "scale":
+        plain = y[inside].std() / y[~inside].std() if y[~inside].std() else np.inf
+    aspect = _IN_WORDS[finding.aspect]
+    return Change(aspect, finding.column, where, size, of_class, sample.labels, float(plain))
 
 
 def _is_cause(sample: Sample, position: int) -> bool:
@@ -86,9 +122,11 @@ def _is_cause(sample: Sample, position: int) -> bool:
     return prepared.pvalue(tuple(range(len(turned.candidates)))) < _SEEMS_A_CAUSE
 
 
-def _strongest_aspect(sample: Sample) -> tuple[Array, Finding] | None:
+def _strongest_aspect(sample: Sample, tested: frozenset[str]) -> tuple[Array, Finding] | None:
     """Test a number's aspects apart: a wider spread, for one, also moves the score of shape."""
-    choices = [*_IN_WORDS] if sample.target_kind() == "number" else [None]
+    choices: list[Any] = [aspect for aspect in _IN_WORDS if aspect in tested]
+    if sample.target_kind() != "number":
+        choices = [tested]
     tried = (strongest_score(ResidualCovarianceTest(aspects=one), sample) for one in choices)
     found = sorted(filter(None, tried), key=lambda pair: pair[1].pvalue)
     plain = [pair for pair in found if pair[1].aspect != "shape" and pair[1].pvalue < _CLEAR]

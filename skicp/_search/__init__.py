@@ -3,10 +3,13 @@
 from skicp._search.changes import (
     CHANGED,
     EXPLAINED,
+    IN_GROUP,
     NOT_MOVED,
     UNDECIDED,
     ChangeFit,
+    divergences,
     find_any_invariant_set,
+    trace,
 )
 from skicp._search.fit import Fit, find_invariant_sets, fit_of, outcomes_of, prepared_again
 from skicp._search.graph import Edge, GraphFit
@@ -16,6 +19,7 @@ from skicp._search.result import SearchResult
 __all__ = [
     "CHANGED",
     "EXPLAINED",
+    "IN_GROUP",
     "NOT_MOVED",
     "UNDECIDED",
     "ChangeFit",
@@ -24,9 +28,11 @@ __all__ = [
     "GraphFit",
     "Plan",
     "SearchResult",
+    "divergences",
     "find_any_invariant_set",
     "find_invariant_sets",
     "fit_of",
     "outcomes_of",
     "prepared_again",
+    "trace",
 ]

@@ -32,6 +32,7 @@ from skicp.independence._registry import (
 )
 from skicp.independence._residual_covariance import (
     ResidualCovarianceTest,
+    aspects_of,
     lets_noise_differ,
     strongest_score,
 )

@@ -169,7 +169,11 @@ def strongest_score(test: Any, sample: Sample) -> tuple[Array, Finding] | None:
     return next(iter(prepared.ranked_scores(tuple(range(len(sample.candidates))))), None)
 
 
+def aspects_of(test: Any) -> frozenset[str]:
+    """Return what a test compares; of any but this one, everything."""
+    return read_aspects(test.aspects if isinstance(test, ResidualCovarianceTest) else None)
+
+
 def lets_noise_differ(test: Any) -> bool:
     """Tell whether a test leaves the noise's spread or shape free to differ."""
-    is_ours = isinstance(test, ResidualCovarianceTest)
-    return is_ours and not {"scale", "shape"} <= read_aspects(test.aspects)
+    return not {"scale", "shape"} <= aspects_of(test)

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._search import CHANGED, EXPLAINED, UNDECIDED
+from skicp._search import EXPLAINED
 from skicp.plotting import _style
 
 _MOST_ROWS = 30
-_REMARKS = {EXPLAINED: "moved, but explained", UNDECIDED: "could not be tested"}
+_REMARKS = {EXPLAINED: "moved, but explained"}
 
 
 class MechanismChangeDisplay:
@@ -68,10 +68,9 @@ class MechanismChangeDisplay:
         check_is_fitted(estimator)
         report, moved, remarks = estimator.result_, [], []
         for target in estimator.targets_:
-            verdict, change = report.found.verdict_on(target), report.changes.get(target)
-            moved.append(0.0 if verdict == UNDECIDED else report.found.movement(target))
-            is_described = verdict == CHANGED and change is not None
-            remarks.append(change.in_words() if is_described else _REMARKS.get(verdict, verdict))
+            verdict = report.found.verdict_on(target)
+            moved.append(report.found.movement(target))
+            remarks.append(_REMARKS.get(verdict, verdict))
         if np.isnan(moved).any():
             raise ValueError(
                 "This test measures no violation, so there are no scores to plot. Use "
@@ -100,9 +99,9 @@ class MechanismChangeDisplay:
         ax.barh(rows, scores[order], 0.6, color=_style.HIGHLIGHT, label="unexplained by the others")
         ax.bar_label(bars, [_style.plain(self.remarks[k]) for k in order], padding=4, fontsize=9)
         n_hidden = len(moved) - len(order)
-        name = "Least tolerance"
+        name = "Size of the difference, as a least tolerance from 0 to 1"
         if n_hidden:
-            name += f" ({n_hidden:,} more variables are not shown)"
+            name += f"\n({n_hidden:,} more variables are not shown)"
         ax.set(xlim=(0, 1.5 * max(moved.max(), 0.1)), xlabel=name)
         _style.label_rows(ax, [self.variables[k] for k in order])
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, fontsize=9)

@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from skicp import MechanismChangeDetector, NonlinearICP
 from skicp._runtime import workers
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
+from skicp.independence import ResidualCovarianceTest
 from skicp.plotting import MechanismChangeDisplay
 from tests.helpers import at_least, at_most, kinds, text_of
 
@@ -186,22 +187,98 @@ def test_what_cannot_be_tested_is_not_called_unchanged():
     assert np.isnan(detector.scores_[-1])
     with pytest.warns(AssumptionWarning, match="repeats the environment"):
         detector = detect(service().assign(flag=WEEK == "this"))
-    assert list(detector.to_frame().verdict) == [*["undecided"] * 5, "changed"]
+    assert list(detector.to_frame().verdict)[1::4] == ["changed", "changed"]
 
 
-def test_an_explanation_that_tells_the_environments_apart_is_marked():
-    rng = np.random.default_rng(5)
-    dial = rng.random(N_ROWS) + 3 * (WEEK == "this")
-    detector = detect({"dial": dial, "reading": dial + 3 * rng.normal(size=N_ROWS)})
-    assert "What explains reading all but determines the environment" in text_of(detector)
+@pytest.mark.parametrize(
+    "column",
+    [np.arange(N_ROWS), pd.date_range("2024", periods=N_ROWS), np.char.add(WEEK, ["a", "b"] * 500)],
+)
+def test_a_column_that_tells_the_periods_apart_explains_nothing(column):
+    with pytest.warns(AssumptionWarning, match="values of key tell.*queue.* is undecided.*drop it"):
+        frame = detect(service().assign(key=column)).to_frame()
+    assert frame.verdict["queue"] in ("undecided", "in a changed group")
+    assert not any("key" in given for given in frame.given[frame.verdict == "explained"])
 
 
-def test_explanations_that_run_in_a_circle_give_a_guess():
-    rng = np.random.default_rng(6)
-    a = rng.normal(size=N_ROWS) + (WEEK == "this")
-    detector = detect({"a": a, "b": a + 0.01 * rng.normal(size=N_ROWS)})
-    assert detector.changed_ == ()
-    assert "a change may have been missed" in text_of(detector)
+def test_variables_that_explain_each_other_are_a_group():
+    table = service()
+    detector = detect(table.assign(total=table.queue + table.wind))
+    frame = detector.to_frame()
+    assert (detector.changed_, detector.changed_groups_) == ((), [("queue", "total")])
+    assert set(frame.verdict[["queue", "total"]]) == {"in a changed group"}
+    assert "errors" not in frame.given["latency"]
+    assert text_of(detector).startswith("Changed mechanisms: some of {queue, total}.")
+
+
+def test_a_copy_stops_nothing_and_the_advice_works():
+    table = service()
+    with pytest.warns(AssumptionWarning, match="ms and queue are copies.*Drop one"):
+        detector = detect(table.assign(ms=1000 * table.queue))
+    assert detector.changed_groups_ == [("queue", "ms")]
+    assert detect(table.assign(ms=1000 * table.queue).drop(columns="queue")).changed_ == ("ms",)
+
+
+def test_a_column_of_one_period_stops_nothing():
+    table = service()
+    table.loc[WEEK == "this", "wind"] = np.nan
+    with pytest.warns(AssumptionWarning, match="wind is empty in all environments but one"):
+        assert set(detect(table, NonlinearICP(missing="drop")).changed_) == {"queue", "wind"}
+
+
+def test_a_new_share_of_missing_values_is_a_change():
+    table, rng = service(None), np.random.default_rng(7)
+    table = table.mask(
+        ((WEEK == "this") & (rng.random(N_ROWS) < 0.9))[:, None] & (np.arange(5) > 2)
+    )
+    detector = detect(table, NonlinearICP(missing="drop"))
+    row = detector.to_frame().loc["wind"]
+    assert set(detector.changed_) == set(detector.ranking_[:2]) == {"errors", "wind"}
+    assert (row.aspect, row["size"]) == ("missing", pytest.approx(0.9, abs=0.04))
+    assert detector.estimators_["load"].alpha == 0.01 / 7
+
+
+def test_not_moved_is_about_the_column_s_own_distribution():
+    frame = detect(service(), NonlinearICP(always_include="queue"), targets="latency").to_frame()
+    assert frame.verdict["latency"] == "explained"
+
+
+def test_a_variable_whose_parents_screening_drops_is_not_flagged():
+    rng, is_new = np.random.default_rng(8), WEEK == "this"
+    table = pd.DataFrame(rng.normal(0.5 * is_new, size=(12, N_ROWS)).T).add_prefix("input")
+    table["score"] = rng.normal(table.sum(axis=1), 0.5)
+    assert detect(table, targets="score").to_frame().verdict["score"] == "explained"
+
+
+@pytest.mark.filterwarnings("ignore::skicp.exceptions.AssumptionWarning")
+@pytest.mark.parametrize("as_classes", [False, True])
+def test_five_new_rows_are_enough_for_a_ranking(as_classes):
+    is_new = np.arange(305) >= 300
+    table = service(None, is_new=is_new)
+    table.loc[is_new, ["queue", "latency", "errors"]] += [8, 1.5, 1.5]
+    if as_classes:
+        table = service(None, is_new=is_new).assign(queue=np.where(is_new, "down", "up"))
+        table.loc[:5, "queue"] = "down"
+    detector = detect(table, environment=is_new)
+    assert detector.ranking_[0] == "queue" and sorted(detector.ranking_) == sorted(table)
+    assert detector.to_frame()["rank"]["queue"] == 1
+    assert "a guess with no guarantee: queue" in text_of(detector)
+
+
+def test_sizes_are_measured_from_the_reference_and_given_plainly_too():
+    table = service()
+    row = detect(table, reference="this").to_frame().loc["queue"]
+    assert (row.environment, row["size"]) == ("last", pytest.approx(-1, abs=0.2))
+    assert row.plain_size == pytest.approx(table.queue[:500].mean() - table.queue[500:].mean())
+    with pytest.raises(ValueError, match="Unknown environment 'next' in reference"):
+        detect(table, reference="next")
+
+
+def test_only_aspects_that_were_tested_are_described():
+    table = service("spread")
+    table["queue"] += 0.7 * (WEEK == "this")
+    of_means = NonlinearICP(test=ResidualCovarianceTest(aspects="location"))
+    assert detect(table[["load", "queue"]], of_means).to_frame().aspect["queue"] == "mean"
 
 
 def test_each_estimator_is_a_whole_search():

@@ -1,5 +1,4 @@
 import inspect
-import inspect
 import pickle
 
 import numpy as np

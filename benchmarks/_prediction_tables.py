@@ -91,7 +91,7 @@ def main_tables():
 
 
 def other_tables():
-    """Tables that had no part in the development."""
+    """Further tables, which had no part in the choice of the models."""
     d = public("ISLR", "Wage")
     yield "Wage", table(d, "logwage", "race", "year age education jobclass health")
     d = public("ISLR", "College")
@@ -123,6 +123,9 @@ def other_tables():
     yield "airquality", table(d, "Ozone", "Month", "Solar.R Wind Temp")
     d = heads("sachs", "condition")
     yield "Sachs, pip2", table(d, "pip2", "condition", "plc pip3 pka pkc akt")
+    d = public("nlme", "Soybean")
+    yield "Soybean", table(d, "weight", "Year", "Time")
+    yield "mpg", table(public("ggplot2", "mpg"), "hwy", "drv", "displ cyl year cty")
 
 
 def class_tables():

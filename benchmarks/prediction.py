@@ -1,7 +1,5 @@
 """Prediction in an environment that the model has not seen."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from _common import main, repeat, report, seeds
@@ -13,7 +11,6 @@ from sklearn.preprocessing import StandardScaler
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.datasets._systems import _random_graph, _shifts, _simulate
-from skicp.exceptions import ExtrapolationWarning
 from skicp.regression import SplineRegressor, SplineSurvival
 
 
@@ -38,31 +35,41 @@ def ratio_table(options, name, errors, rivals):
 
 
 def squared_errors(name, table):
-    warnings.simplefilter("ignore", ExtrapolationWarning)
-    predictions = {}
+    """Return each method's error, and the coverage and relative width of each site's interval."""
+    predictions, intervals = {}, []
     for X, y, environment, is_new in held_out(table):
         new, y = table.X[is_new], y.astype(float)
         icp = NonlinearICP(random_state=0).fit(X, y, environment=environment)
-        band = icp.predict_intervention(new, sets=[list(X)], n_bootstrap=20)
         for method, values in {
             "predict": icp.predict(new),
-            "predict_intervention": band.estimate,
-            "SplineRegressor": SplineRegressor().fit(X, y).predict(new),
             "Linear": LinearRegression().fit(X, y).predict(new),
             "Boosting": HistGradientBoostingRegressor(max_iter=60).fit(X, y).predict(new),
         }.items():
             predictions.setdefault(method, np.empty(len(table.y)))[is_new] = values
-    return {"Table": name} | {k: np.mean((v - table.y) ** 2) for k, v in predictions.items()}
+        (lower, upper), truth = icp.predict_interval(new).T, table.y[is_new]
+        # The oracle knows the new site's errors.
+        oracle = 2 * np.quantile(np.abs(truth - (lower + upper) / 2), 0.9)
+        intervals.append(
+            (np.mean((lower <= truth) & (truth <= upper)), np.mean(upper - lower) / oracle)
+        )
+    errors = {"Table": name} | {k: np.mean((v - table.y) ** 2) for k, v in predictions.items()}
+    return errors, intervals
 
 
 def tables(options):
-    errors = repeat(squared_errors, main_tables(), options.jobs)
+    errors, intervals = zip(
+        *repeat(squared_errors, [*main_tables(), *other_tables()], options.jobs), strict=True
+    )
     ratio_table(options, "prediction_tables", errors, ["Linear", "Boosting"])
-
-
-def others(options):
-    errors = repeat(squared_errors, other_tables(), options.jobs)
-    ratio_table(options, "prediction_other_tables", errors, ["Linear", "Boosting"])
+    coverages = [np.mean([covered for covered, _ in sites]) for sites in intervals]
+    widths = [width for sites in intervals for _, width in sites]
+    row = {
+        "Tables": len(coverages),
+        "Mean coverage": f"{np.mean(coverages):.3f}",
+        "Worst table": f"{np.min(coverages):.3f}",
+        "Median width, over the oracle's": f"{np.median(widths):.2f}",
+    }
+    report(options, "prediction_intervals", [row])
 
 
 def log_losses(name, table):
@@ -149,5 +156,5 @@ def systems(options):
 
 
 if __name__ == "__main__":
-    parts = (tables, others, classes, survival, systems)
+    parts = (tables, classes, survival, systems)
     main(__doc__, {part.__name__: part for part in parts})

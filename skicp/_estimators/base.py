@@ -101,6 +101,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         "linear_first": ["boolean"],
         "selection": [StrOptions(set(SELECTIONS))],
         "n_jobs": [Integral, None],
+        "shift_factor": [Interval(Real, 1, np.inf, closed="both")],
         "verbose": ["verbose"],
         "memory": [str, os.PathLike, HasMethods(["cache"]), None],
         **COMMON_CONSTRAINTS,
@@ -241,8 +242,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def predictive_set_(self) -> tuple[Label, ...]:
         """The columns that :meth:`predict` uses, chosen when first asked for.
 
-        It is the accepted set that predicts held-out environments best, if there is one; see
-        :doc:`/prediction` for the rest of the rule.
+        It **need not be an accepted set**. The accepted sets compete with all columns, by their
+        error on held-out environments plus what `shift_factor` charges a set that is not
+        invariant. The first prediction warns if an accepted set loses; see :doc:`/prediction`.
         """
         with querying(self, _CHOICE):
             choice = choose_predictive_set(fit_of(self), self.n_jobs)

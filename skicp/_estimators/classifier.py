@@ -95,6 +95,7 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         random_state: Any = None,
         verbose: int = 0,
         memory: Any = None,
+        shift_factor: float = 3.0,
     ) -> None:
         self._store(locals())
 

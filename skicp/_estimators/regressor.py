@@ -1,16 +1,23 @@
 """NonlinearICP: the causes of a number."""
 
+from numbers import Real
 from typing import Any
 
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
+from skicp._compat import Interval, check_arguments
 from skicp._data import Array, Label, read_new_targets
 from skicp._estimators.base import BaseICP, score_known
 from skicp._estimators.docs import with_shared_docs
+from skicp._estimators.waiting import querying
+from skicp._prediction import predict_intervals
+from skicp._search import fit_of
 from skicp.independence import REGRESSORS
 from skicp.regression import is_additive_model, resolve_regressor
+
+_LEVELS = [Interval(Real, 0, 1, closed="neither")]
 
 
 @with_shared_docs
@@ -98,6 +105,7 @@ class NonlinearICP(RegressorMixin, BaseICP):
         random_state: Any = None,
         verbose: int = 0,
         memory: Any = None,
+        shift_factor: float = 3.0,
     ) -> None:
         self._store(locals())
 
@@ -118,6 +126,32 @@ class NonlinearICP(RegressorMixin, BaseICP):
         """
         values = self._predict(X)
         return values[0] if len(values) == 1 else values.T
+
+    def predict_interval(self, X: Any, confidence_level: float = 0.9) -> Array:
+        """Return an interval around :meth:`predict` that should hold the target at a new site.
+
+        Its width is a quantile of the errors on held-out environments, each weighted alike. That
+        is right for a site like the known ones, and has **no guarantee** for any other. With
+        fewer than three environments none can be held out, and you get a warning.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidates.
+        confidence_level : float, default=0.9
+            The share of a new site's rows to cover.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and the upper end.
+        """
+        owner = type(self).__name__
+        check_arguments(
+            {"confidence_level": _LEVELS}, {"confidence_level": confidence_level}, owner
+        )
+        with querying(self, "choice of a model"):
+            return predict_intervals(fit_of(self), X, confidence_level, owner, self.n_jobs)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of :meth:`predict`.

@@ -98,6 +98,7 @@ class NonlinearICPSurvival(BaseICP):
         random_state: Any = None,
         verbose: int = 0,
         memory: Any = None,
+        shift_factor: float = 3.0,
         horizon: Any = None,
     ) -> None:
         self._store(locals())

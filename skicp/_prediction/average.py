@@ -91,8 +91,10 @@ class AveragedFunction:
         return values
 
 
-def pick_members(sample: Sample, folds: Array, has_classes: bool) -> tuple[list[Member], float]:
-    """Return the members whose average predicts held-out folds best, and its mean loss there.
+def pick_members(
+    sample: Sample, folds: Array, has_classes: bool
+) -> tuple[list[Member], float, list[Array]]:
+    """Return the members whose average predicts held-out folds best, its loss and predictions.
 
     Each pick is the member that most improves the average so far.
     """
@@ -110,7 +112,8 @@ def pick_members(sample: Sample, folds: Array, has_classes: bool) -> tuple[list[
     picks: list[int] = []
     for _ in range(_N_PICKS):
         picks.append(min(range(len(MEMBERS)), key=lambda k: loss_of([*picks, k])))
-    return [MEMBERS[k] for k in picks], loss_of(picks) / n_loss_terms(sample)
+    averaged = [values[picks].mean(axis=0) for values in predictions]
+    return [MEMBERS[k] for k in picks], loss_of(picks) / n_loss_terms(sample), averaged
 
 
 def fit_average(members: Sequence[Member], sample: Sample, has_classes: bool) -> AveragedFunction:

@@ -1,4 +1,8 @@
-"""Which set predicts: the invariant one that does best on held-out environments."""
+"""Which set predicts: the one with the least error to expect at a new site.
+
+That is its error on held-out environments, plus (shift_factor² - 1) times the part of its loss that
+shifts between the environments cause. An accepted set has no such part.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,28 +12,36 @@ import numpy as np
 from skicp._base import one_blas_thread
 from skicp._data import Columns, Folds, Sample, environment_folds
 from skicp._prediction.average import quick_errors
-from skicp._prediction.trials import MOST_ROWS, Trial, try_average, try_given_model
-from skicp._search import Fit
-from skicp.effects import fitted_sets, models_probabilities
+from skicp._prediction.losses import loss_by_shifts
+from skicp._prediction.trials import (
+    MOST_ROWS,
+    SetFunction,
+    Trial,
+    fit_function,
+    has_classes,
+    try_average,
+    try_given_model,
+)
+from skicp._search import Fit, outcomes_of
+from skicp.effects import fitted_sets
 
 # Of the sets that a quick model ranks first, this many get the whole choice of models.
 _N_FINALISTS = 3
-# With little power a test accepts useless sets. Invariance is not worth more than this factor.
-_HIGHEST_PRICE = 2.0
 # An error from a small share of the rows cannot be set beside one from all of them.
 _LEAST_SHARE_OF_ROWS = 0.5
 
 
 class PredictiveChoice(NamedTuple):
-    """The set, its held-out error, what was held out, and why the set was taken.
+    """The set, its held-out error, and what was held out.
 
-    The `reason` is "accepted", "near", "none near" or "too costly"; the last two mean all columns.
+    If an accepted set was passed over, `passed_over` has the best one and its error.
     """
 
     columns: Columns
     error: float
-    held_out: str
-    reason: str
+    is_accepted: bool
+    folds: Folds
+    passed_over: tuple[Columns, float] | None
 
 
 def choose_predictive_set(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
@@ -37,6 +49,21 @@ def choose_predictive_set(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
         with one_blas_thread():
             fit.derived["predictive_set"] = _choose(fit, n_jobs)
     return fit.derived["predictive_set"]
+
+
+def is_chosen_or_quick(fit: Fit) -> bool:
+    """Tell whether the choice can be shown without fitting a model of the user's."""
+    return fit.plan.averages or "predictive_set" in fit.derived
+
+
+def function_of(fit: Fit, columns: Columns) -> SetFunction | None:
+    """Return a set's fitted model, or None if too few rows are complete for it."""
+    functions = fit.derived.setdefault("functions", {})
+    if columns not in functions:
+        part = fitted_sets(fit).part(columns)
+        members = trials_of(fit, [columns], 1)[0].members if fit.plan.averages else ()
+        functions[columns] = part and fit_function(part, columns, members)
+    return functions[columns]
 
 
 def error_of_all(fit: Fit) -> float:
@@ -52,39 +79,73 @@ def trials_of(fit: Fit, sets: Sequence[Columns], n_jobs: int | None) -> list[Tri
 
 
 def _choose(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
-    result, everything = fit.result, _all_columns(fit)
+    everything, factor = _all_columns(fit), fit.plan.shift_factor
+    accepted = _best_accepted(fit)
+    if fit.result.accepted and everything not in accepted and _passing(fit, [everything]):
+        accepted.append(everything)
+    others = [] if accepted else _ranked(fit, fit.result.about_passing)[:_N_FINALISTS]
+    contenders = list(dict.fromkeys([*sorted(accepted + others, key=len), everything]))
+    errors = dict(
+        zip(contenders, (t.error for t in trials_of(fit, contenders, n_jobs)), strict=True)
+    )
+
+    def expected_error(columns: Columns) -> tuple[float, np.floating]:
+        # Rounded, so that a column that adds nothing does not win by floating-point noise.
+        if columns in accepted or factor == 1:
+            return 0.0, np.float32(errors[columns])
+        by_shifts = _loss_by_shifts(fit, columns)
+        if np.isinf(factor):
+            return 1 + by_shifts, np.float32(errors[columns])
+        return 0.0, np.float32(errors[columns] + (factor**2 - 1) * by_shifts)
+
+    best, passed_over = min(contenders, key=expected_error), None
+    if accepted and best not in accepted:
+        passed_over = min(((s, errors[s]) for s in accepted), key=lambda pair: pair[1])
     folds = environment_folds(_valid_rows(fit))
-    accepted = result.accepted
-    contenders = _with_enough_rows(fit.sample, accepted or result.about_passing)
-    if not contenders:
-        return PredictiveChoice(everything, error_of_all(fit), folds.unit, "none near")
-    if fit.plan.averages and len(contenders) > _N_FINALISTS:
-        contenders = _finalists(fit, contenders)
-    # Rounded, so that a column that adds nothing does not win by floating-point noise.
-    errors = np.array([trial.error for trial in trials_of(fit, contenders, n_jobs)])
-    best = int(np.argmin(errors.astype(np.float32)))
-    if _costs_too_much(fit, errors[best], folds, bool(accepted)):
-        return PredictiveChoice(everything, error_of_all(fit), folds.unit, "too costly")
-    reason = "accepted" if accepted else "near"
-    return PredictiveChoice(contenders[best], float(errors[best]), folds.unit, reason)
+    return PredictiveChoice(best, errors[best], best in accepted, folds, passed_over)
 
 
-def _costs_too_much(fit: Fit, error: float, folds: Folds, is_accepted: bool) -> bool:
-    if is_accepted and not folds.are_shifted:
-        # Within the same environments an effect of the target looks better than it will be.
-        return False
-    if models_probabilities(fit.plan.model):
-        # For normal noise, a ratio of squared errors is this function of the log-likelihoods.
-        return bool(error - error_of_all(fit) > np.log(_HIGHEST_PRICE) / 2)
-    return bool(error > _HIGHEST_PRICE * error_of_all(fit))
+def _loss_by_shifts(fit: Fit, columns: Columns) -> float:
+    part, function = fitted_sets(fit).part(columns), function_of(fit, columns)
+    if part is None or function is None:
+        return np.inf
+    rows = part.sample.evenly_spaced(MOST_ROWS)
+    predictions = function(rows.select(part.inner(columns)), rows.n_rows)
+    return loss_by_shifts(rows, predictions, has_classes(part))
 
 
-def _finalists(fit: Fit, sets: list[Columns]) -> list[Columns]:
+def _best_accepted(fit: Fit) -> list[Columns]:
+    """Return the accepted sets that a quick model ranks first, even if they were pruned."""
+    result = fit.result
+    if not result.accepted:
+        return []
+    possible = (s for s in result.not_rejected() if s not in result.outcomes)
+    waiting, n_next = _ranked(fit, [*result.accepted, *possible]), _N_FINALISTS
+    found: list[Columns] = []
+    while waiting and len(found) < _N_FINALISTS:
+        found += _passing(fit, waiting[:n_next])
+        waiting, n_next = waiting[n_next:], 2 * n_next
+    return found[:_N_FINALISTS]
+
+
+def _passing(fit: Fit, sets: list[Columns]) -> list[Columns]:
+    result = fit.result
+    accepted = set(result.accepted)
+    wanted = [s for s in sets if s in accepted or (s in result.space and s not in result.outcomes)]
+    outcomes = outcomes_of(fit, wanted).items()
+    return [s for s, outcome in outcomes if outcome.pvalue > result.alpha and not outcome.untested]
+
+
+def _ranked(fit: Fit, sets: list[Columns]) -> list[Columns]:
+    """Order the sets that have enough rows by a quick model's held-out error."""
+    sets = sorted(_with_enough_rows(fit.sample, sets), key=lambda s: (len(s), s))
+    if len(sets) <= _N_FINALISTS:
+        return sets
     searched = fit.result.space.columns
     sample = _valid_rows(fit).only(searched).evenly_spaced(MOST_ROWS)
     inner = [tuple(map(searched.index, columns)) for columns in sets]
     errors = quick_errors(sample, inner, environment_folds(sample).of_row).astype(np.float32)
-    return [sets[k] for k in np.sort(np.argsort(errors, kind="stable")[:_N_FINALISTS])]
+    return [sets[k] for k in np.argsort(errors, kind="stable")]
 
 
 def _valid_rows(fit: Fit) -> Sample:

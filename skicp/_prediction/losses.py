@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from skicp._data import Array, Sample
 from skicp.regression import Cox
@@ -53,3 +54,36 @@ def _log_loss(predictors: Array, codes: Array) -> float:
     odds = np.exp(predictors - predictors.max(axis=0))
     probabilities = odds[codes, np.arange(len(codes))] / odds.sum(axis=0)
     return float(-np.log(np.maximum(probabilities, SMALLEST_PROBABILITY)).sum())
+
+
+def loss_by_shifts(sample: Sample, predictions: Array, has_classes: bool) -> float:
+    """Return the mean loss that an offset for each environment would save, less its noise.
+
+    For a number that is the mean square of the environments' mean residuals, which is the penalty
+    of anchor regression. For a likelihood it is the same to second order.
+    """
+    if sample.durations is not None:
+        _, residuals, weights = Cox(sample.targets[0].values, sample.durations).at(predictions)
+        weights = 2 * weights
+    elif has_classes:
+        chances = special.softmax(predictions, axis=0)
+        residuals, weights = sample.targets[0].encoded().T - chances, 2 * chances
+    else:
+        residuals, n_targets = sample.y.T - predictions, len(sample.targets)
+        units = n_targets * sample.y.var(axis=0) if n_targets > 1 else np.ones(1)
+        weights = np.broadcast_to(units[:, None], residuals.shape)
+    groups = np.arange(sample.n_rows) if sample.clusters is None else sample.clusters
+    savings = [0.0]
+    for strata in (column.strata() for column in sample.environments):
+        _, first, cells = np.unique(
+            strata * sample.n_rows + groups, return_index=True, return_inverse=True
+        )
+        saved = 0.0
+        for own, information in zip(residuals, weights, strict=True):
+            noise = np.bincount(strata[first], np.bincount(cells, own) ** 2)
+            saved += np.sum(
+                (np.bincount(strata, own) ** 2 - noise)
+                / (np.bincount(strata, information) + 1e-300)
+            )
+        savings.append(saved / n_loss_terms(sample))
+    return max(savings)

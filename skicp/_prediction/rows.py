@@ -1,7 +1,8 @@
 """Predict new rows from the predictive set."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,39 +10,61 @@ from scipy import special
 
 from skicp._base import one_blas_thread
 from skicp._data import Array, Column, Columns
-from skicp._prediction.choice import choose_predictive_set, trials_of
-from skicp._prediction.trials import fit_function
+from skicp._prediction.choice import choose_predictive_set, function_of, trials_of
 from skicp._search import Fit
-from skicp.effects import fitted_sets, models_probabilities
-from skicp.exceptions import AssumptionWarning
+from skicp.effects import models_probabilities
+from skicp.exceptions import AssumptionWarning, ExtrapolationWarning
+
+# Predictions for so large a share of rows outside the data no longer speak for the site.
+_LARGE_SHARE = 0.2
+
+# Answers for some rows from some of their columns, with one column for each row.
+Answer = Callable[[Columns, Sequence[Column]], Array]
 
 
 def predict_rows(fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
-    """Return one row of predictions per target, or of probabilities per class.
+    """Return one row of predictions per target, or of probabilities per class."""
+    return _for_each_row(partial(_predict, fit), fit, X, owner, n_jobs)
 
-    A row that lacks a value of the predictive set, or has a new category in it, is predicted
-    from what it has.
-    """
+
+def predict_intervals(fit: Fit, X: Any, level: float, owner: str, n_jobs: int | None) -> Array:
+    """Return each row's prediction, less and plus a quantile of the held-out errors."""
+    if len(fit.sample.targets) > 1:
+        raise ValueError("An interval is for one target. Fit each column of y on its own.")
+    folds = choose_predictive_set(fit, n_jobs).folds
+    if not folds.are_shifted:
+        warnings.warn(
+            f"With fewer than three environments, only {folds.unit} could be held out. So the "
+            "interval says nothing of how a new site differs. Fit on more environments.",
+            AssumptionWarning,
+            stacklevel=3,
+        )
+    return _for_each_row(partial(_interval, fit, level), fit, X, owner, n_jobs).T
+
+
+def _for_each_row(answer: Answer, fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
+    """A row that lacks a value of the predictive set, or has a new category, uses the others."""
     table, unseen = fit.schema.read_with_new_categories(X, owner)
     columns = choose_predictive_set(fit, n_jobs).columns
+    _warn_once_if_passed_over(fit)
+    _warn_if_outside(fit, columns, table)
     unknown = np.array([unseen[k] for k in columns])
     if fit.sample.drops_missing:
         unknown = np.isnan([table[k].values for k in columns])
     if not unknown.any():
-        return _predict(fit, columns, table)
+        return answer(columns, table)
     lacking = fit.result.named(tuple(np.array(columns)[unknown.any(axis=1)]))
     or_new = ", or have an unseen category there" if any(unseen[k].any() for k in columns) else ""
     warnings.warn(
         f"{unknown.any(axis=0).sum()} row(s) lack a value of {lacking}{or_new}. They are predicted "
         "from the other columns of the predictive set, by a model that need not be invariant.",
         AssumptionWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     patterns, pattern_of = np.unique(unknown.T, axis=0, return_inverse=True)
     pattern_of = pattern_of.ravel()
     pieces = [
-        _predict(
-            fit,
+        answer(
             tuple(np.array(columns)[~pattern].tolist()),
             [column.take(pattern_of == k) for column in table],
         )
@@ -51,14 +74,61 @@ def predict_rows(fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
 
 
 def _predict(fit: Fit, columns: Columns, table: Sequence[Column]) -> Array:
-    functions = fit.derived.setdefault("functions", {})
     with one_blas_thread():
-        if columns not in functions:
-            part = fitted_sets(fit).part(columns)
-            if part is None:
-                return _predict(fit, (), table)
-            members = trials_of(fit, [columns], 1)[0].members if fit.plan.averages else ()
-            functions[columns] = fit_function(part, columns, members)
-        values = functions[columns]([table[k] for k in columns], len(table[0].values))
+        if (function := function_of(fit, columns)) is None:
+            return _predict(fit, (), table)
+        values = function([table[k] for k in columns], len(table[0].values))
     has_classes = models_probabilities(fit.plan.model) and fit.sample.durations is None
     return special.softmax(values, axis=0) if has_classes else values
+
+
+def _interval(fit: Fit, level: float, columns: Columns, table: Sequence[Column]) -> Array:
+    (trial,) = trials_of(fit, [columns], 1)
+    if columns and not len(trial.misses):
+        return _interval(fit, level, (), table)
+    order = np.argsort(trial.misses)
+    # A new row counts as one more, as in conformal prediction.
+    covered = np.cumsum(trial.weights[order]) / (trial.weights.sum() + trial.weights.min(initial=1))
+    reach = np.append(trial.misses[order], np.inf)[np.searchsorted(covered, level)]
+    return _predict(fit, columns, table) + np.array([[-reach], [reach]])
+
+
+def _warn_once_if_passed_over(fit: Fit) -> None:
+    if "passed_over" not in fit.derived:
+        fit.derived["passed_over"] = True
+        if message := why_passed_over(fit):
+            warnings.warn(message, AssumptionWarning, stacklevel=6)
+
+
+def why_passed_over(fit: Fit) -> str:
+    """Say what it costs and risks that an accepted set does not predict, if so."""
+    choice, named = choose_predictive_set(fit, 1), fit.result.named
+    if choice.passed_over is None:
+        return ""
+    columns, error = choice.passed_over
+    return (
+        f"predict uses {named(choice.columns)}, which is not accepted, and passes over the "
+        f"accepted set {named(columns)}. Their errors on held-out {choice.folds.unit} are "
+        f"{choice.error:.3g} and {error:.3g}. If a new site may be more than "
+        f"shift_factor={fit.plan.shift_factor:g} "
+        'times as far off as the known ones, fit with shift_factor=float("inf").'
+    )
+
+
+def _warn_if_outside(fit: Fit, columns: Columns, table: Sequence[Column]) -> None:
+    outside = {
+        seen.label: (table[k].values < np.nanmin(seen.values))
+        | (table[k].values > np.nanmax(seen.values))
+        for k, seen in zip(columns, fit.sample.select(columns), strict=True)
+        if seen.levels is None
+    }
+    if outside and (share := np.any(list(outside.values()), axis=0).mean()) >= _LARGE_SHARE:
+        worst = max(outside, key=lambda label: outside[label].sum())
+        warnings.warn(
+            f"{share:.0%} of the rows lie outside the fitted data, most of all in {worst!r}. "
+            "Curves go flat there, so the errors can be several times those on held-out "
+            "environments. If the trend goes on, use a linear model as the regressor, or fit on "
+            "such rows too.",
+            ExtrapolationWarning,
+            stacklevel=6,
+        )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skicp._base import paced
-from skicp._data import Array, Column, Columns, environment_folds
+from skicp._data import Array, Column, Columns, Sample, environment_folds
 from skicp._prediction.average import Member, fit_average, pick_members
 from skicp._prediction.losses import held_out_loss, n_loss_terms
 from skicp.effects import Part, models_probabilities
@@ -20,10 +20,16 @@ SetFunction = Callable[[Sequence[Column], int], Array]
 
 
 class Trial(NamedTuple):
-    """A set's mean loss on held-out folds. `members` are those of the default average."""
+    """How a set fares on held-out folds. `members` are those of the default average.
+
+    `misses` has the size of each held-out error of one number, and `weights` make each
+    environment count alike.
+    """
 
     error: float
     members: Sequence[Member] = ()
+    misses: Array = np.zeros(0)
+    weights: Array = np.zeros(0)
 
 
 def has_classes(part: Part) -> bool:
@@ -34,20 +40,34 @@ def try_average(part: Part | None, columns: Columns) -> Trial:
     if part is None:
         return Trial(np.inf)
     sample = part.sample.only(part.inner(columns)).evenly_spaced(MOST_ROWS)
-    members, error = pick_members(sample, environment_folds(sample).of_row, has_classes(part))
-    return Trial(error, members)
+    folds = environment_folds(sample).of_row
+    members, error, predictions = pick_members(sample, folds, has_classes(part))
+    held_out = [folds == fold for fold in np.unique(folds)]
+    return Trial(error, members, *_misses(part, sample, held_out, predictions))
 
 
 def try_given_model(part: Part | None, columns: Columns) -> Trial:
     if part is None:
         return Trial(np.inf)
-    total = 0.0
+    total, predictions = 0.0, []
     for train, is_held_out in paced(part.splits, len(part.splits)):
         test, loss = held_out_loss(part.sample, is_held_out, has_classes(part))
         function = _GivenModel.fitted(train, columns)
-        total += loss(function(test.select(part.inner(columns)), test.n_rows))
-    n_terms = sum(n_loss_terms(part.sample.take(rows)) for _, rows in part.splits)
-    return Trial(total / max(n_terms, 1))
+        predictions.append(function(test.select(part.inner(columns)), test.n_rows))
+        total += loss(predictions[-1])
+    held_out = [rows for _, rows in part.splits]
+    n_terms = sum(n_loss_terms(part.sample.take(rows)) for rows in held_out)
+    return Trial(total / max(n_terms, 1), (), *_misses(part, part.sample, held_out, predictions))
+
+
+def _misses(
+    part: Part, sample: Sample, held_out: list[Array], predictions: list[Array]
+) -> tuple[Array, Array]:
+    if models_probabilities(part.model) or not held_out:
+        return np.zeros(0), np.zeros(0)
+    rows = np.concatenate([np.flatnonzero(mask) for mask in held_out])
+    misses = np.abs(sample.targets[0].values[rows] - np.hstack(predictions)[0])
+    return misses, 1 / np.bincount(sample.strata)[sample.strata[rows]]
 
 
 def fit_function(part: Part, columns: Columns, members: Sequence[Member]) -> SetFunction:

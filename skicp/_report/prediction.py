@@ -1,26 +1,31 @@
 """What a summary says of the set that predicts."""
 
-from skicp._prediction import choose_predictive_set, error_of_all, loss_name
+from skicp._prediction import (
+    choose_predictive_set,
+    error_of_all,
+    is_chosen_or_quick,
+    loss_name,
+    why_passed_over,
+)
 from skicp._report.render import braces
 from skicp._search import Fit
 from skicp.effects import models_probabilities
 
-_WHY_ALL = {
-    "none near": "no tested set is near to invariant",
-    "too costly": "the invariant sets predict far worse",
-}
-
 
 def describe_prediction(fit: Fit) -> str:
+    if not is_chosen_or_quick(fit):
+        return (
+            "The set that predict uses is chosen when you first predict, or read predictive_set_."
+        )
     result, choice = fit.result, choose_predictive_set(fit, fit.plan.n_jobs)
-    outcome = result.outcomes.get(choice.columns)
-    status = "not tested"
-    if outcome is not None and not outcome.untested:
-        status = "accepted" if outcome.pvalue > result.alpha else "rejected"
-    why = f", because {_WHY_ALL[choice.reason]}" if choice.reason in _WHY_ALL else ""
+    if choice.passed_over is not None:
+        return why_passed_over(fit)
+    outcome, status = result.outcomes.get(choice.columns), "accepted"
+    if not choice.is_accepted:
+        status = "not tested" if outcome is None or outcome.untested else "rejected"
     loss = loss_name(fit.sample, models_probabilities(fit.plan.model))
     return (
-        f"predict uses {braces(result.named(choice.columns))} ({status}){why}. Its {loss} on "
-        f"held-out {choice.held_out} is {choice.error:.3g}; that of all columns is "
+        f"predict uses {braces(result.named(choice.columns))} ({status}). Its {loss} on held-out "
+        f"{choice.folds.unit} is {choice.error:.3g}; that of all columns is "
         f"{error_of_all(fit):.3g}."
     )

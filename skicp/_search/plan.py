@@ -40,6 +40,7 @@ class Plan:
     n_jobs: int | None
     random_state: Any
     memory: Any
+    shift_factor: float
     # With `prune`, end the search with the first round in which a set passes.
     stops_at_first: bool = False
     # With `prune`, reject hopeless sets on subsamples, where that pays.

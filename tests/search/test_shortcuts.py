@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -43,11 +43,11 @@ def problems(draw):
 
 def answers(icp, X):
     frame = icp.to_frame().sort_index()
-    words = [set(icp.causal_parents_), frame.drop(columns=["pvalue", "robustness"]).to_dict()]
-    return words, np.append(frame.robustness, icp.min_tolerance_)
+    words = [set(icp.causal_parents_), frame.select_dtypes(exclude=float).to_dict()]
+    return words, np.concatenate([frame.robustness, [icp.min_tolerance_], icp.predict(X[:50])])
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, phases=[Phase.generate])
 @given(problems())
 def test_prune_memory_workers_and_column_order_change_no_answer(problem):
     X, y, site, options = problem

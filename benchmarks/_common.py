@@ -22,6 +22,7 @@ from skicp.exceptions import (
     LongWaitWarning,
     LowPowerWarning,
     ModelRejectedWarning,
+    UndecidedEffectWarning,
 )
 
 HERE = Path(__file__).resolve().parent
@@ -55,7 +56,7 @@ def main(description, parts, *extra):
 def _ignore_verdicts():
     """The tables count these."""
     verdicts = ModelRejectedWarning, AssumptionWarning, LowPowerWarning, ExtrapolationWarning
-    for category in (*verdicts, LongWaitWarning):
+    for category in (*verdicts, LongWaitWarning, UndecidedEffectWarning):
         warnings.simplefilter("ignore", category)
 
 

@@ -98,6 +98,8 @@ class Sample:
     in_seconds: bool = False
     # Known non-descendants, coded as environments. Each serves as one for the sets that lack it.
     known: tuple[Column, ...] = ()
+    # The labels of the candidates that are in every set.
+    controls: tuple[Label, ...] = ()
 
     @property
     def n_rows(self) -> int:

@@ -29,7 +29,7 @@ from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.tiers import Tiers
 from skicp._report import listed
 from skicp._runtime import Progress
-from skicp._search import Fit, Plan, find_invariant_sets
+from skicp._search import Fit, Plan, as_searched, find_invariant_sets
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class FittedTargets(Mapping[Label, BaseICP]):
     def with_data(self, label: Label) -> Fit:
         position = self._positions[label]
         fit, sample = self._fits[position], self._targets.read(position)[0]
-        tested = fit.plan.split(sample)[1].knowing(fit.result.space.known)
+        tested = as_searched(fit.plan.split(sample)[1], fit.result.space)
         return replace(fit, sample=sample, tested=tested, derived=dict(fit.derived))
 
     def __contains__(self, label: object) -> bool:

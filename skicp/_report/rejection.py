@@ -7,7 +7,13 @@ import numpy as np
 from skicp._data import MANY_GROUPS, Sample
 from skicp._report.render import braces
 from skicp._search import Fit, SearchResult, prepared_again
-from skicp.independence import Finding, ResidualCovarianceTest
+from skicp.independence import (
+    Finding,
+    InstrumentalTest,
+    ResidualCovarianceTest,
+    n_instruments,
+    uses_up_instruments,
+)
 
 _SETS_TO_RETEST = 16
 _ASPECTS = {"location": "mean", "scale": "spread", "shape": "shape of distribution"}
@@ -59,6 +65,22 @@ def explain_rejection(fit: Fit) -> list[str]:
         *([_distance(fit), *_standout(fit)] if result.has_violations else []),
         f"What to try: {'; '.join(_advice(fit))}.",
         *_sites_as_a_column(fit),
+        *_hidden_confounder(fit),
+    ]
+
+
+def _hidden_confounder(fit: Fit) -> list[str]:
+    """Instruments can check a set only if they outnumber its columns."""
+    sample = fit.tested
+    is_served = isinstance(fit.test, ResidualCovarianceTest) and sample.has_numeric_targets
+    if not is_served or sample.known or n_instruments(sample) < 2:
+        return []
+    if uses_up_instruments(sample, fit.result.closest):
+        return []
+    return [
+        "A hidden confounder, which is a cause of both the target and a candidate, also makes "
+        "every set fail. If the target is about linear in its causes, test='instrumental' allows "
+        "for one. A test that is chosen after seeing this has no guarantee."
     ]
 
 
@@ -143,6 +165,9 @@ def _advice(fit: Fit) -> Iterator[str]:
         yield "pass groups or time if rows are dependent"
     if fit.result.space.known:
         yield "check that no column in non_descendants is an effect of the target"
-    yield "use a more flexible regressor"
-    if not isinstance(fit.test, ResidualCovarianceTest):
+    if not isinstance(fit.test, InstrumentalTest):
+        yield "use a more flexible regressor"
+    if isinstance(fit.test, InstrumentalTest):
+        yield "transform the target or the candidates, as this test is linear"
+    elif not isinstance(fit.test, ResidualCovarianceTest):
         yield "use the default test, which assumes less"

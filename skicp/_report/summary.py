@@ -27,7 +27,7 @@ from skicp._report.render import (
 )
 from skicp._report.sizes import describe_sizes, target_name
 from skicp._search import Fit, SearchResult
-from skicp.independence import tolerance_of
+from skicp.independence import InstrumentalTest, tolerance_of, uses_up_instruments
 
 _MOST_SETS = 5
 # Parents are always listed, and others until the table has this many rows.
@@ -140,6 +140,12 @@ def _unchecked(fit: Fit) -> list[str]:
         return [
             "There is no environment, and every candidate is a known non-descendant, so no "
             "assumption was checked."
+        ]
+    smallest = fit.result.minimal if isinstance(fit.test, InstrumentalTest) else []
+    if smallest and all(uses_up_instruments(fit.tested, columns) for columns in smallest):
+        return [
+            "The accepted sets have as many columns as there are instruments, and could never "
+            "have been rejected. So no assumption was checked."
         ]
     return []
 

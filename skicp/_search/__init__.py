@@ -13,7 +13,7 @@ from skicp._search.changes import (
 )
 from skicp._search.fit import Fit, find_invariant_sets, fit_of, outcomes_of, prepared_again
 from skicp._search.graph import Edge, GraphFit
-from skicp._search.plan import Plan
+from skicp._search.plan import Plan, as_searched
 from skicp._search.result import SearchResult
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "GraphFit",
     "Plan",
     "SearchResult",
+    "as_searched",
     "divergences",
     "find_any_invariant_set",
     "find_invariant_sets",

@@ -1,6 +1,6 @@
 """The settings of a search, and the sets and rows that they lead to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +9,7 @@ from skicp._data import Columns, Sample, Schema, UntestableError, as_labels, can
 from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, refuse_if_too_many
 from skicp.exceptions import AssumptionWarning
-from skicp.independence import LinearTest, inherit, tolerance_of, with_tolerance
+from skicp.independence import InstrumentalTest, LinearTest, inherit, tolerance_of, with_tolerance
 
 # Up to this many known non-descendants, pruning still tries every subset of them. That costs 64
 # times the sets at most, and finds more.
@@ -52,6 +52,11 @@ class Plan:
         seeded = inherit(self.test, random_state=self.seed)
         if not self.linear_first:
             return [seeded]
+        if isinstance(seeded, InstrumentalTest):
+            raise ValueError(
+                "linear_first would accept sets by least squares, which a hidden confounder "
+                "misleads. InstrumentalTest is linear already, so set linear_first=False."
+            )
         return [with_tolerance(LinearTest(), tolerance_of(seeded)), seeded]
 
     @property
@@ -89,7 +94,8 @@ class Plan:
         most_free = self._most_free(
             len(free) - len(known) if holds_known else len(free), len(fixed)
         )
-        return SearchSpace(free, fixed, most_free, known, holds_known), tested.knowing(known)
+        space = SearchSpace(free, fixed, most_free, known, holds_known)
+        return space, as_searched(tested, space)
 
     def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:
         if not callable(self.non_descendants):
@@ -124,3 +130,9 @@ class Plan:
             )
         refuse_if_too_many(n_free, most, self.max_sets)
         return most
+
+
+def as_searched(sample: Sample, space: SearchSpace) -> Sample:
+    """Tell a sample which candidates are known non-descendants, and which are in every set."""
+    controls = tuple(sample.labels[k] for k in space.fixed)
+    return replace(sample.knowing(space.known), controls=controls)

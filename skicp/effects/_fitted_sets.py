@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from skicp._base import one_blas_thread
-from skicp._data import MIN_ROWS, Array, Columns, Sample, environment_folds
+from skicp._data import MIN_ROWS, Array, Columns, Label, Sample, environment_folds
 from skicp._runtime import SetRunner, Workload, counted
 from skicp._search import Fit
 from skicp.effects._bands import Band, Query, set_band
 from skicp.effects._bootstrap import Resampling
 from skicp.effects._indices import Indices
+from skicp.effects._instrumental import instrumental_band
 from skicp.effects._likelihood_models import LikelihoodModels
 from skicp.effects._models import Models, Refits, SplineModels
 from skicp.effects._refitted_models import RefittedClassModels, RefittedModels
+from skicp.independence import InstrumentalTest
 from skicp.regression import is_additive_model, is_spline
 
 _CACHE_BYTES = 300e6
@@ -112,6 +114,7 @@ class FittedSets:
 
     def __init__(self, fit: Fit) -> None:
         self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
+        self.has_instruments = isinstance(fit.test, InstrumentalTest)
         self._explained: dict[Columns, float] = {}
         self._refits: dict[tuple[Any, ...], Refits] = {}
         self._needs_indices: dict[tuple[Any, ...], bool] = {}
@@ -157,6 +160,9 @@ class FittedSets:
     def _bands(
         self, left_out: LeftOut, query: Query, resampling: Resampling, n_jobs: int | None
     ) -> dict[Columns, Band]:
+        if self.has_instruments:
+            controls = self.result.named(self.result.space.fixed)
+            return self._map(partial(_by_instruments, query, controls), left_out, n_jobs)
         with one_blas_thread():
             moved = {s: self._indexed_for(s, left_out[s], query.moved) for s in left_out}
         keys = {s: (resampling, s, without, moved[s]) for s, without in left_out.items()}
@@ -237,6 +243,14 @@ class _BandJob:
             for side, values in zip(band, known(), strict=True):
                 side[rows] = values
         return band
+
+
+def _by_instruments(
+    query: Query, controls: Sequence[Label], part: Part | None, columns: Columns
+) -> Band:
+    if part is None:
+        return query.constant_band(np.nan, -np.inf, np.inf)
+    return instrumental_band(query.part(part.kept), part.inner(columns), part.sample, controls)
 
 
 def _on_part(function: PartFunction, parts: Parts, left_out: LeftOut, columns: Columns) -> Any:

@@ -30,7 +30,7 @@ from skicp.effects._sets import effect_sets
 from skicp.effects._support import warn_if_outside
 from skicp.effects._union import unite, warn_if_unsettled
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
-from skicp.independence import lets_noise_differ
+from skicp.independence import CombinedTest, InstrumentalTest, instantiate, lets_noise_differ
 from skicp.sets import union
 
 # Far more than any band needs, and about what the memory holds.
@@ -182,6 +182,16 @@ class Question:
 def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
     if len(fit.sample.targets) > 1:
         raise ValueError("Effects are for one target. Fit each column of y on its own.")
+    if any(isinstance(part, InstrumentalTest) for part in _combined(fit.test)):
+        raise ValueError(
+            "The tests that were combined disagree on what an effect is: only InstrumentalTest "
+            "allows for a hidden confounder. Fit with one of them alone."
+        )
+    if options["interval"] == "prediction" and isinstance(fit.test, InstrumentalTest):
+        raise ValueError(
+            "A hidden confounder changes the noise under an intervention, so InstrumentalTest "
+            "gives no prediction interval. Use interval='confidence'."
+        )
     if options["interval"] == "prediction" and options["average"]:
         raise ValueError("An average is no observation. Use interval='confidence' with it.")
     if options["interval"] == "prediction" and not is_number:
@@ -203,6 +213,12 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
             "Every set was rejected, so the data support no model of an intervention. See "
             "summary() for what to try, or pass sets=[...] to assume one."
         )
+
+
+def _combined(test: Any) -> list[Any]:
+    return (
+        [instantiate(part) for part in test.tests or ()] if isinstance(test, CombinedTest) else []
+    )
 
 
 def _check_horizon(horizon: float | None, sample: Sample) -> None:

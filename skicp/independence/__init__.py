@@ -18,6 +18,12 @@ from skicp.independence._base import (
 from skicp.independence._combined import CombinedTest
 from skicp.independence._covariance import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
+from skicp.independence._instrumental import (
+    InstrumentalTest,
+    instruments,
+    n_instruments,
+    uses_up_instruments,
+)
 from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest
 from skicp.independence._quantile_prediction import QuantilePredictionTest
@@ -38,6 +44,7 @@ from skicp.independence._residual_covariance import (
 )
 from skicp.independence._residual_distribution import ResidualDistributionTest
 from skicp.independence._residual_prediction import ResidualPredictionTest
+from skicp.independence._statistics import Moments
 from skicp.independence._target_prediction import TargetPredictionTest
 
 __all__ = [
@@ -45,6 +52,7 @@ __all__ = [
     "EnvironmentPredictionTest",
     "Finding",
     "IndependenceTest",
+    "InstrumentalTest",
     "KernelTest",
     "LinearTest",
     "QuantilePredictionTest",

@@ -11,9 +11,11 @@ from skicp._base import fresh
 from skicp._data import Array
 from skicp._estimators import NonlinearICP
 from skicp.datasets import make_scenario
-from skicp.exceptions import ModelRejectedWarning
+from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 _N_ROWS = 300
+# Each column moves in its own way, and an environment is to spare, as instruments need.
+_SHIFTS = np.array([[0.0, 0.0], [0.7, 0.7], [1.4, 0.0], [0.0, 1.4]])
 
 
 def binomial_bound(n_draws: int, rate: float, false_alarm: float = 0.001) -> int:
@@ -74,12 +76,13 @@ def check_independence_test(
     X, y, environment = _linear_null(rng)
     reference = _pvalue(test, X, y, environment)
     _require(_pvalue(test, X, y, environment) == reference, "gives two answers on the same data")
-    relabelled = _pvalue(test, X, y, np.array([7, 3, 5])[environment])
+    relabelled = _pvalue(test, X, y, np.array([7, 3, 5, 4])[environment])
     _require(np.isclose(relabelled, reference), "depends on how the environments are labelled")
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelRejectedWarning)
-        inside = NonlinearICP(test=test, always_include=[0, 1], random_state=random_state)
+        warnings.simplefilter("ignore", AssumptionWarning)
+        inside = NonlinearICP(test=test, random_state=random_state)
         inside.fit(X, y, environment=environment)
     _require(np.isclose(inside.set_pvalues_[0, 1], reference), "differs inside NonlinearICP")
 
@@ -102,8 +105,8 @@ def check_independence_test(
 
 
 def _linear_null(rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    environment = np.arange(_N_ROWS) % 3
-    X = rng.normal(size=(_N_ROWS, 2)) + 0.7 * environment[:, None]
+    environment = np.arange(_N_ROWS) % len(_SHIFTS)
+    X = rng.normal(size=(_N_ROWS, 2)) + _SHIFTS[environment]
     return X, X.sum(axis=1) + rng.normal(size=_N_ROWS), environment
 
 

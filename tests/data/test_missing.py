@@ -44,7 +44,7 @@ def test_every_test_uses_the_complete_rows(simple, name):
     data = simple(n_rows=300)
     X = with_holes(data)
     kept = X.x.notna().to_numpy()
-    test = TESTS[name](**({} if name == "linear" else {"random_state": 0}))
+    test = TESTS[name](**({} if name in ("linear", "instrumental") else {"random_state": 0}))
     expected = test.fit(X[kept], data.y[kept], environment=data.site[kept]).pvalue_
     # The default test keeps the knots of all rows.
     close = pytest.approx(expected, abs=0.05 if name == "residual_covariance" else 1e-9)

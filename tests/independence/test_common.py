@@ -76,7 +76,9 @@ def test_a_continuous_environment_is_served_or_refused(name):
         with pytest.raises(ValueError, match=r"needs discrete.*ResidualCovarianceTest"):
             make(name).fit(data.data, y, environment=data.environment)
     else:
-        assert make(name).fit(data.data, y, environment=data.environment).pvalue_ < 0.05
+        # One instrument can refute only the empty set.
+        X = None if name == "instrumental" else data.data
+        assert make(name).fit(X, y, environment=data.environment).pvalue_ < 0.05
 
 
 @pytest.mark.parametrize("name", ["kernel", "residual_prediction", *DISCRETE_ONLY])

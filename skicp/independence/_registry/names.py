@@ -6,6 +6,7 @@ from sklearn.base import clone
 
 from skicp.independence._base import IndependenceTest
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
+from skicp.independence._instrumental import InstrumentalTest
 from skicp.independence._kernel import KernelTest
 from skicp.independence._linear import LinearTest
 from skicp.independence._quantile_prediction import QuantilePredictionTest
@@ -23,6 +24,7 @@ TESTS: dict[str, type[IndependenceTest]] = {
     "residual_distribution": ResidualDistributionTest,
     "quantile_prediction": QuantilePredictionTest,
     "linear": LinearTest,
+    "instrumental": InstrumentalTest,
 }
 
 

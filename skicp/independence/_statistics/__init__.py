@@ -1,5 +1,6 @@
 """The functions that tests are built from."""
 
+from skicp.independence._statistics.anderson_rubin import Moments
 from skicp.independence._statistics.codes import (
     contrast_codes,
     environment_codes,
@@ -25,6 +26,7 @@ from skicp.independence._statistics.two_sample import SortedSample, distinct_com
 
 __all__ = [
     "Decoy",
+    "Moments",
     "SortedSample",
     "Split",
     "contrast_codes",

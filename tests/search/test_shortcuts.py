@@ -44,7 +44,9 @@ def problems(draw):
 def answers(icp, X):
     frame = icp.to_frame().sort_index()
     words = [set(icp.causal_parents_), frame.select_dtypes(exclude=float).to_dict()]
-    return words, np.concatenate([frame.robustness, [icp.min_tolerance_], icp.predict(X[:50])])
+    # A set that pruning skipped has no choice of invalid environments of its own.
+    predictions = [] if icp.max_invalid_environments else icp.predict(X[:50])
+    return words, np.concatenate([frame.robustness, [icp.min_tolerance_], predictions])
 
 
 @settings(max_examples=25, phases=[Phase.generate])

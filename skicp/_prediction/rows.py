@@ -90,6 +90,10 @@ def _interval(fit: Fit, level: float, columns: Columns, table: Sequence[Column])
     # A new row counts as one more, as in conformal prediction.
     covered = np.cumsum(trial.weights[order]) / (trial.weights.sum() + trial.weights.min(initial=1))
     reach = np.append(trial.misses[order], np.inf)[np.searchsorted(covered, level)]
+    folds = choose_predictive_set(fit, 1).folds
+    if folds.are_shifted:
+        # The errors come from few sites, so a new one is less sure, as in a prediction interval.
+        reach *= np.sqrt(1 + 1 / len(np.unique(folds.of_row)))
     return _predict(fit, columns, table) + np.array([[-reach], [reach]])
 
 

@@ -149,8 +149,8 @@ class MechanismChangeDetector(BaseTableSearch):
         groups, time : array-like of shape (n_samples,), optional
             As in :meth:`NonlinearICP.fit`.
         reference : object, optional
-            The environment that changes are measured from; by default the largest. It affects
-            sizes and `ranking_`, and no verdict.
+            The environment that sizes and `ranking_` are measured from. By default, sizes compare
+            with all other rows, and the ranking with the largest one. It affects no verdict.
 
         Returns
         -------

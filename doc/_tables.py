@@ -6,7 +6,7 @@ from pathlib import Path
 HERE = Path(__file__).parent
 # What each family assumes, and what it serves besides discrete environments.
 FAMILIES = {
-    "Default": ("one of two fits is good", "continuous, groups"),
+    "Default": ("splines fit the target or the environment", "continuous, groups"),
     "A": ("smooth functions", "continuous"),
     "B": ("additive noise", "continuous"),
     "C": ("a good classifier", "continuous, groups"),
@@ -46,7 +46,7 @@ def write(name, rows):
 
 def write_test_tables():
     costs = {row["Test"]: row["ms"] for row in read("test_costs.csv")}
-    defaults, other_forms = [], []
+    defaults = []
     for row in read("all_tests.csv"):
         name = row["Test"]
         if name in costs:
@@ -58,7 +58,4 @@ def write_test_tables():
                 "Also serves": serves,
             }
             defaults.append({**described, **row, "ms": costs[name]})
-        else:
-            other_forms.append(row)
     write("choosing.csv", defaults)
-    write("other_forms.csv", other_forms)

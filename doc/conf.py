@@ -2,6 +2,7 @@ import runpy
 from pathlib import Path
 
 import skicp
+from skicp._estimators.docs import SHARED_DOCS
 
 runpy.run_path(str(Path(__file__).with_name("_tables.py")))["write_test_tables"]()
 
@@ -15,6 +16,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
+    "sphinx-mathjax-offline",
 ]
 exclude_patterns = ["_build", "_templates", "examples"]
 templates_path = ["_templates"]
@@ -36,3 +38,17 @@ html_static_path = ["_static"]
 html_css_files = ["tables.css"]
 html_theme_options = {"header_links_before_dropdown": 5}
 html_sidebars = {"changelog": [], "contributing": []}
+
+
+def point_to_shared_docs(app, what, name, obj, options, lines):
+    """The classifier's and the survival page list only what NonlinearICP's does not."""
+    if name.endswith((".NonlinearICPClassifier", ".NonlinearICPSurvival")):
+        text = "\n".join(lines)
+        for shared in SHARED_DOCS.values():
+            text = text.replace(shared, "others\n    As in :class:`NonlinearICP`.")
+        lines[:] = text.split("\n")
+
+
+def setup(app):
+    # Before numpydoc reads the text.
+    app.connect("autodoc-process-docstring", point_to_shared_docs, priority=100)

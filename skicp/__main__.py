@@ -1,5 +1,6 @@
 """The quick start: a simulated table that gives an answer, and a real one that gives none."""
 
+import argparse
 import warnings
 
 from skicp import NonlinearICP
@@ -13,6 +14,12 @@ def show(question: str, icp: NonlinearICP) -> None:
 
 
 def main() -> None:
+    argparse.ArgumentParser(
+        prog="python -m skicp",
+        description="Run two examples of skicp and print their summaries: simulated farms, which "
+        "give a cause, and real fertility data, which give none. It reads and writes no files of "
+        "yours. For your own table, use skicp.NonlinearICP in Python.",
+    ).parse_args()
     farms = make_farms(random_state=0)
     icp = NonlinearICP().fit(farms.data, farms.target, environment=farms.farm)
     show("What drives the crop on three simulated farms?", icp)

@@ -20,7 +20,7 @@ table = scale(np.column_stack(list(data.data.values())))
 slopes = LinearRegression().fit(table, data.target).coef_
 
 figure, (left, right) = pyplot.subplots(
-    1, 2, figsize=(9, 2.6), layout="constrained"
+    1, 2, figsize=(9, 2.9), layout="constrained"
 )
 left.barh(list(data.data), slopes, 0.5, color="#9A9A9A")
 left.axvline(0, color="black", lw=0.8)
@@ -28,4 +28,8 @@ left.set(xlabel="Change in the crop for one standard deviation", ylim=(2.5, -0.5
 left.spines[["top", "right"]].set_visible(False)
 VariablePValueDisplay.from_estimator(icp, ax=right)
 left.set_title("A regression credits the price too", pad=28)
-title = right.set_title("skicp names the cause", pad=28)
+right.set_title("skicp names the cause", pad=28)
+caption = figure.supxlabel(
+    "A parent is a direct cause. Undecided means that the data do not show it to be one.",
+    fontsize=10,
+)

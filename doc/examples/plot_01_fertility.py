@@ -3,9 +3,7 @@ What drives fertility?
 ======================
 
 The environments are every tenth year of the Gapminder data (CC BY 4.0). No set is exactly
-invariant, so nothing is guaranteed, but the fit says how close each one comes. We tried other
-years too: 1970, 1990 and 2010 alone give infant mortality as a fragile parent, and 1960, 1980
-and 2000 give none.
+invariant, so nothing is guaranteed, but the fit says how close each one comes.
 """
 
 import warnings

@@ -3,9 +3,10 @@ What would an intervention do?
 ==============================
 
 Fertiliser drives a crop's yield. The price follows the yield, and predicts it well.
-These are the simulated data of "Getting started".
+The data are simulated.
 """
 
+# sphinx_gallery_thumbnail_number = 2
 import pandas as pd
 from skicp import NonlinearICP
 from skicp.datasets import make_farms

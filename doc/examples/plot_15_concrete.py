@@ -24,6 +24,5 @@ with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
 icp.summary()
 
 # %%
-# What does waiting longer, in days, do to the strength of a typical mixture, in MPa? The same
-# curve for cement has a far wider band, since one ingredient never varies alone.
-display = EffectCurveDisplay.from_estimator(icp, X.median().to_frame().T, "age")
+# What would these mixtures gain or lose on average, in MPa, if all were tested at one age, in days?
+display = EffectCurveDisplay.from_estimator(icp, X, "age")

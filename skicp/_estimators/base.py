@@ -179,7 +179,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def likely_parents_(self) -> tuple[Label, ...]:
         """A best guess at the parents, with **no guarantee**, found when first asked for.
 
-        Of the smallest sets that about pass, it is the one that predicts best. It is ``()`` when
+        Of the smallest sets that nearly pass, it is the one that predicts best. It is ``()`` when
         nothing is near to invariant, or the data cannot tell it from a close effect of the target.
         """
         with querying(self, _CHOICE):

@@ -107,10 +107,16 @@ _ATTRIBUTES = """
 """
 
 
+SHARED_DOCS = {
+    "{parameters}": textwrap.dedent(_PARAMETERS).strip(),
+    "{attributes}": textwrap.dedent(_ATTRIBUTES).strip(),
+}
+
+
 def with_shared_docs(cls: Any) -> Any:
     """Fill in `{parameters}` and `{attributes}` in a class's docstring."""
     text = inspect.cleandoc(cls.__doc__ or "")
-    for name, shared in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
-        text = text.replace(name, textwrap.dedent(shared).strip())
+    for name, shared in SHARED_DOCS.items():
+        text = text.replace(name, shared)
     cls.__doc__ = text
     return cls

@@ -17,7 +17,7 @@ _CLOSE_COPY, _AMPLE_EVIDENCE = 0.1, 1e-9
 
 
 def likely_set(fit: Fit, n_jobs: int | None) -> Columns:
-    """Of the minimal sets that about pass, take the best predictor (Nguyen et al., 2024)."""
+    """Of the minimal sets that nearly pass, take the best predictor (Nguyen et al., 2024)."""
     if "guess" not in fit.derived:
         fit.derived["guess"] = _guess(fit, n_jobs)
     return fit.derived["guess"]
@@ -40,7 +40,7 @@ def _guess(fit: Fit, n_jobs: int | None) -> Columns:
 
 
 def _agrees(result: SearchResult, columns: Columns) -> bool:
-    """A set meets every defining set exactly if it holds one that is not rejected."""
+    """A set shares a column with each defining set exactly if it holds a set not rejected."""
     return not result.minimal or any(set(smaller) <= set(columns) for smaller in result.minimal)
 
 

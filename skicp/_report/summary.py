@@ -222,8 +222,8 @@ def _set_tables(fit: Fit) -> list[Block]:
     elif result.accepted:
         title, shown = "Smallest accepted sets", sets.minimal_sets(result.accepted)
     legend = (
-        "A violation is an estimate. A least tolerance, such as a robustness, is a lower "
-        "confidence bound on a violation, so it is smaller."
+        "A set's violation says how far it is from invariant, from 0 to 1. A candidate's "
+        "robustness is the violation that you would have to excuse for a set without it to pass."
     )
     if not shown:
         return []

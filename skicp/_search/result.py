@@ -163,7 +163,7 @@ class SearchResult:
 
     @cached_property
     def fragile(self) -> Columns:
-        """The parents whose claim is no larger than the misfit, or than a slight offset."""
+        """The parents that the accepted sets' own misfit, or a slight offset, could have made."""
         pvalues, robustness = self.candidate_pvalues(), self.robustness()
         is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
         is_like_misfit = robustness <= _MISFIT_FACTOR * self.misfit

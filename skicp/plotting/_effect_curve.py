@@ -14,7 +14,7 @@ _MOST_NAMED_SETS = 6
 
 
 class EffectCurveDisplay:
-    """The effect of moving candidates along a grid: each set's band, and their union.
+    """The effect of moving candidates along a grid: the union of the sets' bands, and up to six.
 
     Parameters
     ----------
@@ -158,20 +158,16 @@ class EffectCurveDisplay:
         return self
 
     def _plot_sets(self, ax: Any, are_named: bool) -> None:
-        """Draw the ends of the bands. All but the first are dashed, as they often coincide."""
+        """Draw the ends of a few sets' bands. All but the first are dashed, as they may "
+        "coincide."""
         per_set = self.effect.per_set
         zero = [labels for labels, b in per_set.items() if not (b.lower.any() or b.upper.any())]
-        for k, labels in enumerate(labels for labels in per_set if labels not in zero):
-            color = _style.COLORS[k] if are_named else _style.MUTED
-            dashes = (1 + k, 2) if are_named and k else ()
+        drawn = [labels for labels in per_set if labels not in zero] if are_named else []
+        for k, labels in enumerate(drawn):
             ends = np.transpose([per_set[labels].lower, per_set[labels].upper])
-            line = ax.plot(
-                self.grid, ends, lw=1.6 if are_named else 0.8, color=color, dashes=dashes
-            )[0]
-            if are_named:
-                line.set_label(f"Band of {_style.set_name(labels)}")
-            elif k == 0:
-                line.set_label(f"Bands of {len(per_set) - len(zero)} sets")
+            dashes = (1 + k, 2) if k else ()
+            line = ax.plot(self.grid, ends, lw=1.6, color=_style.COLORS[k], dashes=dashes)[0]
+            line.set_label(f"Band of {_style.set_name(labels)}")
         if zero:
             names = ", ".join(map(_style.set_name, zero)) if are_named else f"{len(zero)} sets"
             zeros = np.zeros(len(self.grid))

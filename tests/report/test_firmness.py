@@ -192,7 +192,7 @@ def test_the_frame_and_the_layout_of_the_summary(chain):
     lines = icp.summary().splitlines()
     assert lines[0].startswith("Causal parents") and lines[1] == ""
     assert max(map(len, lines)) <= 80
-    assert "lower confidence bound" in text_of(icp)
+    assert "how far it is from invariant" in text_of(icp)
 
 
 def test_the_advice_on_a_seasonal_series_leads_somewhere():

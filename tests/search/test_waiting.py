@@ -110,12 +110,14 @@ def test_an_effect_foresees_its_draws_and_its_sets():
     assert waited <= 10
 
 
-def test_a_first_prediction_foresees_its_sets():
+def test_a_first_prediction_foresees_its_sets(monkeypatch):
+    # Only the finalists are fitted, a dozen times in all.
+    monkeypatch.setattr(SlowModel, "seconds", 20)
     data = table(6)
     icp = NonlinearICP(test=SlowTest(), regressor=SlowModel()).fit(**data)
     message, waited = first_warning(lambda: icp.predict(data["X"]))
     assert message.startswith("The choice of a model will take about")
-    assert waited <= 5
+    assert waited <= 5 * SlowModel.seconds
 
 
 @pytest.mark.parametrize("verbose", [0, 1])

@@ -189,3 +189,11 @@ def test_each_subsample_has_a_cache_of_its_own(tmp_path):
     icp = NonlinearICP(test=OfTheRowCount(1.0, 0.001), prune=True, memory=tmp_path)
     for _ in range(2):
         assert icp.fit(**system()).model_rejected_
+
+
+def test_two_subsamples_do_not_share_a_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(early, "FIRST_SIZE", 200)
+    icp = NonlinearICP(prune=True)
+    expected = icp.fit(**system()).set_pvalues_
+    for _ in range(2):
+        assert icp.set_params(memory=tmp_path).fit(**system()).set_pvalues_ == expected

@@ -70,6 +70,13 @@ def test_two_stages_share_the_level(table):
     assert () in icp.fit(X[:, :1], y, environment=site).accepted_sets_
 
 
+def test_two_stages_double_a_candidate_s_pvalue(table):
+    X, y, site = table
+    x = X[:, :1] + 0.4 * site[:, None]
+    icp = NonlinearICP(linear_first=True).fit(x, y + x[:, 0], environment=site)
+    assert icp.pvalues_[0] == pytest.approx(2 * icp.set_pvalues_[()], rel=1e-9, abs=0)
+
+
 @pytest.mark.parametrize(("pvalue", "is_rejected"), [(0.016, True), (0.017, False)])
 def test_the_variables_of_a_table_share_the_level(table, pvalue, is_rejected):
     X, site, estimator = table[0][:, :3], table[2], NonlinearICP(test=Constant(pvalue))

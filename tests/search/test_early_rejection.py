@@ -192,8 +192,9 @@ def test_each_subsample_has_a_cache_of_its_own(tmp_path):
 
 
 def test_two_subsamples_do_not_share_a_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(early, "FIRST_SIZE", 200)
-    icp = NonlinearICP(prune=True)
-    expected = icp.fit(**system()).set_pvalues_
+    monkeypatch.setattr(early, "FIRST_SIZE", 60)
+    expected = NonlinearICP(prune=True).fit(**system())
+    assert max(sizes(expected).values()) > early.FIRST_SIZE
     for _ in range(2):
-        assert icp.set_params(memory=tmp_path).fit(**system()).set_pvalues_ == expected
+        icp = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
+        assert (icp.set_pvalues_, sizes(icp)) == (expected.set_pvalues_, sizes(expected))

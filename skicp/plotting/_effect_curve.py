@@ -1,5 +1,6 @@
 """The effect of an intervention as a curve over its value."""
 
+import textwrap
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,6 +12,8 @@ from skicp.effects import DEFAULT_OPTIONS, Effect, Question, averaged_curve
 from skicp.plotting import _style
 
 _MOST_NAMED_SETS = 6
+# Characters that fit under the axes.
+_LEGEND_WIDTH = 90
 
 
 class EffectCurveDisplay:
@@ -167,7 +170,7 @@ class EffectCurveDisplay:
             ends = np.transpose([per_set[labels].lower, per_set[labels].upper])
             dashes = (1 + k, 2) if k else ()
             line = ax.plot(self.grid, ends, lw=1.6, color=_style.COLORS[k], dashes=dashes)[0]
-            line.set_label(f"Band of {_style.set_name(labels)}")
+            line.set_label(textwrap.fill(f"Band of {_style.set_name(labels)}", _LEGEND_WIDTH))
         if zero:
             names = ", ".join(map(_style.set_name, zero)) if are_named else f"{len(zero)} sets"
             zeros = np.zeros(len(self.grid))

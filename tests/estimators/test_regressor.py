@@ -157,6 +157,11 @@ def test_a_hopeless_search_is_refused_before_the_data_are_copied():
         NonlinearICP().fit(X, X[:, 0], environment=X[:, 0])
 
 
+def test_the_command_says_what_it_does():
+    text = subprocess.check_output([sys.executable, "-m", "skicp", "--help"], text=True)
+    assert "Run two examples" in text and "Causal parents" not in text
+
+
 def test_the_quick_start_gives_an_answer_and_then_a_real_table():
     done = subprocess.run(
         [sys.executable, "-m", "skicp"], capture_output=True, text=True, check=True

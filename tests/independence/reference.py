@@ -236,7 +236,9 @@ def families(X, y, environment, groups=None, tolerance=0.0):
         rho = np.sqrt(b @ T / (s @ s))
         gamma = b @ T / np.sqrt(b @ V @ b * Q)
         delta = max(1 - T @ np.linalg.solve(C.T @ C, T) / (b @ T), 0)
-        a = min(0.06 * delta**2 * max(explained**3, n / (n + 10_000)), shown)
+        a = 0.06 * delta**2 * max(explained**3, n / (n + 10_000))
+        if is_continuous or delta <= 0.95:
+            a = min(a, shown)
         rows.append((statistic, nu, statistic * ((tolerance**2 + a**2) / rho**2) ** gamma))
     return *np.transpose(rows), weights
 

@@ -7,7 +7,9 @@ import pytest
 
 from benchmarks import _hard_cases as cases
 from skicp import NonlinearICP
+from skicp.datasets import make_scenario
 from skicp.independence import ResidualCovarianceTest
+from skicp.testing import binomial_bound
 from tests.helpers import at_least, at_most, kinds, text_of
 
 
@@ -94,3 +96,11 @@ def test_causes_are_found_in_short_series_with_unknown_breaks(system, recall):
         icp = NonlinearICP().fit(**data | {"environment": None})
         found += [parent in icp.causal_parents_ for parent in parents]
     assert at_least(found, recall)
+
+
+def test_sites_that_do_not_overlap_keep_the_level_on_many_rows():
+    draws = (make_scenario("no_overlap", 100_000, 1, seed) for seed in range(20))
+    tests = (
+        ResidualCovarianceTest().fit(d.data, d.target, environment=d.environment) for d in draws
+    )
+    assert sum(test.pvalue_ <= 0.05 for test in tests) <= binomial_bound(20, 0.05)

@@ -23,6 +23,9 @@ FAR = 0.125
 # The largest correlation that is put down to the fits' own errors, and the number of rows at
 # which half of it may be allowed whatever the noise.
 MOST_BIAS, _MANY_ROWS = 0.06, 10_000
+# Sites that a set determines to this share meet only at their edges. What is left of the codes is
+# then too sharp for the check's quartics, which show a fifth of the bias on 100,000 rows.
+_NO_OVERLAP = 0.95
 _DEGREE = 4
 # Curves of two indices that are alike would otherwise be singular.
 _PENALTY = 1e-6
@@ -57,7 +60,9 @@ class Misfit(NamedTuple):
         # Ridge terms remove most of a number's bias. Sites seldom get them, and are steps.
         least_factor = 1.0 if column.levels is None else UNDERSTATEMENT
         shown = self.of_target + self.bias * max(np.sqrt(explained / (1 - explained)), least_factor)
-        return np.minimum(MOST_BIAS * determined**2 * exposure, shown)
+        most = MOST_BIAS * determined**2 * exposure
+        is_unchecked = (determined > _NO_OVERLAP) & (column.levels is not None)
+        return np.where(is_unchecked, most, np.minimum(most, shown))
 
 
 def estimate_misfit(scores: Scores, fitted: Array, comparer: Comparer) -> Misfit:

@@ -34,6 +34,9 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         with _Callers.lock:
             _Callers.count -= 1
+            # threadpoolctl counts the limits that are open, so each must be closed.
+            if limits is not _Callers.first_limits:
+                limits.restore_original_limits()
             if not _Callers.count:
                 _Callers.first_limits.restore_original_limits()
 

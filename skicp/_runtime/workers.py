@@ -141,6 +141,8 @@ class SetRunner:
 
     def _on_joblib(self, batches: list[Sequence[Columns]]) -> Iterator[Any]:
         if self._parallel is None:
+            # From threadpoolctl 3.8 on, a worker thread cannot set the process's limit itself.
+            self._stack.enter_context(one_blas_thread())
             streams = getattr(get_active_backend()[0], "supports_return_generator", False)
             self._parallel = self._stack.enter_context(
                 Parallel(

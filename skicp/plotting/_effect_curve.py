@@ -161,8 +161,7 @@ class EffectCurveDisplay:
         return self
 
     def _plot_sets(self, ax: Any, are_named: bool) -> None:
-        """Draw the ends of a few sets' bands. All but the first are dashed, as they may "
-        "coincide."""
+        """Draw the ends of a few sets' bands. They may coincide, so later ones are dashed."""
         per_set = self.effect.per_set
         zero = [labels for labels, b in per_set.items() if not (b.lower.any() or b.upper.any())]
         drawn = [labels for labels in per_set if labels not in zero] if are_named else []

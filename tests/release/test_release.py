@@ -7,7 +7,7 @@ import pytest
 from tests.release import record
 
 FIRST = "405976a"
-RELEASES = [FIRST, "4e5042f", "15f8974"]
+RELEASES = [FIRST, "4e5042f", "15f8974", "36fe11c"]
 # Methods that differ from a release's on purpose, and how near their p-values must still be.
 CHANGED = {
     # It had no saddlepoint formula and no allowance for bias.
@@ -19,7 +19,7 @@ CHANGED = {
     ("4e5042f", "survival"): 0.1,
     ("15f8974", "survival"): 0.1,
     # Its basis held directions of pure rounding, which varied with the libraries.
-    **{(release, "B(iii)"): 0.05 for release in RELEASES},
+    **{(release, "B(iii)"): 0.05 for release in RELEASES[:3]},
 }
 
 

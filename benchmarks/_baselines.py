@@ -9,7 +9,7 @@ from scipy import stats
 
 from skicp._data.sample import Column
 from skicp.regression import SplineRegressor
-from skicp.regression._splines.regressor import SharedSplines
+from skicp.regression._regressor import SharedSplines
 
 CAM_PRUNING_LEVEL = 0.001
 

@@ -16,8 +16,8 @@ from _real_data import SACHS_INTERVENTIONS, read
 from scipy import stats
 
 from skicp import InvariantGraph, MechanismChangeDetector
-from skicp._data import read_sample
-from skicp._estimators.periods import ranked
+from skicp._changes.ranking import ranked
+from skicp._data.reading import read_sample
 from skicp.datasets import make_perturbation_screen
 
 

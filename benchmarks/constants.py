@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import _hard_cases as hard
-import _ridge_cases as ridge
+import _sum_cases as sums
 import numpy as np
 import series
 from _common import ALPHA, main, repeat, report, seeds
 from _real_data import tunnel_parents
 from scipy import signal
 
-from skicp._data import read_sample
+from skicp._data.reading import read_sample
 from skicp.datasets import (
     INVARIANT_SCENARIOS,
     SHIFTED_SCENARIOS,
@@ -40,28 +40,26 @@ def smoothed_once(smoother, moments):
 
 
 FOR_NUMBERS = {
-    "Smoothing twice": Without({f"{STEPS}code_model.twice_smoothed": smoothed_once}),
+    "Smoothing twice": Without({f"{STEPS}scores.twice_smoothed": smoothed_once}),
     "Variance floor": Without({f"{STEPS}comparison.VARIANCE_FLOOR": 1e-9}),
     "Prior rows": Without({f"{STEPS}comparison.PRIOR_ROWS": 0.0}),
     "Inflation": Without({f"{STEPS}number_scores.residual_inflation": lambda *_: 1.0}),
     "Isotropy": Without({f"{STEPS}comparison._isotropy": lambda of, *_: np.ones(len(of))}),
     "Bias allowance": Without({f"{STEPS}misfit.MOST_BIAS": 0.0}),
-    "Ridge terms": Without({f"{STEPS}misfit.NEGLIGIBLE_BIAS": np.inf}),
-    "Cap on p-values": Without({"skicp.independence._base.evidence.PVALUE_CAP": 1 - 1e-12}),
+    "Index curves": Without({f"{STEPS}misfit.NEGLIGIBLE_BIAS": np.inf}),
+    "Cap on p-values": Without({"skicp.independence._evidence.PVALUE_CAP": 1 - 1e-12}),
     "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda _, mean, s: mean}),
-    "Clipped outliers": Without({"skicp.regression._splines.smoothing._MOST_ROUNDS": 0}),
+    "Clipped outliers": Without({"skicp.regression._smoothing._MOST_ROUNDS": 0}),
     "Bounded scores": Without({f"{STEPS}number_scores.TAIL_WEIGHT": 1e6}),
     "Shape scores": Without({f"{STEPS}number_scores._WEIGHTS": (0.38, 0.36, 1e-9, 1e-9)}),
     "Offset in the logarithm": Without({f"{STEPS}number_scores.PEAK_OFFSET": 1e-12}),
-    "Cost of a product": Without(
-        {"skicp.regression._splines.regressor._PRODUCT_COST_IN_TEST": 2.0}, True
-    ),
+    "Cost of a product": Without({"skicp.regression._regressor._PRODUCT_COST_IN_TEST": 2.0}, True),
     "Small environments": Without({f"{STEPS}many_environments.FEW_ROWS": 0}, True),
 }
 FOR_EVENTS = {
     "Model's variance": Without({f"{STEPS}likelihood_scores.MODEL_VARIANCE_SHARE": 0.0}, True),
     "Model's variance in groups": Without({f"{STEPS}variances.positive_part": np.zeros_like}),
-    "Epochs": Without({f"{STEPS}epochs.MOST_EPOCHS": 1}, True),
+    "Epochs": Without({f"{STEPS}likelihood_scores.MOST_EPOCHS": 1}, True),
     "Absorbed codes": Without({f"{STEPS}comparison._less_absorbed": lambda codes, _: codes}),
 }
 FOR_SERIES = {
@@ -198,7 +196,7 @@ NUMBER_CASES = {
     "environments 5 apart": partial(apart, 5, 1200),
     "only the spread depends on the cause": spread_alone,
     "a candidate is the environment": labelled,
-    "saturation": partial(ridge.CASES["Saturation"], 500),
+    "saturation": partial(sums.CASES["Saturation"], 500),
     "unequal groups, at the tolerance": partial(unequal_groups, 0.15),
     **{f"power: {kind}": partial(scenario, kind, 600) for kind in SHIFTED_SCENARIOS},
     "power: mean_shift, 4 columns": four_columns,

@@ -10,13 +10,11 @@ from skicp import (
     regression,
     sets,
 )
-from skicp._estimators import (
-    InvariantGraph,
-    MechanismChangeDetector,
-    NonlinearICP,
-    NonlinearICPClassifier,
-    NonlinearICPSurvival,
-)
+from skicp._changes.estimator import MechanismChangeDetector
+from skicp._estimators.classifier import NonlinearICPClassifier
+from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.survival import NonlinearICPSurvival
+from skicp._graph.estimator import InvariantGraph
 from skicp._version import __version__
 
 __all__ = [

@@ -8,7 +8,10 @@ import numpy as np
 from sklearn import config_context
 from sklearn.metrics import make_scorer, mean_squared_error
 
-from skicp._data import as_labels, positions_of, read_labels, read_table, take_columns
+from skicp._data.building import take_columns
+from skicp._data.frames import read_table
+from skicp._data.labels import as_labels, positions_of
+from skicp._data.variables import read_labels
 
 __all__ = ["make_worst_environment_scorer", "worst_environment_score"]
 

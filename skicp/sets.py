@@ -10,7 +10,7 @@ from itertools import islice
 from operator import and_, or_
 from typing import Any
 
-from skicp._base import warn
+from skicp._base.common import warn
 from skicp.exceptions import TruncationWarning
 
 __all__ = ["defining_sets", "intersection", "min_overlap", "minimal_sets", "union"]

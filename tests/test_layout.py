@@ -18,11 +18,9 @@ def imports(source):
             yield from ((alias.name.split("."), "") for alias in node.names)
 
 
-def test_a_package_is_entered_through_its_init():
-    for path, source in SOURCES.items():
-        for (top, *parts), name in imports(source):
-            folder = tuple(parts if re.match("_[a-z]", name) else parts[:-1])
-            assert top != "skicp" or path.parts[: len(folder)] == folder, (path, parts)
+def test_no_package_lies_within_another_but_the_default_test_s():
+    nested = {path.parent.as_posix() for path in SOURCES if len(path.parts) > 2}
+    assert nested == {"independence/_covariance"}
 
 
 def test_private_names_of_other_libraries_stand_in_compat_alone():

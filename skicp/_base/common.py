@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state, get_tags
 
-Fit = TypeVar("Fit", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Callable[..., Any])
 HOW_TO_EXPAND = "repeat each row by its count, as in table.loc[table.index.repeat(counts)]"
 
 _RANDOM_MODULE = threading.Lock()
@@ -106,7 +106,7 @@ def snapshot(parameter: Any) -> Any:
     return copy.deepcopy(parameter) if is_pygam(parameter) else clone(parameter, safe=False)
 
 
-def refusing_weights(fit: Fit) -> Fit:
+def refusing_weights(fit: Method) -> Method:
     """Explain why there is no `sample_weight`. In the signature it would pass for support."""
 
     @wraps(fit)
@@ -118,7 +118,7 @@ def refusing_weights(fit: Fit) -> Fit:
             )
         return fit(*args, **kwargs)
 
-    return cast(Fit, checked)
+    return cast(Method, checked)
 
 
 def fit_copy(estimator: Any, X: Any, y: Any, seed: int) -> Any:

@@ -1,4 +1,4 @@
-"""Rows dealt into folds, with dependent rows kept together."""
+"""Folds and subsamples of the rows, with dependent rows kept together."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,6 +12,10 @@ N_FOLDS = 5
 _FEWEST_TO_HOLD_OUT = 3
 # More environments than this are dealt into as many folds, which bounds the cost.
 _MOST_FOLDS = 8
+# Far tails of a test are not to be trusted on fewer groups, or fewer events.
+_FEWEST_GROUPS, _FEWEST_EVENTS = 100, 100
+# Enough stretches to meet most regimes, and each still long.
+_N_STRETCHES = 16
 
 
 class Folds(NamedTuple):
@@ -72,3 +76,38 @@ def cross_fit(predict: Callable[[Array, Array], Array], folds: Array) -> Array:
     """Collect `predict(train, test)` over the folds, in the order of the rows."""
     parts = [predict(folds != fold, folds == fold) for fold in np.unique(folds)]
     return np.concatenate(parts)[np.argsort(np.argsort(folds, kind="stable"))]
+
+
+def subsample(sample: Sample, n_rows: int) -> Sample | None:
+    """Return about so many rows, or None if they would say too little. Nothing in it is random."""
+    share = n_rows / sample.n_rows
+    if sample.series is not None and sample.time is not None:
+        rows = _in_stretches(sample.time.values, share)
+    elif sample.groups is not None and sample.has_dependent_rows:
+        if share * sample.n_groups < _FEWEST_GROUPS:
+            return None
+        rows = np.flatnonzero(np.isin(sample.groups, _chosen(sample.n_groups, share)))
+    else:
+        rows = _chosen(sample.n_rows, share)
+    part = sample.take(rows)
+    return part if _n_events(part) >= _FEWEST_EVENTS and part.target_varies else None
+
+
+def _chosen(n_units: int, share: float) -> Array:
+    return np.sort(np.random.default_rng(0).choice(n_units, round(share * n_units), replace=False))
+
+
+def _in_stretches(time: Array, share: float) -> Array:
+    """Take the middle of each of some equal parts of the time."""
+    ordered = np.sort(time)
+    middles = (np.arange(_N_STRETCHES)[:, None] + 0.5 + share * np.array([-0.5, 0.5])).ravel()
+    edges = ordered[(middles / _N_STRETCHES * len(time)).astype(int)]
+    return np.flatnonzero(np.searchsorted(edges, time, side="right") % 2)
+
+
+def _n_events(sample: Sample) -> int:
+    """Count the events, or the rows outside the commonest value."""
+    if sample.durations is not None:
+        return int(sample.targets[0].values.sum())
+    commonest = max(np.unique(t.values, return_counts=True)[1].max() for t in sample.targets)
+    return int(sample.n_rows - commonest)

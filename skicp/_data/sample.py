@@ -8,8 +8,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from skicp._data.series import Series
-
 Array = NDArray[Any]
 Label = str | int
 Columns = tuple[int, ...]
@@ -71,6 +69,45 @@ class Column:
         indicators = (self.values[:, None] == np.arange(len(self.levels))).astype(float)
         indicators[np.isnan(self.values)] = np.nan
         return indicators
+
+
+@dataclass(frozen=True)
+class Series:
+    """One series per group, laid end to end. A step is one time of one group.
+
+    `steps` has each row's step, and `lengths` each series' number of steps.
+    """
+
+    steps: Array
+    lengths: Array
+
+    @classmethod
+    def of(cls, time: Array, groups: Array | None) -> "Series":
+        times, ranks = np.unique(time, return_inverse=True)
+        if groups is None:
+            return cls(ranks, np.array([len(times)]))
+        keys, steps = np.unique(groups * len(times) + ranks, return_inverse=True)
+        return cls(steps, np.bincount(keys // len(times)))
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.lengths.sum())
+
+    def split(self, rows: Array) -> list[Array]:
+        """Sum each of `rows` within steps, and return one array per series."""
+        summed = np.array([np.bincount(self.steps, row, self.n_steps) for row in rows])
+        return np.split(summed, np.cumsum(self.lengths)[:-1], axis=1)
+
+    def shares(self, count: int) -> Array:
+        """Share out about `count` things by length; each series gets at least one."""
+        return np.clip(np.round(count * self.lengths / self.n_steps), 1, self.lengths).astype(int)
+
+    def blocks(self, count: int) -> Array:
+        """Cut the series into about `count` stretches, and return each row's."""
+        shares = self.shares(count)
+        pieces = zip(self.lengths, shares, np.cumsum(shares) - shares, strict=True)
+        of_step = [first + np.arange(length) * share // length for length, share, first in pieces]
+        return np.concatenate(of_step)[self.steps]
 
 
 @dataclass(frozen=True)
@@ -315,3 +352,12 @@ def standardize(matrix: Array) -> Array:
 
 class UntestableError(ValueError):
     """The rows at hand could never reject a set. Where other rows can, the search goes on."""
+
+
+def centered_ranks(values: Array) -> Array:
+    """Map values to (-1, 1) by rank. Ties share their mean rank, and missing values go to 0."""
+    present = ~np.isnan(values)
+    _, positions, counts = np.unique(values[present], return_inverse=True, return_counts=True)
+    ranks = np.zeros(len(values))
+    ranks[present] = ((2 * np.cumsum(counts) - counts) / max(len(positions), 1) - 1)[positions]
+    return ranks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base import warn
+from skicp._base.common import warn
 from skicp._data.frames import RawColumn, read_table
 from skicp._data.sample import Array, Column, UntestableError, codes_by_appearance, is_constant
 

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from skicp import sets
-from skicp._base import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
+from skicp._base.common import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
 from skicp._compat import (
     CallbackSupportMixin,
     Constraints,
@@ -23,43 +23,35 @@ from skicp._compat import (
     check_parameters,
     with_callbacks,
 )
-from skicp._data import (
-    Array,
-    Expected,
-    Label,
-    Reading,
-    as_labels,
-    candidate_positions,
-    check_finite,
-    count_columns,
-    read_sample,
-)
-from skicp._estimators.interventions import InterventionMixin
-from skicp._estimators.selection import SELECTIONS, SelectionMixin
-from skicp._estimators.waiting import querying, searching
-from skicp._prediction import choose_predictive_set, predict_rows
-from skicp._report import (
-    Summary,
-    assumption_warning,
-    candidate_frame,
-    diagnose,
-    likely_set,
-    rejection_warning,
-    summarize,
-)
-from skicp._runtime import Progress
-from skicp._search import Fit, Plan, find_invariant_sets, fit_of
+from skicp._data.frames import count_columns
+from skicp._data.labels import as_labels
+from skicp._data.reading import Reading, read_sample
+from skicp._data.sample import Array, Label
+from skicp._data.schema import candidate_positions
+from skicp._data.targets import Expected
+from skicp._data.variables import check_finite
+from skicp._estimators.mixins import SELECTIONS, InterventionMixin, SelectionMixin
+from skicp._prediction.choice import choose_predictive_set
+from skicp._prediction.rows import predict_rows
+from skicp._report.diagnostics import assumption_warning, diagnose
+from skicp._report.guess import likely_set
+from skicp._report.rejection import rejection_warning
+from skicp._report.render import Summary
+from skicp._report.summary import candidate_frame, summarize
+from skicp._runtime.progress import Progress, querying, searching
+from skicp._search.fit import Fit, find_invariant_sets, fit_of
+from skicp._search.plan import Plan
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
-from skicp.independence import (
-    COMMON_CONSTRAINTS,
-    TOLERANCES,
+from skicp.independence._base import COMMON_CONSTRAINTS, TOLERANCES
+from skicp.independence._registry import (
     drops_missing,
     inherit,
     instantiate,
     preparable,
     with_tolerance,
 )
-from skicp.plotting import RobustnessDisplay, VariablePValueDisplay, illustrated
+from skicp.plotting import RobustnessDisplay, VariablePValueDisplay
+from skicp.plotting._style import illustrated
 
 _LABELS = [str, Integral, "array-like", set, None]
 _CHOICE = "choice of a model"

@@ -8,12 +8,14 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from skicp._compat import HasMethods
-from skicp._data import Array, Label, read_new_targets, sorted_classes
+from skicp._data.sample import Array, Label
+from skicp._data.targets import read_new_targets, sorted_classes
 from skicp._estimators.base import BaseICP, score_known
 from skicp._estimators.docs import with_shared_docs
-from skicp._search import Fit
-from skicp.effects import OfClasses
-from skicp.regression import SplineClassifier, is_additive_model, resolve_regressor
+from skicp._search.fit import Fit
+from skicp.effects._fitted_sets import OfClasses
+from skicp.regression import SplineClassifier
+from skicp.regression._residuals import is_additive_model, resolve_regressor
 
 
 @with_shared_docs

@@ -8,14 +8,15 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 
 from skicp._compat import Interval, check_arguments
-from skicp._data import Array, Label, read_new_targets
+from skicp._data.sample import Array, Label
+from skicp._data.targets import read_new_targets
 from skicp._estimators.base import BaseICP, score_known
 from skicp._estimators.docs import with_shared_docs
-from skicp._estimators.waiting import querying
-from skicp._prediction import predict_intervals
-from skicp._search import fit_of
-from skicp.independence import REGRESSORS
-from skicp.regression import is_additive_model, resolve_regressor
+from skicp._prediction.rows import predict_intervals
+from skicp._runtime.progress import querying
+from skicp._search.fit import fit_of
+from skicp.independence._base import REGRESSORS
+from skicp.regression._residuals import is_additive_model, resolve_regressor
 
 _LEVELS = [Interval(Real, 0, 1, closed="neither")]
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from skicp._compat import HasMethods, Interval
-from skicp._data import Array, Label, check_indexes_agree
+from skicp._data.frames import check_indexes_agree
+from skicp._data.sample import Array, Label
 from skicp._estimators.base import BaseICP
 from skicp._estimators.docs import with_shared_docs
 from skicp.effects import Effect
-from skicp.regression import SplineSurvival, concordance
+from skicp.regression import SplineSurvival
+from skicp.regression._survival import concordance
 
 
 @with_shared_docs

@@ -1,35 +1,166 @@
-"""What the estimators of a whole table share: one search per target."""
+"""What the graph and the detector share: a table read once, and one search for each column."""
 
 import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._base import Estimator
+from skicp._base.common import Estimator, collected_warnings
 from skicp._compat import CallbackSupportMixin, Constraints, check_parameters
-from skicp._data import (
-    Label,
-    RawColumn,
-    RawInput,
-    Schema,
-    as_candidate,
-    as_labels,
-    check_lengths,
-    positions_of,
-    require_columns,
-    warn_of_misleading_names,
-)
+from skicp._data.frames import RawColumn, read_vector
+from skicp._data.labels import as_labels, positions_of
+from skicp._data.reading import RawInput, assemble, check_lengths
+from skicp._data.sample import Columns, Label, Sample, UntestableError
+from skicp._data.schema import Schema, require_columns, warn_of_misleading_names
+from skicp._data.targets import most_classes
+from skicp._data.variables import as_candidate, level_of
 from skicp._estimators.base import BaseICP
 from skicp._estimators.classifier import NonlinearICPClassifier
 from skicp._estimators.regressor import NonlinearICP
-from skicp._estimators.targets import Targets, suited_to
-from skicp._estimators.tiers import Tiers
-from skicp._estimators.waiting import searching_a_table
-from skicp._runtime import Progress, SetRunner, Workload
-from skicp._search import Fit
+from skicp._report.render import listed
+from skicp._runtime.clock import Workload
+from skicp._runtime.progress import Progress, searching_a_table
+from skicp._runtime.workers import SetRunner
+from skicp._search.fit import Fit, find_invariant_sets
+from skicp._search.plan import Plan, as_searched
 
 # Up to 2,048 sets a target take seconds. Past that, 8 candidates hold most Markov blankets.
 MOST_UNSCREENED, N_SCREENED = 12, 8
+
+
+@dataclass(frozen=True)
+class Targets:
+    """`given` is the whole table. `acting` maps a target's position to the environments on it.
+
+    `later` maps it to the variables that cannot be its causes. `search` fits one target, and works
+    out all that its caller needs the data for. With `sets_aside`, a candidate with which every set
+    would pass does not stop the search.
+    """
+
+    given: RawInput
+    estimators: dict[int, BaseICP]
+    search: Callable[[Sample, Schema, Plan], Fit]
+    acting: dict[int, list[float]] = field(default_factory=dict)
+    later: dict[int, set[Label]] = field(default_factory=dict)
+    sets_aside: bool = False
+
+    def read(self, position: int) -> tuple[Sample, Schema]:
+        given = self.given
+        if position in self.acting:
+            given = given.take(
+                ~np.isin(given.roles["environment"][0].values, self.acting[position])
+            )
+            if len(np.unique(given.roles["environment"][0].values)) < 2:
+                if not self.estimators[position].non_descendants:
+                    raise UntestableError("Fewer than two environments do not act on it.")
+                given = replace(given, roles=given.roles | {"environment": []})
+        target = given.table[position].take(np.arange(len(given.table[position].values)))
+        # Its column is reserved, not removed, so that labels and later tables stay as they are.
+        later = self.later.get(position, ())
+        no_causes = {k for k, raw in enumerate(given.table) if raw.label in later}
+        given = replace(given, reserved=given.reserved | {position} | no_causes)
+        reading = replace(self.estimators[position]._reading(), sets_aside=self.sets_aside)
+        return assemble(given, [target], False, reading, for_search=True)
+
+    def __call__(self, columns: Columns) -> tuple[Fit | str, list[Any]]:
+        """Return a target's fit without its data, or why it has none, and the warnings given."""
+        (position,) = columns
+        with collected_warnings() as caught:
+            try:
+                sample, schema = self.read(position)
+                plan = self.estimators[position]._plan()
+                if position in self.acting and not sample.environments:
+                    # Only the tiers are left to compare, and none of those can be left out.
+                    plan = replace(plan, max_invalid_environments=0)
+                fit = self.search(sample, schema, plan)
+            except UntestableError as error:
+                return str(error), []
+        nothing: Any = None
+        return replace(fit, sample=nothing, tested=nothing), caught
+
+
+class FittedTargets(Mapping[Label, BaseICP]):
+    """The fitted estimators, each built when it is first asked for.
+
+    An estimator holds its own rows of the table, which for hundreds would fill the memory.
+    """
+
+    def __init__(self, targets: Targets, fits: dict[int, Fit]) -> None:
+        self._targets, self._fits = targets, fits
+        self._positions = {targets.given.table[position].label: position for position in fits}
+        self._built: dict[Label, BaseICP] = {}
+
+    def __getitem__(self, label: Label) -> BaseICP:
+        if label not in self._built:
+            fit = self.with_data(label)
+            if fit.is_partial:
+                with collected_warnings():
+                    fit = find_invariant_sets(fit.sample, fit.schema, fit.plan, Progress())
+            estimator = clone(self._targets.estimators[self._positions[label]])
+            vars(estimator).update(estimator._attributes(fit))
+            self._built[label] = estimator
+        return self._built[label]
+
+    def with_data(self, label: Label) -> Fit:
+        position = self._positions[label]
+        fit, sample = self._fits[position], self._targets.read(position)[0]
+        tested = as_searched(fit.plan.split(sample)[1], fit.result.space)
+        return replace(fit, sample=sample, tested=tested, derived=dict(fit.derived))
+
+    def __contains__(self, label: object) -> bool:
+        return label in self._positions
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self._positions)
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __repr__(self) -> str:
+        return f"<fitted estimators of {listed(list(self))}>"
+
+
+def suited_to(target: RawColumn, estimator: BaseICP) -> BaseICP:
+    """Return a copy of an estimator, or one with its settings that can take the target."""
+    if isinstance(estimator, NonlinearICPClassifier):
+        distinct = np.unique(target.values[~np.isnan(target.values)])
+        is_coded = not np.any(distinct % 1) and len(distinct) <= most_classes(len(target.values))
+        fits, other = target.levels is not None or len(distinct) <= 2 or is_coded, NonlinearICP
+    else:
+        fits = len(target.levels or ()) <= 2 or target.kind == "long integer"
+        other = NonlinearICPClassifier  # type: ignore[assignment]
+    settings = clone(estimator).get_params(deep=False)
+    del settings[estimator._model_parameter]
+    return clone(estimator) if fits else other(**settings)
+
+
+def notes_on_models(
+    estimator: BaseICP | None, estimators: dict[int, BaseICP], given: RawInput
+) -> tuple[str, ...]:
+    """Say where the user's model could not be used."""
+    if estimator is None or getattr(estimator, estimator._model_parameter) is None:
+        return ()
+    others = [given.table[k].label for k, e in estimators.items() if type(e) is not type(estimator)]
+    note = f"Your model does not suit the kind of {listed(others)}, so the default was used there."
+    return (note,) if others else ()
+
+
+def environment_value(name: Any, environment: RawColumn, argument: str) -> float:
+    """Return the raw column's value for an environment that the user has named."""
+    values = np.unique(environment.values[np.isfinite(environment.values)])
+    value_of, level = {level_of(environment, value): value for value in values}, name
+    if environment.kind == "date" and not isinstance(name, str):
+        raw = read_vector(np.array([name], dtype=object), 0, argument)
+        level = level_of(raw, raw.values[0])
+    if level not in value_of:
+        raise ValueError(
+            f"Unknown environment {name!r} in {argument}. Use one of {list(value_of)[:20]}."
+        )
+    return value_of[level]
 
 
 class BaseTableSearch(CallbackSupportMixin, Estimator):
@@ -68,15 +199,20 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
         return given
 
     def _estimator_for(
-        self, target: RawColumn, template: BaseICP, n_targets: int, tiers: Tiers
+        self,
+        target: RawColumn,
+        template: BaseICP,
+        n_targets: int,
+        earlier: Sequence[Label] = (),
+        later: Iterable[Label] = (),
     ) -> BaseICP:
         estimator = suited_to(target, template)
-        no_causes = {target.label} | tiers.later_than(target.label)
+        no_causes = {target.label, *later}
         parents = [label for label in as_labels(estimator.always_include) if label not in no_causes]
         estimator.set_params(
             alpha=self.alpha / n_targets,
             always_include=parents or None,
-            non_descendants=tiers.earlier_than(target.label) or None,
+            non_descendants=list(earlier) or None,
         )
         check_parameters(estimator)
         return estimator
@@ -84,7 +220,7 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
     def _table_attributes(self, work: Targets) -> dict[str, Any]:
         """Faults of the table itself are raised here, and not once per target."""
         given, (position, first) = work.given, next(iter(work.estimators.items()))
-        n_later = len(work.tiers.later_than(given.table[position].label))
+        n_later = len(work.later.get(position, ()))
         first._plan().refuse_if_hopeless(len(variables_of(given)) - 1 - n_later)
         takes_missing = first._reading().takes_missing
         features = [

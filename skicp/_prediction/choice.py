@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skicp._base import one_blas_thread
-from skicp._data import Columns, Folds, Sample, environment_folds
+from skicp._base.threads import one_blas_thread
+from skicp._data.folds import Folds, environment_folds
+from skicp._data.sample import Columns, Sample
 from skicp._prediction.average import quick_errors
 from skicp._prediction.losses import loss_by_shifts
 from skicp._prediction.trials import (
@@ -22,8 +23,8 @@ from skicp._prediction.trials import (
     try_average,
     try_given_model,
 )
-from skicp._search import Fit, outcomes_of
-from skicp.effects import fitted_sets
+from skicp._search.fit import Fit, outcomes_of
+from skicp.effects._fitted_sets import fitted_sets
 
 # Of the sets that a quick model ranks first, this many get the whole choice of models.
 _N_FINALISTS = 3

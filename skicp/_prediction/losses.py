@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from skicp._data import Array, Sample
-from skicp.regression import Cox
+from skicp._data.sample import Array, Sample
+from skicp.regression._survival import Cox
 
 # A class that a model rules out would otherwise cost infinitely much, and decide alone.
 SMALLEST_PROBABILITY = 1e-6

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skicp._base import one_blas_thread
-from skicp._data import Array, Column, Columns
+from skicp._base.threads import one_blas_thread
+from skicp._data.sample import Array, Column, Columns
 from skicp._prediction.choice import choose_predictive_set, function_of, trials_of
-from skicp._search import Fit
-from skicp.effects import models_probabilities
+from skicp._search.fit import Fit
+from skicp.effects._fitted_sets import models_probabilities
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning
 
 # Predictions for so large a share of rows outside the data no longer speak for the site.
 _LARGE_SHARE = 0.2
 
 # Answers for some rows from some of their columns, with one column for each row.
-Answer = Callable[[Columns, Sequence[Column]], Array]
+RowPredictor = Callable[[Columns, Sequence[Column]], Array]
 
 
 def predict_rows(fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
@@ -42,7 +42,7 @@ def predict_intervals(fit: Fit, X: Any, level: float, owner: str, n_jobs: int | 
     return _for_each_row(partial(_interval, fit, level), fit, X, owner, n_jobs).T
 
 
-def _for_each_row(answer: Answer, fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
+def _for_each_row(answer: RowPredictor, fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
     """A row that lacks a value of the predictive set, or has a new category, uses the others."""
     table, unseen = fit.schema.read_with_new_categories(X, owner)
     columns = choose_predictive_set(fit, n_jobs).columns

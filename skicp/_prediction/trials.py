@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skicp._base import paced
-from skicp._data import Array, Column, Columns, Sample, environment_folds
+from skicp._base.waiting import paced
+from skicp._data.folds import environment_folds
+from skicp._data.sample import Array, Column, Columns, Sample
 from skicp._prediction.average import Member, fit_average, pick_members
 from skicp._prediction.losses import held_out_loss, n_loss_terms
-from skicp.effects import Part, models_probabilities
+from skicp.effects._fitted_sets import Part, models_probabilities
 
 # More rows than this hardly sharpen a choice between models. The chosen one gets them all.
 MOST_ROWS = 20_000

@@ -8,13 +8,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from skicp import sets
-from skicp._base import HOW_TO_EXPAND, one_blas_thread
-from skicp._data import Column
-from skicp._report.columns import category_codes, coded_values, copies, count_column
+from skicp._base.common import HOW_TO_EXPAND
+from skicp._base.threads import one_blas_thread
+from skicp._data.sample import Column
 from skicp._report.render import Alert, braces, listed
-from skicp._report.rows import count_repeats, row_autocorrelation
-from skicp._search import Fit
-from skicp.independence import SHARED_SHOCKS, TOO_PERSISTENT
+from skicp._report.table_checks import (
+    category_codes,
+    coded_values,
+    copies,
+    count_column,
+    count_repeats,
+    row_autocorrelation,
+)
+from skicp._search.fit import Fit
+from skicp.independence._covariance.series_variances import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.preprocessing import is_lag
 
 _DETERMINES, _NEXT_TO_NOTHING = 0.25, 0.1

@@ -1,10 +1,11 @@
 """The best guess at the parents, which has no guarantee."""
 
 from skicp import sets
-from skicp._data import Columns
+from skicp._data.sample import Columns
 from skicp._report.diagnostics import diagnose
-from skicp._search import Fit, SearchResult, outcomes_of
-from skicp.effects import fitted_sets
+from skicp._search.fit import Fit, outcomes_of
+from skicp._search.result import SearchResult
+from skicp.effects._fitted_sets import fitted_sets
 
 # What a further column must add to R². A larger set that passes by luck often holds a child.
 _COLUMN_COST = 0.1

@@ -1,11 +1,14 @@
-"""What a summary says of the data and the settings, whatever the result."""
+"""What a summary says of the data, the settings and the predictions, whatever the result."""
 
 from collections.abc import Iterator
 
-from skicp._report.render import listed
-from skicp._search import Fit
-from skicp.effects import models_probabilities
-from skicp.independence import tolerance_of
+from skicp._prediction.choice import choose_predictive_set, error_of_all, is_chosen_or_quick
+from skicp._prediction.losses import loss_name
+from skicp._prediction.rows import why_passed_over
+from skicp._report.render import braces, listed
+from skicp._search.fit import Fit
+from skicp.effects._fitted_sets import models_probabilities
+from skicp.independence._registry import tolerance_of
 
 
 def notes_on(fit: Fit) -> list[str]:
@@ -107,3 +110,22 @@ def _row_notes(fit: Fit) -> Iterator[str]:
             "Each set used the rows that are complete for it. This assumes that whether a "
             "value is missing does not depend on the target."
         )
+
+
+def describe_prediction(fit: Fit) -> str:
+    if not is_chosen_or_quick(fit):
+        return (
+            "The set that predict uses is chosen when you first predict, or read predictive_set_."
+        )
+    result, choice = fit.result, choose_predictive_set(fit, fit.plan.n_jobs)
+    if choice.passed_over is not None:
+        return why_passed_over(fit)
+    outcome, status = result.outcomes.get(choice.columns), "accepted"
+    if not choice.is_accepted:
+        status = "not tested" if outcome is None or outcome.untested else "rejected"
+    loss = loss_name(fit.sample, models_probabilities(fit.plan.model))
+    return (
+        f"predict uses {braces(result.named(choice.columns))} ({status}). Its {loss} on held-out "
+        f"{choice.folds.unit} is {choice.error:.3g}; that of all columns is "
+        f"{error_of_all(fit):.3g}."
+    )

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skicp._data import Array, Column
+from skicp._data.sample import Array, Column
 
 _WIDTH = 80
 
@@ -20,7 +20,7 @@ Table = list[tuple[str, ...]]
 Block = str | Table
 
 
-class Verdict(str):
+class Headline(str):
     """The line that opens a summary."""
 
 
@@ -35,7 +35,7 @@ class Heading(str):
 # Text keeps the page's colour and fills are translucent, so light and dark themes both work.
 _BOX = "margin:0.5em 0;padding:0.5em 0.8em;border-left:4px solid {0};background:{0}26"
 _STYLES: dict[type, str] = {
-    Verdict: _BOX.format("#2b8cd6") + ";font-size:1.15em;font-weight:600",
+    Headline: _BOX.format("#2b8cd6") + ";font-size:1.15em;font-weight:600",
     Alert: _BOX.format("#e69f00"),
 }
 _CELL = "text-align:left;padding:0.2em 0.8em;border-bottom:1px solid #8884"
@@ -97,11 +97,11 @@ class Summary(str):
         return f'<div class="tex2jax_ignore mathjax_ignore" style="max-width:50em">\n{body}\n</div>'
 
 
-def one_line(opening: str, labels: Sequence[Any], end: str = ".") -> Verdict:
+def one_line(opening: str, labels: Sequence[Any], end: str = ".") -> Headline:
     """List as many labels as fit on one line."""
     lines = (f"{opening}{listed(labels, most)}{end}" for most in range(len(labels), 0, -1))
     counted = f"{opening}{len(labels):,}, listed below{end}"
-    return Verdict(next((line for line in lines if len(line) <= _WIDTH), counted))
+    return Headline(next((line for line in lines if len(line) <= _WIDTH), counted))
 
 
 def _as_text(block: Block) -> str:

@@ -4,20 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base import collected_warnings
-from skicp._data import Sample, read_horizon, show_time
+from skicp._base.common import collected_warnings
+from skicp._data.sample import Sample
+from skicp._data.targets import read_horizon, show_time
 from skicp._report.render import Block, short_table
-from skicp._search import Fit
-from skicp.effects import (
-    DEFAULT_OPTIONS,
-    NO_SET_WITH_ALL_KNOWN,
-    Question,
-    Size,
-    by_class,
-    effect_sizes,
-    why_undecided,
-)
-from skicp.regression import is_additive_model, is_spline
+from skicp._search.fit import Fit
+from skicp.effects._query import DEFAULT_OPTIONS, NO_SET_WITH_ALL_KNOWN, Question
+from skicp.effects._sizes import Size, by_class, effect_sizes
+from skicp.effects._union import why_undecided
+from skicp.regression._residuals import is_additive_model, is_spline
 
 _MOST_ROWS = 12
 # Past these, bands would take longer than the search, and are left until they are asked for.

@@ -6,28 +6,30 @@ from typing import Any
 import numpy as np
 
 from skicp import sets
-from skicp._base import collected_warnings
-from skicp._data import Columns, to_indexed_frame
-from skicp._report.breaks import describe_breaks
+from skicp._base.common import collected_warnings
+from skicp._data.building import to_indexed_frame
+from skicp._data.sample import Columns
 from skicp._report.diagnostics import alerts, diagnose
 from skicp._report.guess import likely_set
-from skicp._report.notes import notes_on
-from skicp._report.prediction import describe_prediction
-from skicp._report.rejection import explain_rejection
+from skicp._report.notes import describe_prediction, notes_on
+from skicp._report.rejection import describe_breaks, explain_rejection
 from skicp._report.render import (
     Block,
     Heading,
+    Headline,
     Summary,
     Table,
-    Verdict,
     braces,
     listed,
     one_line,
     rest_row,
 )
 from skicp._report.sizes import describe_sizes, target_name
-from skicp._search import Fit, SearchResult
-from skicp.independence import InstrumentalTest, tolerance_of, uses_up_instruments
+from skicp._search.fit import Fit
+from skicp._search.result import SearchResult
+from skicp.independence import InstrumentalTest
+from skicp.independence._instrumental import uses_up_instruments
+from skicp.independence._registry import tolerance_of
 
 _MOST_SETS = 5
 # Parents are always listed, and others until the table has this many rows.
@@ -95,13 +97,13 @@ def _heading(result: SearchResult, fit: Fit) -> str:
     )
 
 
-def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
+def _conclusion(result: SearchResult) -> tuple[Headline, str]:
     """Return the verdict, and what it does and does not mean."""
     fixed = result.space.fixed
     if result.all_rejected:
-        return Verdict("No conclusion: every set was rejected."), ""
+        return Headline("No conclusion: every set was rejected."), ""
     if not result.accepted:
-        return Verdict("No conclusion: no set that could be tested was accepted."), (
+        return Headline("No conclusion: no set that could be tested was accepted."), (
             "Nothing can be concluded for or against any candidate. The set of parents may be "
             "among the untested sets, or an assumption fails."
         )
@@ -113,20 +115,20 @@ def _conclusion(result: SearchResult) -> tuple[Verdict, str]:
         are_left = len(result.parents) < len(result.labels)
         return one_line("Causal parents: ", names), meaning if are_left else ""
     if result.minimal != [fixed]:
-        return Verdict("No single cause is identified, but the defining sets hold causes."), (
+        return Headline("No single cause is identified, but the defining sets hold causes."), (
             "The sets that are not rejected share no candidate."
         )
     if result.outcome_of(fixed).untested:
-        return Verdict("No conclusion: the smallest set could not be tested."), (
+        return Headline("No conclusion: the smallest set could not be tested."), (
             "Nothing can be concluded for or against any candidate."
         )
     which = "set in always_include" if fixed else "empty set"
     if result.space.held:
-        return Verdict("No cause is identified: no single candidate is needed."), (
+        return Headline("No cause is identified: no single candidate is needed."), (
             "This is no evidence against any candidate. Without prune, several may be shown to "
             "hold a cause between them."
         )
-    return Verdict(f"No cause is identified: the {which} is accepted."), (
+    return Headline(f"No cause is identified: the {which} is accepted."), (
         "The environments do not move the target enough to learn from. This is no evidence "
         "against any candidate. Look for environments that differ more in the candidates, or "
         "collect more rows."
@@ -184,7 +186,7 @@ def _invalid_environments(result: SearchResult) -> list[str]:
 def _candidate_table(result: SearchResult) -> Table:
     pvalues, robustness, space = result.candidate_pvalues(), result.robustness(), result.space
     searched = sorted(space.columns, key=lambda k: (-np.nan_to_num(robustness[k]), pvalues[k], k))
-    table: Table = [("Candidate", "p-value", "Verdict", "Robustness")]
+    table: Table = [("Candidate", "p-value", "Headline", "Robustness")]
     most = max(_MOST_CANDIDATES, len(result.parents))
     for column in searched[:most]:
         cells = (f"{pvalues[column]:.2g}", result.verdict_on(column), f"{robustness[column]:.3f}")

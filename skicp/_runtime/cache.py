@@ -13,11 +13,12 @@ import joblib
 import numpy as np
 from sklearn.utils.validation import check_memory
 
-from skicp._base import warn
-from skicp._data import Columns, Sample
+from skicp._base.common import warn
+from skicp._data.sample import Columns, Sample
 from skicp._runtime.keys import OpaqueError, settings_key
 from skicp._version import __version__
-from skicp.independence import Evidence, Verdict
+from skicp.independence._evidence import Evidence
+from skicp.independence._prepared import Verdict
 
 _LIBRARIES = ("numpy", "pygam", "quantile-forest", "scikit-learn", "scipy")
 

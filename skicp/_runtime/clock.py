@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from skicp._base import SECONDS_TO_JUDGE, listener, listening
-from skicp._data import Columns
+from skicp._base.waiting import SECONDS_TO_JUDGE, listener, listening
+from skicp._data.sample import Columns
 from skicp.exceptions import SetEvaluationError
 
 # With this many sets left, timing one more costs next to nothing.

@@ -1,18 +1,24 @@
-"""Report progress on a bar, and to scikit-learn's callbacks where it has them."""
+"""Report progress: on a bar, to scikit-learn's callbacks, and by a warning if a job is long."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 from tqdm.auto import tqdm
 
+from skicp._base.waiting import warning_of_a_long_wait
 from skicp._compat import callback_context, has_progress_callback
 
 _MOST_STEPS = 100
 _QUERY_TITLE: ContextVar[str | None] = ContextVar("query_title", default=None)
 Batch = TypeVar("Batch", bound=Sized)
+_WORKERS = "set n_jobs=-1"
+_QUERIES = {
+    "effect": "pass fewer sets in sets=[...], lower n_bootstrap, or use the default model",
+    "choice of a model": "fit with prune=True or fewer candidates, or use the default model",
+}
 
 
 class Progress:
@@ -83,3 +89,26 @@ def counted(batches: Iterable[Batch], total: int) -> Iterator[Batch]:
         for batch in batches:
             bar.update(len(batch))
             yield batch
+
+
+def searching(estimator: Any) -> AbstractContextManager[None]:
+    ways = ["set prune=True"] if not estimator.prune else []
+    ways += ["keep fewer candidates with screening", "limit max_set_size"]
+    return warning_of_a_long_wait("The search", _advice(estimator, ", ".join(ways)))
+
+
+def searching_a_table(estimator: Any) -> AbstractContextManager[None]:
+    ways = "pass fewer targets, or an estimator with a smaller screening"
+    return warning_of_a_long_wait("The searches", _advice(estimator, ways))
+
+
+@contextmanager
+def querying(estimator: Any, job: str) -> Iterator[None]:
+    title = job.capitalize() if estimator.verbose > 0 else None
+    advice = _advice(estimator, _QUERIES[job])
+    with warning_of_a_long_wait(f"The {job}", advice), showing_progress(title):
+        yield
+
+
+def _advice(estimator: Any, ways: str) -> str:
+    return ways if estimator.n_jobs not in (None, 1) else f"{_WORKERS}, {ways}"

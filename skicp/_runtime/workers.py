@@ -11,9 +11,9 @@ from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
-from skicp._base import one_blas_thread
+from skicp._base.threads import one_blas_thread
 from skicp._compat import stop_workers
-from skicp._data import Columns, Label
+from skicp._data.sample import Columns, Label
 from skicp._runtime.clock import Clock, Workload
 from skicp.exceptions import SetEvaluationError
 

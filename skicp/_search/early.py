@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from skicp._data import Columns, is_constant, subsample
+from skicp._data.folds import subsample
+from skicp._data.sample import Columns, is_constant
 from skicp._search.testers import Batch, Rows, SetTester
-from skicp.independence import Verdict
+from skicp.independence._prepared import Verdict
 
 # Each subsample's share of the level, which at 0.05 makes 1e-4.
 LEVEL_SHARE = 0.002

@@ -6,16 +6,19 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._base import collected_warnings, one_blas_thread
-from skicp._data import Columns, Sample, Schema, UntestableError
-from skicp._runtime import Progress
+from skicp._base.common import collected_warnings
+from skicp._base.threads import one_blas_thread
+from skicp._data.sample import Columns, Sample, UntestableError
+from skicp._data.schema import Schema
+from skicp._runtime.progress import Progress
 from skicp._search.invalid import choices_to_leave_out
 from skicp._search.plan import Plan
 from skicp._search.result import Outcome, SearchResult
 from skicp._search.retests import sets_to_retest
 from skicp._search.stage import Stage
 from skicp._search.testers import Rows
-from skicp.independence import Finding, PreparedTest, Untestable
+from skicp.independence import Finding
+from skicp.independence._prepared import PreparedTest, Untestable
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skicp._data import Sample, UntestableError, level_order
+from skicp._data.frames import level_order
+from skicp._data.sample import Sample, UntestableError
 from skicp._search.result import Outcome
 from skicp._search.space import count_sets, show_count
 

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from skicp._data import Columns
-from skicp._runtime import Progress, Workload
+from skicp._data.sample import Columns
+from skicp._runtime.clock import Workload
+from skicp._runtime.progress import Progress
 from skicp._search.result import Outcome
 from skicp._search.rounds import Decision
 from skicp._search.space import SearchSpace
 from skicp._search.testers import Tester
-from skicp.independence import Untestable, Verdict, least_tolerances, set_pvalue, violation
+from skicp.independence._evidence import least_tolerances, set_pvalue, violation
+from skicp.independence._prepared import Untestable, Verdict
 
 # Evidence is turned into outcomes this many sets at a time: at once for speed, and in pieces
 # so that a million sets do not fill the memory.

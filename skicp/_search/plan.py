@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from skicp._base import warn
-from skicp._data import Columns, Sample, Schema, UntestableError, as_labels, candidate_positions
+from skicp._base.common import warn
+from skicp._data.labels import as_labels
+from skicp._data.sample import Columns, Sample, UntestableError
+from skicp._data.schema import Schema, candidate_positions
 from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, refuse_if_too_many
 from skicp.exceptions import AssumptionWarning
-from skicp.independence import InstrumentalTest, LinearTest, inherit, tolerance_of, with_tolerance
+from skicp.independence import InstrumentalTest, LinearTest
+from skicp.independence._registry import inherit, tolerance_of, with_tolerance
 
 # Up to this many known non-descendants, pruning still tries every subset of them. That costs 64
 # times the sets at most, and finds more.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skicp import sets
-from skicp._data import Array, Columns, Label
+from skicp._data.sample import Array, Columns, Label
 from skicp._search.space import SearchSpace, without
 
 # Past this least tolerance, the closest sets of real data were no better than chance.

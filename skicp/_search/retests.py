@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from skicp import sets
-from skicp._data import Columns
+from skicp._data.sample import Columns
 from skicp._search.early import LEVEL_SHARE
 from skicp._search.result import Outcome, SearchResult
 

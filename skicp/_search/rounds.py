@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from skicp._data import Columns
+from skicp._data.sample import Columns
 from skicp._search.space import SearchSpace, without
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
-from skicp._data import Columns
+from skicp._data.sample import Columns
 
 
 @dataclass(frozen=True)

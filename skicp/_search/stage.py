@@ -12,9 +12,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from skicp import sets
-from skicp._base import one_blas_thread
-from skicp._data import Columns, Sample, UntestableError
-from skicp._runtime import Progress, VerdictCache, Workload, preparing_for
+from skicp._base.threads import one_blas_thread
+from skicp._data.sample import Columns, Sample, UntestableError
+from skicp._runtime.cache import VerdictCache
+from skicp._runtime.clock import Workload, preparing_for
+from skicp._runtime.progress import Progress
 from skicp._search import early
 from skicp._search.invalid import merge
 from skicp._search.judge import Judge
@@ -23,7 +25,8 @@ from skicp._search.result import Outcome
 from skicp._search.rounds import HeldRounds, PrunedRounds
 from skicp._search.space import SearchSpace
 from skicp._search.testers import Rows, SetTester, Tester
-from skicp.independence import PreparedTest, Untestable, preparable, tolerance_of
+from skicp.independence._prepared import PreparedTest, Untestable
+from skicp.independence._registry import preparable, tolerance_of
 
 Choice = tuple[Any, ...]
 

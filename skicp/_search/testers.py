@@ -6,10 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
-from skicp._base import collected_warnings, one_blas_thread
-from skicp._data import Columns, Label, Sample, UntestableError
-from skicp._runtime import SetRunner, VerdictCache, Workload
-from skicp.independence import PreparedTest, Untestable, Verdict, preparable, testable_part
+from skicp._base.common import collected_warnings
+from skicp._base.threads import one_blas_thread
+from skicp._data.sample import Columns, Label, Sample, UntestableError
+from skicp._runtime.cache import VerdictCache
+from skicp._runtime.clock import Workload
+from skicp._runtime.workers import SetRunner
+from skicp.independence._prepared import PreparedTest, Untestable, Verdict, testable_part
+from skicp.independence._registry import preparable
 
 Batch = list[tuple[Columns, Verdict]]
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg
 
-from skicp._data import Array, Series
+from skicp._data.sample import Array, Series
 
 # With fewer flat cosines than this, a series cannot be told from a random walk.
 FEWEST_COSINES = 16

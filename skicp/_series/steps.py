@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skicp._data import Array, Series
+from skicp._data.sample import Array, Series
 
 _MOST_BREAKS = 5
 # What a step must gain, in twice the log-likelihood. The best of a few hundred cuts through

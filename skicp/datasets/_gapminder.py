@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from skicp._data import to_frame
+from skicp._data.building import to_frame
 
 _TEXT_COLUMNS = ("country", "continent", "region")
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from skicp._data import Array, Column, Columns, Sample
+from skicp._data.sample import Array, Column, Columns, Sample
 from skicp.effects._models import Functions, Refits
-from skicp.regression import SharedSplines, SplineFunctions, SplineRegressor
+from skicp.regression import SplineRegressor
+from skicp.regression._functions import SplineFunctions
+from skicp.regression._regressor import SharedSplines
 
 Band = tuple[Array, Array, Array]
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skicp._data import Array, Sample, Series
-from skicp._series import flat_cosines, most_cosines, smooth_multipliers
+from skicp._data.sample import Array, Sample, Series
+from skicp._series.long_run import flat_cosines, most_cosines, smooth_multipliers
 from skicp.exceptions import DependentRowsWarning
 
 SCHEMES = ("auto", "wild", "groups", "block", "series")

@@ -8,19 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base import one_blas_thread
-from skicp._data import MIN_ROWS, Array, Columns, Label, Sample, environment_folds
-from skicp._runtime import SetRunner, Workload, counted
-from skicp._search import Fit
+from skicp._base.threads import one_blas_thread
+from skicp._data.folds import environment_folds
+from skicp._data.sample import MIN_ROWS, Array, Columns, Label, Sample
+from skicp._runtime.clock import Workload
+from skicp._runtime.progress import counted
+from skicp._runtime.workers import SetRunner
+from skicp._search.fit import Fit
 from skicp.effects._bands import Band, Query, set_band
 from skicp.effects._bootstrap import Resampling
 from skicp.effects._indices import Indices
 from skicp.effects._instrumental import instrumental_band
-from skicp.effects._likelihood_models import LikelihoodModels
-from skicp.effects._models import Models, Refits, SplineModels
-from skicp.effects._refitted_models import RefittedClassModels, RefittedModels
+from skicp.effects._models import (
+    LikelihoodModels,
+    Models,
+    Refits,
+    RefittedClassModels,
+    RefittedModels,
+    SplineModels,
+)
 from skicp.independence import InstrumentalTest
-from skicp.regression import is_additive_model, is_spline
+from skicp.regression._residuals import is_additive_model, is_spline
 
 _CACHE_BYTES = 300e6
 
@@ -60,7 +68,7 @@ class Part:
     def refits(
         self, columns: Columns, moved: Columns | None, resampling: Resampling, budget: float
     ) -> Refits:
-        """Bootstrap a set's model, with ridge terms for the `moved` columns unless that is None."""
+        """Bootstrap a set's model, with index curves for the `moved` columns if those are given."""
         inner = self.inner(columns)
         indices = None if moved is None else Indices.fitted(self.sample, inner, self.inner(moved))
         if indices is None:
@@ -182,7 +190,7 @@ class FittedSets:
     def _indexed_for(
         self, columns: Columns, without: tuple[Any, ...], moved: Columns
     ) -> Columns | None:
-        """Return a set's moved columns if its band needs ridge terms, and else None."""
+        """Return a set's moved columns if its band needs index curves, and else None."""
         own = tuple(k for k in moved if k in columns)
         if (key := (columns, without, own)) not in self._needs_indices:
             part = self.parts(columns, without) if len(columns) > len(own) + 1 else None

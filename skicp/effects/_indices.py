@@ -1,4 +1,4 @@
-"""Ridge terms for a band: sums of the columns that stay put, which join the model as columns.
+"""Index curves for a band: sums of the columns that stay put, which join the model as columns.
 
 An effect's bias is the product of two misfits, the target's and the moved column's. Where either
 follows a curve of a sum of the other columns, a spline of that sum removes it. For the moved
@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skicp._data import Array, Column, Columns, Sample, encode
-from skicp.regression import Curves, as_responses, leading_directions
+from skicp._data.sample import Array, Column, Columns, Sample, encode
+from skicp.regression._index_curves import Curves, leading_directions
+from skicp.regression._residuals import as_responses
 
 # A category's levels, and classes, get sums for so many leading directions.
 _MOST_DIRECTIONS = 2

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg, optimize, special
 
-from skicp._base import paced
-from skicp._data import Array, Column, Columns, Label, Sample
+from skicp._base.waiting import paced
+from skicp._data.sample import Array, Column, Columns, Label, Sample
 from skicp.effects._bands import Band, Query
-from skicp.independence import Moments, instruments
+from skicp.independence._anderson_rubin import InstrumentMoments
+from skicp.independence._instrumental import instruments
 
 # Distances from the estimate, in standard deviations, at which to look for the band's ends.
 _DISTANCES = np.geomspace(1e-3, 1e4, 15)
@@ -29,7 +30,7 @@ def instrumental_band(
     # A control that moves needs its slope, and is its own instrument.
     has_slope = (~is_control | np.nan_to_num(steps).any(axis=0)) & (X.std(axis=0) > 0)
     scaled = (X - X.mean(axis=0)) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
-    moments = Moments.of(
+    moments = InstrumentMoments.of(
         np.column_stack([(y - y.mean()) / y.std(), scaled[:, has_slope]]),
         np.hstack([instruments(sample), scaled[:, has_slope & is_control]]),
         scaled[:, is_control & ~has_slope],
@@ -58,7 +59,7 @@ def _features(table: Sequence[Column], columns: Columns) -> Array:
 class _Profile:
     """The statistic at its minimum over all slopes that give a combination some value."""
 
-    def __init__(self, moments: Moments, alpha: float, is_simultaneous: bool) -> None:
+    def __init__(self, moments: InstrumentMoments, alpha: float, is_simultaneous: bool) -> None:
         self.moments, starts = moments, moments.starts()
         n_slopes = len(moments.gram) - 1
         least, best = moments.minimum(starts, len(starts))

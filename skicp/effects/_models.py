@@ -1,16 +1,29 @@
-"""A model fitted to any set, with its held-out residuals and bootstrap refits."""
+"""A model of any kind, fitted to any set, with its held-out residuals and bootstrap refits."""
 
+import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from skicp._data import Array, Column, Columns, Sample
-from skicp.effects._bootstrap import Noise, Resampling
+from skicp._base.waiting import paced
+from skicp._data.sample import Array, Column, Columns, Sample, encode
+from skicp.effects._bootstrap import Noise, Resampling, noise_chunks, resampled_rows
 from skicp.effects._indices import Indices
-from skicp.regression import Refitter, SharedSplines
+from skicp.regression._additive import AdditiveModel, Predictors
+from skicp.regression._foreign import (
+    ClassModel,
+    HeldOut,
+    checked_predictions,
+    fit_on,
+    predicts_classes,
+)
+from skicp.regression._refits import Refitter
+from skicp.regression._regressor import SharedSplines
+from skicp.regression._residuals import likelihood_of
 
 # Takes a table of all candidates, and returns one row of values for each of its functions.
 Functions = Callable[[Sequence[Column]], Array]
@@ -19,6 +32,8 @@ Functions = Callable[[Sequence[Column]], Array]
 _LIGHTER_STEPS, _LEAST_DEGREES_OF_FREEDOM = 2, 5.0
 # A feature with a heavier penalty passes on a 90,000th of its noise's variance, so draws skip it.
 _MOST_PENALTY = 300.0
+# As for a number, bands come from a lighter fit than the best one.
+_LIGHTER = 4.0
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,7 @@ class Refits:
     n_bytes: float
     n_units: int
     limits: tuple[float, float] = (-np.inf, np.inf)
-    # With ridge terms, the functions read the table that this gives.
+    # With index curves, the functions read the table that this gives.
     indices: Indices | None = None
 
 
@@ -53,7 +68,7 @@ class Models(ABC):
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits: ...
 
     def needs_indices(self, columns: Columns, moved: Columns) -> bool:
-        """Tell whether a set's model shows misfit that ridge terms would remove."""
+        """Tell whether a set's model shows misfit that index curves would remove."""
         indices = Indices.fitted(self.sample, columns, moved)
         return indices is not None and indices.explain(self.own_residuals(columns), self.sample)
 
@@ -119,3 +134,169 @@ class SplineModels(Models):
         return Refits(
             [functions], unclipped, coefficients.nbytes + unclipped.nbytes, scheme.n_units
         )
+
+
+@dataclass(frozen=True)
+class _Probabilities:
+    """`n_classes` counts those that the fitted rows lack, too; it is 0 for survival."""
+
+    predictors: Predictors
+    transform: Callable[[Array], Array]
+    present: Array
+    n_classes: int
+
+    def __call__(self, table: Sequence[Column]) -> Array:
+        values = self.transform(self.predictors(table))
+        if len(self.present) >= self.n_classes:
+            return values
+        complete = np.zeros((*values.shape[:2], self.n_classes))
+        complete[..., self.present] = values
+        return complete
+
+
+class LikelihoodModels(Models):
+    """The additive models of classes and survival, whose refits are one Newton step."""
+
+    def __init__(self, model: AdditiveModel, sample: Sample, seed: int) -> None:
+        self.sample, self.seed = sample, seed
+        self.likelihood = likelihood_of(sample.targets[0], sample.durations)
+        self.shared = model.prepare(sample.candidates, self.likelihood, sample.n_rows)
+
+    def predictor(self, columns: Columns, which: int = 0) -> Functions:
+        """Return the classes' probabilities, or a survival target's risk score."""
+        coefficients = self.shared.fit(columns).coefficients[None]
+        if self.sample.durations is not None:
+            return self.shared.functions(columns, coefficients).splines
+        return self._probabilities(columns, coefficients)
+
+    def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
+        """These models are rigid enough for their own residuals to serve."""
+        residuals = self.shared.fit(columns).state.residuals
+        return residuals[min(which, len(residuals) - 1)]
+
+    def own_residuals(self, columns: Columns) -> Array:
+        return self.shared.fit(columns).state.residuals
+
+    def explained(self, columns: Columns) -> float:
+        """The loss on new rows is estimated by Takeuchi's criterion, which allows for groups."""
+        fit, clusters, optimism = self.shared.fit(columns), self.sample.clusters, 0.0
+        for residuals, inverse in zip(fit.state.residuals, fit.inverses, strict=True):
+            scores = fit.features[1:] * residuals
+            if clusters is not None and len(scores):
+                scores = np.array([np.bincount(clusters, row) for row in scores])
+            optimism += np.vdot(inverse[1:, 1:], scores @ scores.T)
+        return self.likelihood.explained(fit.state.loss + optimism)
+
+    def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
+        best, light = (self.shared.fit(columns, lighter) for lighter in (1.0, _LIGHTER))
+        estimate, center = (
+            self.likelihood.linearise(fit, resampling.horizon) for fit in (best, light)
+        )
+        residuals = light.state.residuals[-1]
+        scheme = resampling.scheme_for(self.sample).suited_to(residuals)
+        rng, draws = np.random.default_rng([self.seed, 4]), []
+        for signs in noise_chunks(scheme, np.ones(len(residuals)), resampling.n_draws, self.seed):
+            # The prior's noise stands for the bias of smoothing.
+            prior = rng.normal(size=(len(signs), *light.coefficients.shape)) * np.sqrt(
+                light.penalty
+            )
+            draws.append(center.coefficients + center.shifts(signs, prior))
+        coefficients = np.concatenate([[estimate.coefficients, center.coefficients], *draws])
+        functions = self._probabilities(columns, coefficients)
+        return Refits([functions], residuals[:0], coefficients.nbytes, scheme.n_units, (0.0, 1.0))
+
+    def _probabilities(self, columns: Columns, coefficients: Array) -> _Probabilities:
+        target, predictors = self.sample.targets[0], self.shared.functions(columns, coefficients)
+        present = np.unique(target.values).astype(int)
+        return _Probabilities(
+            predictors, self.likelihood.probabilities, present, len(target.levels or ())
+        )
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    model: Any
+    members: Columns
+    copies: int = 1
+
+    def __call__(self, table: Sequence[Column]) -> Array:
+        X = encode([table[member] for member in self.members], len(table[0].values))
+        values = checked_predictions(self.model.predict(X))
+        values = values if isinstance(self.model, ClassModel) else values.ravel()
+        return np.repeat(values[None], self.copies, axis=0)
+
+
+class RefittedModels(Models):
+    """Any regressor of the target's mean, cloned and fitted for each set and each draw."""
+
+    def __init__(self, model: Any, sample: Sample, seed: int) -> None:
+        self.model, self.sample, self.seed = model, sample, seed
+        self.held_out = HeldOut(model, sample, sample.clusters, seed)
+
+    def predictor(self, columns: Columns, which: int = 0) -> _Fitted:
+        return self._fit(columns, self.sample.targets[which].values)
+
+    def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
+        return self.held_out.residuals(columns, which)
+
+    def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
+        base, residuals = self.predictor(columns), self.held_out_residuals(columns)
+        scheme = resampling.scheme_for(self.sample).suited_to(residuals)
+        y, limits, n_draws = self.sample.targets[0].values, self._limits(), resampling.n_draws
+
+        def parts() -> Iterator[Functions]:
+            yield _Fitted(base.model, base.members, copies=2)
+            if np.isfinite(limits[0]):
+                # New noise would give values that a model of counts, amounts or classes refuses.
+                for rows in paced(resampled_rows(scheme, n_draws, self.seed), n_draws):
+                    yield self._fit(columns, y, rows)
+                return
+            fitted = base(self.sample.candidates or self.sample.targets)[0]
+            chunks = noise_chunks(scheme, residuals, n_draws, self.seed)
+            for noise in paced(chain.from_iterable(chunks), n_draws):
+                yield self._fit(columns, fitted + noise)
+
+        # Hundreds of forests can fill the memory; those are used one at a time, and dropped.
+        n_bytes = _size_of(base.model) * (n_draws + 1)
+        if n_bytes > budget:
+            return Refits(parts(), residuals, np.inf, scheme.n_units, limits)
+        return Refits(list(parts()), residuals, n_bytes, scheme.n_units, limits)
+
+    def _limits(self) -> tuple[float, float]:
+        y = self.sample.targets[0].values
+        if predicts_classes(self.model):
+            return y.min(), y.max()
+        return 0.0 if y.min() >= 0 else -np.inf, np.inf
+
+    def _fit(self, columns: Columns, y: Array, rows: Any = slice(None)) -> _Fitted:
+        model = self._fit_model(self.sample.matrix(columns)[rows], y[rows])
+        return _Fitted(model, self.sample.varying(columns))
+
+    def _fit_model(self, X: Array, y: Array) -> Any:
+        return fit_on(self.model, X, y, self.seed)
+
+
+class RefittedClassModels(RefittedModels):
+    """Models of each class's probability."""
+
+    def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
+        return self.held_out.class_residuals(columns)[
+            which if len(self.sample.targets[0].levels or ()) > 2 else -1
+        ]
+
+    def explained(self, columns: Columns) -> float:
+        null = likelihood_of(self.sample.targets[0], None).null_state.residuals
+        return float(1 - np.mean(self.held_out.class_residuals(columns) ** 2) / np.mean(null**2))
+
+    def _limits(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _fit_model(self, X: Array, y: Array) -> Any:
+        return ClassModel(self.model, X, y, len(self.sample.targets[0].levels or ()), self.seed)
+
+
+def _size_of(model: Any) -> float:
+    try:
+        return len(pickle.dumps(model))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return np.inf

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from skicp._data import Array, Label, to_frame
+from skicp._data.building import to_frame
+from skicp._data.sample import Array, Label
 
 
 @dataclass(frozen=True, eq=False)

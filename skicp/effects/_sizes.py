@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skicp._data import Array, Column, Columns, to_indexed_frame
-from skicp._search import Fit
+from skicp._data.building import to_indexed_frame
+from skicp._data.sample import Array, Column, Columns
+from skicp._search.fit import Fit
 from skicp.effects._query import DEFAULT_OPTIONS, Answer, Question
 from skicp.effects._result import Effect
-from skicp.effects._sets import telling_sets
+from skicp.effects._union import telling_sets
 
 
 class Size(NamedTuple):

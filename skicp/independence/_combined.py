@@ -5,19 +5,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from skicp._base import accepts_nan, draw_seed
+from skicp._base.common import accepts_nan, draw_seed
 from skicp._compat import check_parameters
-from skicp._data import Array, Columns, Sample
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    REGRESSORS,
-    TOLERANCES,
-    Evidence,
-    Finding,
-    IndependenceTest,
-    PreparedTest,
-    Verdict,
-)
+from skicp._data.sample import Array, Columns, Sample
+from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, TOLERANCES, IndependenceTest
+from skicp.independence._evidence import Evidence
+from skicp.independence._prepared import Finding, PreparedTest, Verdict
 from skicp.independence._registry import (
     drops_missing,
     inherit,

@@ -5,24 +5,20 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier, is_regressor
 
-from skicp._base import fresh
+from skicp._base.common import fresh
 from skicp._compat import HasMethods, StrOptions
-from skicp._data import Array, Column, Columns, Sample
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    IndependenceTest,
-    PreparedTest,
-    Verdict,
-    bonferroni,
-)
-from skicp.independence._statistics import (
+from skicp._data.sample import Array, Column, Columns, Sample
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest
+from skicp.independence._prepared import PreparedTest, Verdict, bonferroni
+from skicp.independence._split_comparison import (
     Decoy,
     Split,
     paired_mean_test,
     signed_rank_test,
     two_proportion_test,
 )
-from skicp.regression import Forest, checked_predictions
+from skicp.regression._foreign import checked_predictions
+from skicp.regression._forest import Forest
 
 
 class EnvironmentPredictionTest(IndependenceTest):

@@ -3,17 +3,10 @@
 import numpy as np
 from scipy import special
 
-from skicp._data import Array, Columns, Sample, UntestableError, encode, standardize
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    NO_EVIDENCE,
-    IndependenceTest,
-    Note,
-    PreparedTest,
-    Verdict,
-    bonferroni,
-)
-from skicp.independence._statistics import Moments
+from skicp._data.sample import Array, Columns, Sample, UntestableError, encode, standardize
+from skicp.independence._anderson_rubin import InstrumentMoments
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Note
+from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
 
 # With fewer independent units for each instrument, their covariance matrix is mostly noise.
 _UNITS_PER_INSTRUMENT = 3
@@ -134,7 +127,7 @@ class _Prepared(PreparedTest):
         parts = [standardize(column.encoded()) for column in sample.select(others)]
         self.n_targets = len(sample.targets)
         self.owners = np.repeat(others, [part.shape[1] for part in parts])
-        self.moments = Moments.of(
+        self.moments = InstrumentMoments.of(
             np.hstack([standardize(sample.y), *parts]),
             instruments(sample),
             standardize(sample.matrix(np.flatnonzero(is_control).tolist())),
@@ -147,7 +140,7 @@ class _Prepared(PreparedTest):
         return bonferroni(map(_verdict, of_targets))
 
 
-def _verdict(moments: Moments) -> Verdict:
+def _verdict(moments: InstrumentMoments) -> Verdict:
     starts = moments.starts()
     rank = moments.independent(np.eye(len(moments.gram))[:, 1:]).shape[1]
     degrees_of_freedom = moments.n_instruments - rank

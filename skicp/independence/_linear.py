@@ -3,18 +3,11 @@
 import numpy as np
 from scipy import special
 
-from skicp._data import Array, Columns, Sample, UntestableError, standardize
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    NO_EVIDENCE,
-    IndependenceTest,
-    Note,
-    PreparedTest,
-    Verdict,
-    bonferroni,
-)
-from skicp.independence._statistics import distinct_comparisons
-from skicp.regression import is_exact_fit
+from skicp._data.sample import Array, Columns, Sample, UntestableError, standardize
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Note
+from skicp.independence._codes import distinct_comparisons
+from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
+from skicp.regression._residuals import is_exact_fit
 
 
 class LinearTest(IndependenceTest):

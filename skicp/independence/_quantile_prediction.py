@@ -6,18 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skicp._base import fit_copy, fresh
+from skicp._base.common import fit_copy, fresh
 from skicp._compat import HasMethods
-from skicp._data import N_FOLDS, Array, Columns, Sample, assign_folds, cross_fit, standardize
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    IndependenceTest,
-    PreparedTest,
-    Verdict,
-    bonferroni,
-)
-from skicp.independence._statistics import distinct_comparisons
-from skicp.regression import checked_predictions
+from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
+from skicp._data.sample import Array, Columns, Sample, standardize
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest
+from skicp.independence._codes import distinct_comparisons
+from skicp.independence._prepared import PreparedTest, Verdict, bonferroni
+from skicp.regression._foreign import checked_predictions
 
 
 class QuantilePredictionTest(IndependenceTest):

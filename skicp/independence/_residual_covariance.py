@@ -5,30 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from skicp._data import Array, Columns, Sample
+from skicp._data.sample import Array, Columns, Sample
 from skicp.independence._base import (
     COMMON_CONSTRAINTS,
     REGRESSORS,
     TOLERANCES,
-    Finding,
     IndependenceTest,
     Note,
-    PartPreparer,
-    PreparedTest,
-    Verdict,
-    violation,
 )
-from skicp.independence._covariance import (
+from skicp.independence._covariance.prepared import PreparedCovarianceTest, Settings, part_preparer
+from skicp.independence._covariance.support import (
     ASPECTS,
-    PreparedCovarianceTest,
-    Settings,
     check_aspects,
     check_support,
-    part_preparer,
     read_aspects,
     weaker_null,
 )
-from skicp.regression import resolve_regressor
+from skicp.independence._evidence import violation
+from skicp.independence._prepared import Finding, PartPreparer, PreparedTest, Verdict
+from skicp.regression._residuals import resolve_regressor
 
 
 class ResidualCovarianceTest(IndependenceTest):

@@ -8,25 +8,15 @@ import numpy as np
 from sklearn.kernel_approximation import Nystroem, RBFSampler
 from sklearn.preprocessing import PolynomialFeatures
 
-from skicp._base import fresh
+from skicp._base.common import fresh
 from skicp._compat import HasMethods, Interval, StrOptions
-from skicp._data import N_FOLDS, Array, Columns, Sample, assign_folds, encode, standardize
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    NO_EVIDENCE,
-    REGRESSORS,
-    IndependenceTest,
-    PreparedTest,
-    Verdict,
-    bonferroni,
-)
-from skicp.independence._statistics import environment_codes, orthonormal_columns, slope_codes
-from skicp.regression import (
-    checked_predictions,
-    held_out_predictions,
-    is_exact_fit,
-    resolve_regressor,
-)
+from skicp._data.folds import N_FOLDS, assign_folds
+from skicp._data.sample import Array, Columns, Sample, encode, standardize
+from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest
+from skicp.independence._codes import environment_codes, orthonormal_columns, slope_codes
+from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
+from skicp.regression._foreign import checked_predictions, held_out_predictions
+from skicp.regression._residuals import is_exact_fit, resolve_regressor
 
 _MOST_COMPONENTS = 250
 

@@ -5,32 +5,19 @@ from typing import Any
 import numpy as np
 
 from skicp._compat import StrOptions
-from skicp._data import Array, Columns, Sample, encode, standardize
-from skicp.independence._base import (
-    COMMON_CONSTRAINTS,
-    NO_EVIDENCE,
-    REGRESSORS,
-    IndependenceTest,
-    PreparedTest,
-    Verdict,
-    bonferroni,
-)
-from skicp.independence._statistics import (
+from skicp._data.sample import Array, Columns, Sample, encode, standardize
+from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest
+from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
+from skicp.independence._split_comparison import (
     Decoy,
     Split,
     nested_f_test,
     paired_mean_test,
     signed_rank_test,
 )
-from skicp.regression import (
-    SharedSplines,
-    checked_predictions,
-    fit_on,
-    is_exact_fit,
-    is_spline,
-    resolve_regressor,
-    typical_spread,
-)
+from skicp.regression._foreign import checked_predictions, fit_on
+from skicp.regression._regressor import SharedSplines
+from skicp.regression._residuals import is_exact_fit, is_spline, resolve_regressor, typical_spread
 
 
 class TargetPredictionTest(IndependenceTest):

@@ -6,11 +6,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._search import EXPLAINED
 from skicp.plotting import _style
 
 _MOST_ROWS = 30
-_REMARKS = {EXPLAINED: "moved, but explained"}
+_REMARKS = {"explained": "moved, but explained"}
 
 
 class MechanismChangeDisplay:

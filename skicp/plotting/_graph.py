@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._data import Array
+from skicp._data.sample import Array
 from skicp.plotting import _style
 
 _MOST_UNLINKED = 10

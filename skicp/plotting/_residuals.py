@@ -5,10 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from skicp._data import Array, Column, candidate_positions, level_order, sorted_classes
-from skicp._report import show_times
-from skicp._search import fit_of
-from skicp.effects import set_residuals
+from skicp._data.frames import level_order
+from skicp._data.sample import Array, Column
+from skicp._data.schema import candidate_positions
+from skicp._data.targets import sorted_classes
+from skicp._report.render import show_times
+from skicp._search.fit import fit_of
+from skicp.effects._query import set_residuals
 from skicp.plotting import _style
 
 

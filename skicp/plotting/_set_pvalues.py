@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skicp._search import fit_of
+from skicp._search.fit import fit_of
 from skicp.plotting import _style
 
 

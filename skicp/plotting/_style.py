@@ -1,20 +1,27 @@
-"""What the displays share: colours, axes, and users' text kept as text."""
+"""What the displays share: colours, axes, users' text kept as text, and a picture for a file."""
 
+import io
 from collections.abc import Iterable
+from copy import copy
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from skicp._base import collected_warnings
-from skicp._data import Array, read_horizon, show_time, sorted_classes
-from skicp._report import target_name
-from skicp._search import Fit
-from skicp.effects import models_probabilities
+from skicp._base.common import collected_warnings
+from skicp._data.sample import Array
+from skicp._data.targets import read_horizon, show_time, sorted_classes
+from skicp._report.render import Summary
+from skicp._report.sizes import target_name
+from skicp._search.fit import Fit
+from skicp.effects._fitted_sets import models_probabilities
 
 # From Okabe and Ito's palette for colour-blind readers.
 HIGHLIGHT, MUTED, THRESHOLD = "#0072B2", "#9A9A9A", "#D55E00"
 COLORS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#6A3D9A")
 SMALLEST_PVALUE = 1e-12
+_MOST_PICTURED_ROWS = 30
 
 
 def axes(ax: Any, size: tuple[float, float]) -> Any:
@@ -72,3 +79,24 @@ def effect_name(fit: Fit, class_label: Any, options: dict[str, Any], horizon: An
         return f"Effect on {target_name(fit.sample)}"
     label = sorted_classes(fit.sample.targets[0])[0][-1] if class_label is None else class_label
     return f"Effect on the probability of {label}"
+
+
+def illustrated(summary: Summary, display: Any, estimator: Any, n_rows: int) -> Summary:
+    """Give a summary a display of the estimator as it is now, with about `n_rows` rows."""
+    return summary.with_picture(partial(_as_png, display, copy(estimator), n_rows))
+
+
+def _as_png(display: Any, estimator: Any, n_rows: int) -> bytes | None:
+    if find_spec("matplotlib") is None:
+        return None
+    from matplotlib.figure import Figure
+
+    height = 0.4 + rows_height(min(n_rows, _MOST_PICTURED_ROWS))
+    figure, file = Figure((7, height), layout="constrained"), io.BytesIO()
+    try:
+        display.from_estimator(estimator, ax=figure.add_subplot())
+    except ValueError:
+        # The display says that there is nothing to draw, and the text says why.
+        return None
+    figure.savefig(file, format="png", dpi=110)
+    return file.getvalue()

@@ -11,20 +11,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skicp._compat import Constraints, Interval, check_parameters
-from skicp._data import (
-    Array,
-    Column,
-    Schema,
-    as_candidate,
-    centered_ranks,
-    check_indexes_agree,
-    check_lengths,
-    is_constant,
-    read_table,
-    read_targets,
-    require_columns,
-)
-from skicp.regression import as_responses
+from skicp._data.frames import check_indexes_agree, read_table
+from skicp._data.reading import check_lengths
+from skicp._data.sample import Array, Column, centered_ranks, is_constant
+from skicp._data.schema import Schema, require_columns
+from skicp._data.targets import read_targets
+from skicp._data.variables import as_candidate
+from skicp.regression._residuals import as_responses
 
 _RESOLUTIONS = (2, 4, 10, 40)
 

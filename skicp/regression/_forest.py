@@ -7,7 +7,7 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.tree import DecisionTreeRegressor
 
-from skicp._data import Array
+from skicp._data.sample import Array
 
 
 class Forest(RegressorMixin, BaseEstimator):

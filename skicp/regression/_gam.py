@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skicp._compat import Constraints, Interval, check_parameters
-from skicp._data import Array, Column, is_constant, read_training_data
+from skicp._data.sample import Array, Column, is_constant
+from skicp._data.schema import read_training_data
 
 _PENALTIES = np.logspace(-3, 3, 5)
 _FEW_VALUES = 5

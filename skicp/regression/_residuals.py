@@ -7,18 +7,15 @@ import numpy as np
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.pipeline import Pipeline
 
-from skicp._base import is_pygam, parts_of
-from skicp._data import Array, Column, Columns, Sample, as_labels
+from skicp._base.common import is_pygam, parts_of
+from skicp._data.labels import as_labels
+from skicp._data.sample import Array, Column, Columns, Sample
+from skicp.regression._classes import Logistic, SplineClassifier
 from skicp.regression._foreign import HeldOut, fit_on, is_rigid, predicts_classes
 from skicp.regression._forest import Forest
-from skicp.regression._likelihoods import (
-    Cox,
-    Likelihood,
-    Logistic,
-    SplineClassifier,
-    SplineSurvival,
-)
-from skicp.regression._splines import SharedSplines, SplineRegressor
+from skicp.regression._likelihood import Likelihood
+from skicp.regression._regressor import SharedSplines, SplineRegressor
+from skicp.regression._survival import Cox, SplineSurvival
 
 
 class Residuals(Protocol):

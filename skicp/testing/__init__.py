@@ -1,8 +1,7 @@
 """Tools for testing code that builds on skicp, and tests of your own."""
 
 from skicp.testing._checks import binomial_bound, check_independence_test
-from skicp.testing._models import CausalData, CausalModel
-from skicp.testing._strategies import causal_data, causal_models
+from skicp.testing._models import CausalData, CausalModel, causal_data, causal_models
 
 __all__ = [
     "CausalData",

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skicp._base import fresh
-from skicp._data import Array
-from skicp._estimators import NonlinearICP
+from skicp._base.common import fresh
+from skicp._data.sample import Array
+from skicp._estimators.regressor import NonlinearICP
 from skicp.datasets import make_scenario
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 

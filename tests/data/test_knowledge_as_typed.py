@@ -11,7 +11,7 @@ from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skicp import InvariantGraph, MechanismChangeDetector, NonlinearICP
-from skicp._base import one_blas_thread
+from skicp._base.threads import one_blas_thread
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import ResidualCovarianceTest
 from skicp.preprocessing import add_lags, is_lag

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from skicp import NonlinearICP
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import CombinedTest, ResidualCovarianceTest
-from skicp.independence._registry.names import TESTS
+from skicp.independence._registry import TESTS
 from tests.helpers import at_most, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings(

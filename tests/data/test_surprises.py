@@ -19,7 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from skicp import NonlinearICP
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import QuantilePredictionTest, ResidualCovarianceTest
-from skicp.independence._registry.names import TESTS
+from skicp.independence._registry import TESTS
 from tests.helpers import text_of
 
 pytestmark = pytest.mark.filterwarnings(

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skicp import NonlinearICP
-from skicp.independence._registry.names import TESTS
+from skicp.independence._registry import TESTS
 from skicp.testing import CausalModel, causal_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")

@@ -19,7 +19,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp.independence import CombinedTest, IndependenceTest, KernelTest
-from skicp.independence._registry.names import TESTS
+from skicp.independence._registry import TESTS
 from skicp.metrics import make_worst_environment_scorer, worst_environment_score
 from skicp.preprocessing import MarginalSelector
 from skicp.regression import GAMRegressor, SplineClassifier, SplineRegressor

@@ -124,7 +124,7 @@ def regression_on(F, values):
     return F @ np.linalg.solve(F.T @ F + 1e-6 * len(F) * np.eye(F.shape[1]), F.T @ values)
 
 
-def ridge_curves(indices):
+def index_curves(indices):
     """Return a constant, and Chebyshev's polynomials of each squeezed index."""
     n, curves = len(indices[0]), [np.ones((len(indices[0]), 1))]
     degree = max(int(min(1.2 * n**0.25, 20, n / 8 / max(len(indices), 4))), 1)
@@ -191,12 +191,12 @@ def scores_and_codes(X, y, C, is_continuous):
         L = model.linear_hat()
         indices = [fitted, L @ response]
         S, choice, kappa, explained = scores_of(
-            X, y, model, response, of_mean, ridge_curves(indices)
+            X, y, model, response, of_mean, index_curves(indices)
         )
         by_chance = (np.sqrt(X.shape[1] + 1) + np.sqrt(C.shape[1])) ** 2 / n
         indices += leading_fits(L, orthonormal, 1 if is_continuous else 3, 2 * by_chance)
         indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
-        M = np.eye(n) - model.hat(*choice, ridge_curves(indices))[0]
+        M = np.eye(n) - model.hat(*choice, index_curves(indices))[0]
     return S, M @ M @ C, kappa, explained, bias, mu.max()
 
 

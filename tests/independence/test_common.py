@@ -17,7 +17,7 @@ from skicp.independence import (
     ResidualCovarianceTest,
     paper_variants,
 )
-from skicp.independence._registry.names import TESTS
+from skicp.independence._registry import TESTS
 from skicp.testing import check_independence_test
 
 VARIANTS = {

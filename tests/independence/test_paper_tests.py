@@ -32,7 +32,7 @@ from skicp.independence import (
     TargetPredictionTest,
     paper_variants,
 )
-from skicp.independence._statistics.split_comparison import Split
+from skicp.independence._split_comparison import Split
 from skicp.regression import GAMRegressor
 from skicp.testing import binomial_bound
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skicp.independence import ResidualCovarianceTest
-from skicp.independence._base.evidence import noncentral_tail
+from skicp.independence._evidence import noncentral_tail
 from tests.independence import reference
 
 

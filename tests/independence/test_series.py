@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from skicp import NonlinearICP
-from skicp._data import Series
-from skicp._series import flat_cosines
+from skicp._data.sample import Series
+from skicp._series.long_run import flat_cosines
 from skicp.exceptions import DependentRowsWarning
 from skicp.independence import LinearTest, ResidualCovarianceTest
 from skicp.preprocessing import add_lags

@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.metrics.pairwise import rbf_kernel
 
-from skicp._data.ranks import centered_ranks
-from skicp.independence._base.evidence import cauchy_combination, noncentral_tail
+from skicp._data.sample import centered_ranks
+from skicp.independence import _split_comparison as split
 from skicp.independence._covariance.calibration import bartlett_statistic, sign_flip_statistic
 from skicp.independence._covariance.variances import weighted_grams
-from skicp.independence._statistics import split_comparison as split
-from skicp.independence._statistics.kernel_features import exact_features, low_rank_features
-from skicp.independence._statistics.two_sample import SortedSample
+from skicp.independence._evidence import cauchy_combination, noncentral_tail
+from skicp.independence._kernel import exact_features, low_rank_features
+from skicp.independence._residual_distribution import SortedSample
 
 
 @given(st.integers(0, 10**6), st.integers(2, 6), st.sampled_from([0, 1, 9]))

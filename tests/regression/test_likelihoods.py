@@ -12,19 +12,15 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
-from skicp._data import Column
+from skicp._data.sample import Column
 from skicp.datasets import make_target_scenario
 from skicp.independence import ResidualCovarianceTest
-from skicp.regression import (
-    Logistic,
-    SharedLikelihood,
-    SplineClassifier,
-    SplineSurvival,
-    Term,
-    concordance,
-)
-from skicp.regression._likelihoods.newton import maximise
-from skicp.regression._likelihoods.survival import Cox
+from skicp.regression import SplineClassifier, SplineSurvival
+from skicp.regression._additive import SharedLikelihood
+from skicp.regression._classes import Logistic
+from skicp.regression._likelihood import maximise
+from skicp.regression._survival import Cox, concordance
+from skicp.regression._term import Term
 
 
 def fit_on_basis(X, likelihood):
@@ -80,7 +76,7 @@ def test_a_solver_that_stops_short_warns(kind, monkeypatch):
         with warnings.catch_warnings():
             warnings.simplefilter("error", ConvergenceWarning)
             fit()
-    monkeypatch.setattr("skicp.regression._likelihoods.newton.MOST_STEPS", 1)
+    monkeypatch.setattr("skicp.regression._likelihood.MOST_STEPS", 1)
     for fit in fits:
         with pytest.warns(ConvergenceWarning, match="stopped short"):
             fit()

@@ -6,15 +6,14 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
-from skicp._data import Column
 from skicp._data.folds import assign_folds
+from skicp._data.sample import Column
 from skicp._data.schema import read_training_data
-from skicp.regression import GAMRegressor, SplineRegressor
+from skicp.regression import GAMRegressor, SplineRegressor, _design
 from skicp.regression._foreign import held_out_predictions
 from skicp.regression._forest import Forest
-from skicp.regression._splines import shared_design as _shared_design
-from skicp.regression._splines.refits import Refitter
-from skicp.regression._splines.regressor import SharedSplines
+from skicp.regression._refits import Refitter
+from skicp.regression._regressor import SharedSplines
 
 both = pytest.mark.parametrize("regressor", [SplineRegressor, GAMRegressor])
 
@@ -112,7 +111,7 @@ def test_the_robust_fit_resists_outliers_but_keeps_a_rare_class():
 def test_a_shared_design_equals_a_fit_on_the_subset(product, columns, joint_width, monkeypatch):
     X, y, table = product
     alone = SplineRegressor().fit(X[:, columns], y).predict(X[:, columns])
-    monkeypatch.setattr(_shared_design, "_MAX_JOINT_WIDTH", joint_width)
+    monkeypatch.setattr(_design, "_MAX_JOINT_WIDTH", joint_width)
     shared = SharedSplines(SplineRegressor(), table, y[None])
     assert_allclose(y - shared.residuals(columns), alone, atol=1e-8)
 

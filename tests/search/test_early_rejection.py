@@ -6,11 +6,12 @@ from scipy.signal import lfilter
 from sklearn.base import BaseEstimator, clone
 
 from skicp import MechanismChangeDetector, NonlinearICP, NonlinearICPClassifier
-from skicp._data import read_sample, subsample
+from skicp._data.folds import subsample
+from skicp._data.reading import read_sample
 from skicp._search import early
 from skicp.datasets import make_causal_system
 from skicp.independence import ResidualCovarianceTest, ResidualPredictionTest
-from skicp.regression._splines import term as _term
+from skicp.regression import _term
 from tests.helpers import kinds, text_of
 
 N_ROWS = 24_000

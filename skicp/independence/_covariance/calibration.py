@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skicp._data import Array
+from skicp._data.sample import Array
 
 # A law with less skewness than this is normal for all purposes; no chi-squared law has 0.
 _LEAST_SKEWNESS = 0.1

@@ -6,11 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skicp._data import FEWEST_STEPS, Array, Column, Sample, Series, centered_ranks
-from skicp._series import centered_within
+from skicp._data.sample import FEWEST_STEPS, Array, Column, Sample, Series, centered_ranks
+from skicp._series.steps import centered_within
 from skicp.independence._base import has_single_groups
-from skicp.independence._covariance.comparison import CodeComparer, Comparer
-from skicp.independence._covariance.intervals import IntervalComparer, drift_contrasts, step_codes
+from skicp.independence._codes import contrast_codes
+from skicp.independence._covariance.comparison import (
+    CodeComparer,
+    Comparer,
+    IntervalComparer,
+    drift_contrasts,
+    step_codes,
+)
 from skicp.independence._covariance.many_environments import LevelComparer, has_many_levels
 from skicp.independence._covariance.series_variances import (
     Panel,
@@ -25,7 +31,6 @@ from skicp.independence._covariance.variances import (
     VarianceEstimator,
     group_summation,
 )
-from skicp.independence._statistics import contrast_codes
 
 # Where more than this share of the codes' variance lies between groups, their offsets matter.
 MOST_BETWEEN_GROUPS = 0.1

@@ -5,27 +5,28 @@ See Kook, Saengkyongam, Lundborg, Hothorn and Peters (2025).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from skicp._data import Array, Columns, Sample
-from skicp.independence._covariance.code_model import CodeModel
-from skicp.independence._covariance.epochs import epoch_events
-from skicp.independence._covariance.scores import LOCATION_WEIGHT, Scores, Slope, with_slopes
-from skicp.regression import (
-    Cox,
-    Curves,
-    HeldOut,
-    Likelihood,
-    LikelihoodFit,
-    Logistic,
-    PenaltyPath,
-    SetDesign,
-    SharedLikelihood,
-    leading_directions,
-    linear_fits,
+from skicp._data.sample import Array, Columns, Sample
+from skicp._series.steps import centered_within, cut_gains
+from skicp.independence._covariance.scores import (
+    LOCATION_WEIGHT,
+    CodeModel,
+    Scores,
+    Slope,
+    with_slopes,
 )
+from skicp.regression._additive import SharedLikelihood
+from skicp.regression._classes import Logistic
+from skicp.regression._design import SetDesign
+from skicp.regression._foreign import HeldOut
+from skicp.regression._index_curves import Curves, leading_directions, linear_fits
+from skicp.regression._likelihood import Likelihood, LikelihoodFit
+from skicp.regression._smoothing import PenaltyPath
+from skicp.regression._survival import Cox
 
 # Weights in Cauchy's rule. Grades mostly move up or down together; classes without an order
 # share one weight by the roots of their sizes.
@@ -33,13 +34,19 @@ _GRADE_LOCATION_WEIGHT, _GRADE_SCALE_WEIGHT, _GRADE_SHAPE_WEIGHT = 0.55, 0.17, 0
 _CLASSES_WEIGHT = 0.8
 # Slopes number classes times columns, which would cost time for little power.
 _MOST_SLOPED_CLASSES = 3
-# So would ridge terms for each class; the leading directions of the predictors get them.
+# So would index curves for each class; the leading directions of the predictors get them.
 _MOST_CLASS_INDICES = 2
 # Where events are few, so is their observed variance, and a lack of them looks like evidence.
 # This share of the model's own variance cancels the statistic's skewness.
 MODEL_VARIANCE_SHARE = 2 / 3
 # With this many events in each environment, the share is halved.
 _PLENTY_OF_EVENTS = 100
+# Each epoch costs a fit, and needs events enough for one.
+MOST_EPOCHS, _FEWEST_EVENTS = 8, 30
+_MOST_TIMES = 500
+# A cut's gain is about the noncentrality that the worst misfit could give the statistic. Chance
+# alone gives about 1 for each environment.
+_LEAST_GAIN = 4.0
 
 
 class _Contrasts(NamedTuple):
@@ -164,3 +171,51 @@ def _contrasts(likelihood: Likelihood, is_ordered: bool) -> _Contrasts:
         sloped=[0],
         matrix=np.vstack([ranks, ranks**2, np.eye(len(shares))]),
     )
+
+
+def epoch_events(sample: Sample) -> list[Array]:
+    """Return each epoch's event indicator. Together they hold every event once.
+
+    Where hazards are not proportional, a Cox model's residuals have mean 0 only over the whole of
+    follow-up. An environment that is watched only early would then seem to differ. So follow-up is
+    cut into epochs in which the environments are watched in about constant shares, and each gets
+    its own model.
+    """
+    durations, events = sample.durations, sample.targets[0].values
+    assert durations is not None
+    event_times = np.sort(durations[events > 0])
+    compared = sample.environments + sample.known
+    if len(event_times) < 2 * _FEWEST_EVENTS or not compared:
+        return [events]
+    n_times = min(len(event_times), _MOST_TIMES)
+    times = event_times[np.linspace(0, len(event_times) - 1, n_times).astype(int)]
+    events_per_time = len(event_times) / n_times
+    shares = np.vstack(
+        [_watched_shares(column.strata(), events, durations, times) for column in compared]
+    )
+    margin, can_cut = int(np.ceil(_FEWEST_EVENTS / events_per_time)), np.diff(times) > 0
+    epochs = np.zeros(n_times, dtype=np.intp)
+    for _ in range(MOST_EPOCHS - 1):
+        centered = np.array([centered_within(row, epochs) for row in shares])
+        gains = events_per_time * can_cut * cut_gains(centered, epochs, margin).sum(axis=0)
+        if gains.max() < _LEAST_GAIN + len(shares) - len(compared):
+            break
+        epochs[gains.argmax() + 1 :] += 1
+    ends = [-np.inf, *times[:-1][np.diff(epochs) > 0], np.inf]
+    return [events * (start < durations) * (durations <= end) for start, end in pairwise(ends)]
+
+
+def _watched_shares(strata: Array, events: Array, durations: Array, times: Array) -> Array:
+    """Return each stratum's share of those not yet censored, over the root of its share of rows.
+
+    Censoring is estimated by Kaplan and Meier's product, between consecutive `times`.
+    """
+    strata = np.unique(strata, return_inverse=True)[1]
+    shape = (strata.max() + 1, len(times) + 1)
+    cells = np.ravel_multi_index((strata, np.searchsorted(times, durations, "right")), shape)
+    left, censored = (
+        np.bincount(cells, weights, np.prod(shape)).reshape(shape) for weights in (None, 1 - events)
+    )
+    at_risk = np.cumsum(left[:, ::-1], axis=1)[:, ::-1]
+    watched = at_risk[:, :1] * np.cumprod(1 - censored / np.maximum(at_risk, 1), axis=1)[:, :-1]
+    return watched / watched.sum(axis=0) / np.sqrt(at_risk[:, :1] / len(strata))

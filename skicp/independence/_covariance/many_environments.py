@@ -3,19 +3,19 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from skicp._data import Array, Column, Sample
-from skicp.independence._covariance import code_model, comparison
+from skicp._data.sample import Array, Column, Sample
+from skicp.independence._covariance import comparison
 from skicp.independence._covariance.calibration import matched_chi_squared
 from skicp.independence._covariance.comparison import TINY, Comparison, row_products
-from skicp.independence._covariance.scores import Scores
+from skicp.independence._covariance.scores import Scores, twice_smoothed
 from skicp.independence._covariance.variances import group_summation
-from skicp.regression import SetDesign
+from skicp.regression._design import SetDesign
 
 # A covariance matrix of more levels than this costs more time than it brings power.
 _MANY_LEVELS = 20
 # Nor can it be estimated for several levels of a few rows each.
 _SEVERAL_LEVELS, FEW_ROWS = 6, 30
-_LEAST_SKEWNESS = np.sqrt(8) * 1e-3
+_LEAST_NULL_SKEWNESS = np.sqrt(8) * 1e-3
 
 
 def has_many_levels(sample: Sample, environment: Column) -> bool:
@@ -47,7 +47,7 @@ class LevelComparer:
         floor = comparison.VARIANCE_FLOOR
         # The codes C are indicators scaled to norm 1, so that C'C = I.
         moments = design.sum_by_level(self.column.values, n_levels, width) / roots
-        coefficients = code_model.twice_smoothed(smoother, moments)
+        coefficients = twice_smoothed(smoother, moments)
         absorbed = coefficients.T @ (2 * moments - design.gram[:width, :width] @ coefficients)
         floored_gram = (1 + floor) * np.eye(n_levels) - (absorbed + absorbed.T) / 2  # G
         whitener = lapack.dtrtri(np.linalg.cholesky(floored_gram), lower=1)[0]
@@ -93,4 +93,4 @@ class LevelComparer:
 def _null_skewness(variances: Array, level_shares: Array) -> Array:
     """Return the skewness of a sum of independent squared normals with these variances."""
     second, third = variances**2 @ level_shares, variances**3 @ level_shares
-    return np.maximum(np.sqrt(8) * third / (second + 1e-100) ** 1.5, _LEAST_SKEWNESS)
+    return np.maximum(np.sqrt(8) * third / (second + 1e-100) ** 1.5, _LEAST_NULL_SKEWNESS)

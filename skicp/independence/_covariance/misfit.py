@@ -1,23 +1,37 @@
-"""A cheap check of how much of a correlation may come from the two models' misfit."""
+"""Check how much of a correlation may come from misfit, and add index curves where that matters.
 
+The test's bias is the product of two misfits, the target's and the codes'. Both models get curves
+of the target's fit, and the codes' model also those of its own.
+"""
+
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from skicp._data import Array, Column
+from skicp._data.sample import Array, Column
 from skicp.independence._covariance import comparison
 from skicp.independence._covariance.comparison import CodeComparer, Comparer
-from skicp.independence._covariance.scores import Scores
-from skicp.regression import row_chunks
+from skicp.independence._covariance.scores import CodeModel, Scores, TargetFit
+from skicp.regression._index_curves import (
+    Curves,
+    DesignWithCurves,
+    curve_degree,
+    leading_directions,
+    linear_fits,
+)
+from skicp.regression._smoothing import PenaltyPath
+from skicp.regression._term import row_chunks
 
 # The check regresses on a few curves alone. The splines hold much of those, so it finds only a
 # part of the bias: in the benchmarks' invariant sets, seldom less than one part in this many.
 UNDERSTATEMENT = 3.5
 # In standard errors of independent rows: a bias that hardly moves a p-value, and a correlation
-# that rejects the set whatever the ridge terms would do.
+# that rejects the set whatever the index curves would do.
 NEGLIGIBLE_BIAS, CLEAR_CORRELATION = 0.6, 4.0
-# A set is far from invariant if a correlation exceeds the bias by this much more. Ridge terms
+# A set is far from invariant if a correlation exceeds the bias by this much more. Index curves
 # would triple its time, and at most move its violation.
 FAR = 0.125
 # The largest correlation that is put down to the fits' own errors, and the number of rows at
@@ -29,6 +43,10 @@ _NO_OVERLAP = 0.95
 _DEGREE = 4
 # Curves of two indices that are alike would otherwise be singular.
 _PENALTY = 1e-6
+# Sites seldom differ in more directions than this.
+_MOST_DIRECTIONS = 3
+# The fewest indices that a model gets: a linear and a flexible fit, of the target and the codes.
+_FEWEST_INDICES = 4
 
 
 class Misfit(NamedTuple):
@@ -57,7 +75,7 @@ class Misfit(NamedTuple):
         """
         explained, n_rows = float(np.clip(explained, 0, 1 - 1e-12)), len(column.values)
         exposure = max(explained**3, n_rows / (n_rows + _MANY_ROWS))
-        # Ridge terms remove most of a number's bias. Sites seldom get them, and are steps.
+        # Index curves remove most of a number's bias. Sites seldom get them, and are steps.
         least_factor = 1.0 if column.levels is None else UNDERSTATEMENT
         shown = self.of_target + self.bias * max(np.sqrt(explained / (1 - explained)), least_factor)
         most = MOST_BIAS * determined**2 * exposure
@@ -122,3 +140,56 @@ def _quartic_sums(indices: Array, scores: Array, codes: Array) -> tuple[Array, A
         )
     gram, of_scores, of_codes = map(sum, zip(*sums, strict=True))
     return np.asarray(gram), np.asarray(of_scores), np.asarray(of_codes)
+
+
+class IndexCurves:
+    """One target's scores on one set, with index curves for the environments that need them."""
+
+    def __init__(self, path: PenaltyPath, fit: TargetFit, plain: Scores) -> None:
+        self.path, self.fit, self.plain = path, fit, plain
+        self.n_rows = path.design.n_rows
+
+    def scores_for(self, comparer: Comparer) -> tuple[Scores | None, Misfit]:
+        """Return the scores to compare, or None if nothing is left, and the misfit before."""
+        if not self.path.design.terms:
+            return self.plain, Misfit(0.0, 0.0, 0.0, 0.0)
+        misfit = estimate_misfit(self.plain, self.fit.fitted, comparer)
+        # A real change between sites is much like a curve of what tells them apart, so there
+        # curves cost power. They are used only if the target's mean shows misfit.
+        is_continuous = comparer.column.levels is None
+        is_called_for = misfit.matters(self.n_rows) and (is_continuous or misfit.of_mean > 0)
+        if not is_called_for or curve_degree(self.n_rows, _FEWEST_INDICES) < 2:
+            return self.plain, misfit
+        return self._with_curves(comparer), misfit
+
+    def _with_curves(self, comparer: Comparer) -> Scores | None:
+        scores = self._scores_after_curves
+        if scores is None:
+            return None
+        design, moments = self.path.design, comparer.orthonormal_moments(self.path.design)
+        smoother = scores.code_model.smoother
+        linear, whitened = linear_fits(design, moments)
+        # The codes of a number all follow one index. By chance, a fit of k features to d
+        # orthonormal codes has a largest sum of squares of about (sqrt k + sqrt d)² / n.
+        most = 1 if comparer.column.levels is None else _MOST_DIRECTIONS
+        by_chance = np.sqrt(whitened.shape).sum() ** 2 / self.n_rows
+        whitened_fit = smoother.whiten(moments)
+        indices = [
+            self._target_indices,
+            design.expand(linear @ leading_directions(whitened, most, 2 * by_chance)),
+            design.expand(smoother.unwhiten(whitened_fit @ leading_directions(whitened_fit, 1))),
+        ]
+        with_curves = DesignWithCurves(design, smoother, self._curves(np.vstack(indices)))
+        return replace(scores, code_model=CodeModel(with_curves, with_curves.smoother))
+
+    @cached_property
+    def _target_indices(self) -> Array:
+        return np.vstack([self.fit.fitted, self.fit.linear_fits()])
+
+    @cached_property
+    def _scores_after_curves(self) -> Scores | None:
+        return self.fit.scores(self._curves(self._target_indices))
+
+    def _curves(self, indices: Array) -> Curves:
+        degree = curve_degree(self.n_rows, max(len(indices), _FEWEST_INDICES))
+        return Curves(indices, max(degree, 1))

@@ -5,23 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skicp._data import Array, Column, Columns, Sample
-from skicp.independence._covariance.code_model import CodeModel
-from skicp.independence._covariance.free_scale import shape_scores_in_own_spread
-from skicp.independence._covariance.scores import LOCATION_WEIGHT, Scores, Slope, with_slopes
-from skicp.regression import (
-    Curves,
-    HeldOut,
-    PenaltyPath,
-    RidgeDesign,
-    SetDesign,
-    SharedSplines,
-    Smoother,
-    SplineFit,
-    is_exact_fit,
-    linear_fits,
-    typical_spread,
+from skicp._data.sample import Array, Column, Columns, Sample
+from skicp.independence._covariance.scores import (
+    LOCATION_WEIGHT,
+    CodeModel,
+    Scores,
+    Slope,
+    with_slopes,
 )
+from skicp.regression._design import SetDesign
+from skicp.regression._foreign import HeldOut
+from skicp.regression._index_curves import Curves, DesignWithCurves, linear_fits
+from skicp.regression._regressor import SharedSplines
+from skicp.regression._residuals import is_exact_fit, typical_spread
+from skicp.regression._smoothing import PenaltyPath, Smoother, SplineFit
 
 _ASPECTS = ("location", "scale", "shape", "shape")
 _WEIGHTS = (LOCATION_WEIGHT, 0.36, 0.04, 0.11)
@@ -32,6 +29,12 @@ TAIL_WEIGHT = 5.0
 PEAK_OFFSET = 0.05
 # The upper quartile of |Z|, for a standard normal Z.
 _NORMAL_QUARTILE = 1.15
+# The spreads are fitted in turn, each given the others, which settles within these rounds.
+_N_ROUNDS = 6
+# Each stratum's spread gets so many rows of the common one, lest a few rows set their own shape.
+_PRIOR_ROWS = 3.0
+# The step of the numerical derivatives, in units of the mean absolute residual.
+_STEP = 0.05
 
 
 class NumberScorer:
@@ -110,11 +113,11 @@ class NumberFit:
         )
 
     def _residuals(self, curves: Curves | None) -> Array:
-        design: SetDesign | RidgeDesign = self.path.design
+        design: SetDesign | DesignWithCurves = self.path.design
         smoother, fitted, residuals = self.fit.smoother, self.fit.fitted, self.own_residuals
         if residuals is None:
             if curves is not None:
-                design = RidgeDesign(self.path.design, smoother, curves)
+                design = DesignWithCurves(self.path.design, smoother, curves)
                 smoother = design.smoother
                 moments = design.project(self.fit.response[None], smoother.width)
                 fitted = design.expand(smoother.solve(moments))[0]
@@ -139,7 +142,7 @@ def residual_inflation(degrees_of_freedom: float, n_rows: int) -> float:
 
 
 def _less_offsets(
-    residuals: Array, design: SetDesign | RidgeDesign, smoother: Smoother, offsets: slice
+    residuals: Array, design: SetDesign | DesignWithCurves, smoother: Smoother, offsets: slice
 ) -> Array:
     """Return the residuals of the model that also has the codes, by Frisch, Waugh and Lovell."""
     codes = design.responses[offsets]
@@ -201,3 +204,41 @@ def _remove_direction(rows: Array, direction: Array) -> None:
     norm = direction @ direction
     if norm > 1e-20:
         rows -= (rows @ direction / norm)[:, None] * direction
+
+
+def shape_scores_in_own_spread(residuals: Array, columns: Sequence[Column]) -> Array:
+    """Return scores of skew and peakedness that no change of scale along the columns moves.
+
+    The residuals are divided by their fitted spread. That fit, and the one of the mean, have
+    errors of their own, so each score also loses its response to a small shift and stretch.
+    """
+    z = residuals / _fitted_spread(np.abs(residuals), [column.strata() for column in columns])
+    z /= np.abs(z).mean()
+    responses = np.column_stack(
+        [
+            (_shape_functions(z + _STEP) - _shape_functions(z - _STEP)).mean(axis=1),
+            (_shape_functions(z * (1 + _STEP)) - _shape_functions(z * (1 - _STEP))).mean(axis=1),
+        ]
+    )
+    scores = _shape_functions(z)
+    scores -= scores.mean(axis=1, keepdims=True)
+    return scores[2:] - responses[2:] @ np.linalg.pinv(responses[:2], 1e-9) @ scores[:2]
+
+
+def _shape_functions(z: Array) -> Array:
+    """Return the functions that set the mean and the spread, then those of skew and peakedness."""
+    return np.array([z, np.abs(z), (z / np.sqrt(5 + z**2)) ** 3, np.log(z**2 + 0.05)])
+
+
+def _fitted_spread(sizes: Array, factors: Sequence[Array]) -> Array:
+    """Fit the residuals' sizes as a product, with one number for each stratum of each factor."""
+    codes = [np.unique(factor, return_inverse=True)[1] for factor in factors]
+    parts = [np.ones(len(sizes)) for _ in codes]
+    spread = np.full(len(sizes), sizes.mean())
+    for _ in range(_N_ROUNDS):
+        for k, strata in enumerate(codes):
+            spread /= parts[k]
+            totals = np.bincount(strata, sizes / spread) + _PRIOR_ROWS
+            parts[k] = (totals / (np.bincount(strata) + _PRIOR_ROWS))[strata]
+            spread *= parts[k]
+    return spread

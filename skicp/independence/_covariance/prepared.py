@@ -8,34 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from skicp._data import Array, Column, Columns, Label, Sample, UntestableError
-from skicp.independence._base import (
-    Evidence,
+from skicp._data.sample import Array, Column, Columns, Label, Sample, UntestableError
+from skicp.independence._codes import slope_codes
+from skicp.independence._covariance.comparison import Comparison
+from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
+from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
+from skicp.independence._covariance.misfit import IndexCurves, Misfit
+from skicp.independence._covariance.number_scores import NumberScorer
+from skicp.independence._covariance.scores import Scorer, Scores, Slope
+from skicp.independence._covariance.support import ASPECTS
+from skicp.independence._evidence import Evidence, family_pvalues, set_pvalue
+from skicp.independence._prepared import (
     Finding,
     PartPreparer,
     PreparedTest,
     Untestable,
     Verdict,
-    family_pvalues,
     level_shares,
-    set_pvalue,
 )
-from skicp.independence._covariance.aspects import ASPECTS
-from skicp.independence._covariance.comparison import Comparison
-from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
-from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
-from skicp.independence._covariance.misfit import Misfit
-from skicp.independence._covariance.number_scores import NumberScorer
-from skicp.independence._covariance.ridge_terms import RidgeTerms
-from skicp.independence._covariance.scores import Scorer, Scores, Slope
-from skicp.independence._statistics import slope_codes
-from skicp.regression import (
-    HeldOut,
+from skicp.regression import SplineRegressor
+from skicp.regression._additive import SharedLikelihood
+from skicp.regression._design import SharedDesign
+from skicp.regression._foreign import HeldOut
+from skicp.regression._regressor import SharedSplines
+from skicp.regression._residuals import (
     RefittedResiduals,
-    SharedDesign,
-    SharedLikelihood,
-    SharedSplines,
-    SplineRegressor,
     is_additive_model,
     is_spline,
     likelihood_of,
@@ -163,18 +160,18 @@ class PreparedCovarianceTest(PreparedTest):
             if (plain := fit.scores()) is None:
                 continue
             explained.append(plain.explained)
-            ridge_terms = RidgeTerms(path, fit, plain)
+            index_curves = IndexCurves(path, fit, plain)
             for source in sources:
-                own, reason = self._blocks(target, source, ridge_terms)
+                own, reason = self._blocks(target, source, index_curves)
                 blocks, untested = blocks + own, reason or untested
         return _Compared(blocks, max(explained, default=1.0), untested)
 
     def _blocks(
-        self, target: Label, source: "_Source", ridge_terms: RidgeTerms
+        self, target: Label, source: "_Source", index_curves: IndexCurves
     ) -> tuple[list["_Block"], str]:
         """Compare one target across one column. Also say why a block is missing, if one is."""
         blocks, untested = [], ""
-        scores, misfit = ridge_terms.scores_for(source.plans[0].comparer)
+        scores, misfit = index_curves.scores_for(source.plans[0].comparer)
         if scores is None:
             return [], ""
         for comparer, share, emphasis in source.plans:

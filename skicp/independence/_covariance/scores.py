@@ -7,12 +7,42 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from skicp._data import Array, Columns, Label
-from skicp.independence._covariance.code_model import CodeModel
-from skicp.regression import Curves, LikelihoodFit, PenaltyPath
+from skicp._data.sample import Array, Columns, Label
+from skicp.regression._design import SetDesign
+from skicp.regression._index_curves import Curves, DesignWithCurves
+from skicp.regression._likelihood import LikelihoodFit
+from skicp.regression._smoothing import PenaltyPath, Smoother
 
 # Weights in Cauchy's rule. Means and spreads change most often; the slopes share their weight.
 LOCATION_WEIGHT, SLOPE_WEIGHT = 0.38, 0.11
+
+
+class CodeModel:
+    """The regression of the codes C on a set: the smoother H, of a design with C as responses."""
+
+    def __init__(self, design: SetDesign | DesignWithCurves, smoother: Smoother) -> None:
+        self.design, self.smoother = design, smoother
+        self._last: tuple[slice, Array, Array] | None = None
+
+    def residuals(self, responses: slice) -> tuple[Array, Array]:
+        """Return R = (I - H)² C, and R'R. The check for misfit and the comparison ask in turn."""
+        if self._last is None or self._last[0] != responses:
+            residuals = self.design.responses[responses]
+            if self.design.terms:
+                moments = self.design.moments_of(responses)
+                fitted = self.design.expand(twice_smoothed(self.smoother, moments))
+                residuals = np.subtract(residuals, fitted, out=fitted)
+            self._last = responses, residuals, residuals @ residuals.T
+        return self._last[1:]
+
+
+def twice_smoothed(smoother: Smoother, moments: Array) -> Array:
+    """Return the coefficients of (2H - H²) C, given B'C.
+
+    Smoothing what the first pass left undoes most of the penalty's shrinkage.
+    """
+    coefficients = smoother.solve(moments)
+    return coefficients + smoother.solve(smoother.penalty[:, None] * coefficients)
 
 
 class Family(NamedTuple):
@@ -72,7 +102,7 @@ class TargetFit(Protocol):
         """Return the leading fits that are linear in the set's columns, as rows."""
 
     def scores(self, curves: Curves | None = None) -> Scores | None:
-        """Score the residuals, after any ridge terms. Return None if nothing is left."""
+        """Score the residuals, after any index curves. Return None if nothing is left."""
 
 
 class Scorer(Protocol):

@@ -6,15 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, sparse, special
 
-from skicp._data import Array, Series, UntestableError
-from skicp._series import (
-    FEWEST_COSINES,
-    centered_within,
-    flat_cosines,
-    most_cosines,
-    smooth_sums,
-    without_breaks,
-)
+from skicp._data.sample import Array, Series, UntestableError
+from skicp._series.long_run import FEWEST_COSINES, flat_cosines, most_cosines, smooth_sums
+from skicp._series.steps import centered_within, without_breaks
+from skicp.independence._codes import less_regression
 from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import (
     Variance,
@@ -23,7 +18,6 @@ from skicp.independence._covariance.variances import (
     positive_part,
     with_last_level,
 )
-from skicp.independence._statistics import less_regression
 
 TOO_PERSISTENT = "The series is too short for its dependence."
 SHARED_SHOCKS = (

@@ -1,19 +1,24 @@
-"""Refuse data that the default test cannot serve, and note where it is blind."""
+"""What the default test can compare: the aspects, the data that it refuses, and its blind spots."""
+
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from skicp._data import MANY_GROUPS, Column, Sample, UntestableError
+from skicp._data.sample import MANY_GROUPS, Column, Sample, UntestableError
 from skicp.exceptions import DependentRowsWarning, LowPowerWarning
 from skicp.independence._base import Note, groups_per_environment, refuse_single_groups
+from skicp.independence._codes import contrast_codes
 from skicp.independence._covariance.layout import counts_whole_groups, differs_between_groups
 from skicp.independence._covariance.many_environments import has_many_levels
 from skicp.independence._covariance.variances import FEWEST_GROUPS
-from skicp.independence._statistics import contrast_codes
 
 # Past these, the matrix of levels by levels, or that of codes by rows, takes gigabytes.
 _MOST_LEVELS, _MOST_CODE_VALUES = 5000, 10**8
 # Dependent rows need a covariance matrix of the environments, whose cost is cubic in them.
 _MOST_LEVELS_IN_SERIES = 500
+ASPECTS = ("location", "slope", "scale", "shape")
+_IN_WORDS = {"location": "mean", "slope": "slopes", "scale": "spread", "shape": "shape"}
 
 
 def check_support(sample: Sample) -> list[Note]:
@@ -95,3 +100,52 @@ def _check_units(sample: Sample) -> list[Note]:
         )
         notes.append((message, LowPowerWarning))
     return notes
+
+
+def read_aspects(aspects: Any) -> frozenset[str]:
+    """Return the aspects that the parameter names: None for all, one name, or several."""
+    if aspects is None:
+        return frozenset(ASPECTS)
+    names = [aspects] if isinstance(aspects, str) else list(aspects)
+    if not names or any(name not in ASPECTS for name in names):
+        raise ValueError(f"aspects must be None, or one or more of {ASPECTS}; got {aspects!r}.")
+    return frozenset(names)
+
+
+def check_aspects(aspects: frozenset[str], sample: Sample) -> None:
+    """Refuse a choice that this target or these environments do not allow."""
+    if "location" in aspects:
+        return
+    for which, target in enumerate(sample.targets):
+        if sample.target_kind(which) == "number":
+            continue
+        if "slope" not in aspects or (target.ordered and aspects != {"slope"}):
+            raise ValueError(
+                "Classes, grades and survival times have no scale or shape apart from their "
+                "location. Add 'location' to aspects, or compare 'slope' alone."
+            )
+    if any(has_many_levels(sample, column) for column in sample.environments):
+        raise ValueError(
+            "Without 'location' in aspects each environment gets its own mean, and these "
+            "environments are too many or too small for that. Merge some, or add 'location'."
+        )
+
+
+def weaker_null(aspects: frozenset[str]) -> str:
+    """Return what a summary says of a test that leaves some aspects out."""
+    message = (
+        f"Only the target's {_in_words(aspects)} had to be invariant, and its "
+        f"{_in_words(set(ASPECTS) - aspects)} may differ between environments."
+    )
+    if "location" not in aspects:
+        return f"{message} Bands pool the environments, so they hold for none in particular."
+    if not {"scale", "shape"} <= aspects:
+        return (
+            f"{message} Bands for means hold if the mean is invariant; prediction intervals do not."
+        )
+    return message
+
+
+def _in_words(aspects: Iterable[str]) -> str:
+    *others, last = (_IN_WORDS[name] for name in ASPECTS if name in aspects)
+    return f"{', '.join(others)} and {last}" if others else last

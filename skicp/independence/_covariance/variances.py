@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from skicp._data import Array
+from skicp._data.sample import Array
 from skicp.independence._covariance.scores import Scores
-from skicp.regression import row_chunks
+from skicp.regression._term import row_chunks
 
 # The signs of five groups have 16 patterns, up to an overall sign, so no p-value is below 0.05.
 FEWEST_GROUPS = 6

@@ -1,0 +1,1 @@
+"""MechanismChangeDetector: its estimator, its search, and what it reports."""

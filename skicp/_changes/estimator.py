@@ -1,0 +1,351 @@
+"""MechanismChangeDetector: which variables changed, and which merely followed."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+
+from skicp._base.common import refusing_weights
+from skicp._changes.description import describe_change, describe_gaps
+from skicp._changes.ranking import ranked
+from skicp._changes.result import ChangeFit
+from skicp._changes.search import find_any_invariant_set
+from skicp._changes.summary import (
+    ChangeReport,
+    change_diagnostics,
+    change_frame,
+    summarize_changes,
+    too_small_environments,
+)
+from skicp._changes.tracing import trace
+from skicp._compat import check_parameters, with_callbacks
+from skicp._data.frames import RawColumn, complete_rows
+from skicp._data.reading import RawInput
+from skicp._data.sample import Label, Sample
+from skicp._data.schema import Schema
+from skicp._data.variables import (
+    as_candidate,
+    as_environment,
+    as_time,
+    level_of,
+    time_as_environment,
+)
+from skicp._estimators.base import BaseICP, forget_fit
+from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.table import (
+    MOST_UNSCREENED,
+    N_SCREENED,
+    BaseTableSearch,
+    FittedTargets,
+    Targets,
+    chosen_targets,
+    environment_value,
+    notes_on_models,
+    variables_of,
+)
+from skicp._report.diagnostics import assumption_warning, diagnose, diagnose_table
+from skicp._report.render import Summary
+from skicp._search.fit import Fit
+from skicp._search.plan import Plan
+from skicp.exceptions import AssumptionWarning
+from skicp.plotting import MechanismChangeDisplay
+from skicp.plotting._style import illustrated
+
+
+class MechanismChangeDetector(BaseTableSearch):
+    r"""Find the variables that the environments act on, without knowing the causal graph.
+
+    A variable's *mechanism* is the way in which it arises from its causes. If that is unchanged,
+    some set of the other variables is invariant for it. So a variable is flagged when every set
+    is rejected, and one that merely follows a changed variable is not. See :doc:`/what_changed`.
+
+    Parameters
+    ----------
+    estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
+        Holds the other settings, such as `tolerance`, `missing` and `test`. Its own `alpha` is
+        replaced, and it prunes. A target of the other kind gets the other class. Past 12
+        variables it screens down to 8, unless it sets `screening` or `max_set_size` itself.
+    alpha : float, default=0.05
+        The most that the chance of flagging any unchanged variable may be, if no cause is hidden.
+    n_jobs : int, optional
+        Workers, through joblib, over which the targets are spread.
+    verbose : int, default=0
+        Show a progress bar if positive.
+
+    Attributes
+    ----------
+    changed_ : tuple
+        The labels of the flagged variables, the largest change first. One that is not flagged
+        may have changed too little to be seen.
+    changed_groups_ : list of tuple
+        Groups of two or more variables that explain only each other. Each holds a changed one,
+        with the guarantee of `changed_`, and together with it.
+    ranking_ : tuple
+        All targets, the most suspect first. It has **no guarantee**, and needs only a few rows.
+    targets_ : tuple
+        The labels of the variables that were looked at, in the order of the columns.
+    scores_ : ndarray of shape (n_targets,)
+        The least tolerance at which each target would not be flagged. It is NaN if the target
+        could not be tested, or the test measures no violation.
+    pvalues_ : ndarray of shape (n_targets,)
+        Adjusted for the number of targets, so a target is flagged if its own is at most `alpha`.
+        One above `alpha` is a lower bound, as the search stops at the first set that passes.
+    estimators_ : mapping
+        From each target that could be fitted to its fitted estimator. The rest of its search is
+        run when it is first asked for.
+    diagnostics_ : list
+        Environments that are too small, targets that could not be fitted, and the diagnostics of
+        those that moved. If there are any, `fit` gives one
+        :class:`~skicp.exceptions.AssumptionWarning`.
+    result_ : object
+        All that the fit found. Its contents may change between versions.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    InvariantGraph : The causes of every variable.
+    skicp.plotting.MechanismChangeDisplay : Draws the result.
+
+    Notes
+    -----
+    Each variable follows :math:`x_k = f_k(x_{\mathrm{parents}(k)}, \varepsilon_k)`, with
+    independent noises. The null for :math:`k` is that :math:`f_k` and the law of
+    :math:`\varepsilon_k` are the same in all environments. With :math:`m` targets, its p-value is
+    :math:`m \max_S p_k(S)` over the sets :math:`S` of other variables. That is valid because the
+    parents are among those sets.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng, week = np.random.default_rng(0), np.arange(1000) // 500
+    >>> load = rng.normal(size=1000)
+    >>> queue = load + rng.normal(size=1000) + week
+    >>> table = {"load": load, "queue": queue, "latency": queue + rng.normal(size=1000)}
+    >>> MechanismChangeDetector().fit(table, environment=week).changed_
+    ('queue',)
+    """
+
+    diagnostics_: list[Any]
+    estimators_: Mapping[Label, BaseICP]
+    result_: ChangeReport
+
+    @refusing_weights
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        environment: Any = None,
+        targets: Any = None,
+        groups: Any = None,
+        time: Any = None,
+        reference: Any = None,
+    ) -> Self:
+        """Search each target for an invariant set.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The variables: numbers or classes.
+        y : None
+            Ignored.
+        environment : array-like of shape (n_samples,)
+            The environment of each row, unless `estimator` names its column. Without any, `time`
+            is the environment.
+        targets : label or list of labels, optional
+            The variables to look at; by default all. The others can still explain them.
+        groups, time : array-like of shape (n_samples,), optional
+            As in :meth:`NonlinearICP.fit`.
+        reference : object, optional
+            The environment that sizes and `ranking_` are measured from. By default, sizes compare
+            with all other rows, and the ranking with the largest one. It affects no verdict.
+
+        Returns
+        -------
+        self
+            The fitted detector. After an error or an interrupt it is unfitted.
+        """
+        forget_fit(self)
+        check_parameters(self)
+        passed = {"environment": environment, "groups": groups, "time": time}
+        self._fit(X, passed, targets, reference)
+        if self.diagnostics_:
+            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
+        return self
+
+    def to_frame(self) -> Any:
+        """Return one row per target.
+
+        Returns
+        -------
+        data frame
+            Indexed by variable, with ``pvalue``, ``score``, ``rank`` (from 1) and ``verdict``:
+            ``"changed"``, ``"in a changed group"``, ``"explained"``, ``"not moved"`` or
+            ``"undecided"``. A change has an ``aspect`` (``"mean"``, ``"spread"``, ``"shape"``,
+            ``"missing"``, or ``"slope"`` in ``column``), an ``environment`` and a ``size``; one
+            of classes also has ``of_class``. ``given`` has the variables that explain a target, or
+            given which the size is measured. ``plain_size`` is that of the column on its own.
+        """
+        return change_frame(self._result())
+
+    def summary(self) -> Summary:
+        """Say in words what changed, what merely followed, and what did not move.
+
+        Returns
+        -------
+        str
+            Text to print, which a notebook shows as tables. Its ``write_html(path)`` writes a
+            file to send.
+        """
+        return illustrated(
+            summarize_changes(self._result()),
+            MechanismChangeDisplay,
+            self,
+            len(self._result().found.targets),
+        )
+
+    @with_callbacks
+    def _fit(self, X: Any, passed: dict[str, Any], targets: Any, reference: Any) -> None:
+        given = self._read(X, passed)
+        chosen = chosen_targets(given, targets)
+        if len(variables_of(given)) < 2 or not chosen:
+            raise ValueError("The table needs at least two variables and one target. Pass more.")
+        template, notes = self._template(len(variables_of(given)))
+        gapped = [k for k in chosen if 0 < np.isnan(given.table[k].values).mean() < 1]
+        n_searches = len(chosen) + len(gapped)
+        work = self._work(given, chosen, template, n_searches)
+        notes += notes_on_models(self.estimator, work.estimators, given)
+        of_table = self._table_attributes(work)
+        table = whole_table(given, template._reading().environment_type)
+        reference = read_reference(reference, given, table)
+        fits, skipped = self._run(work)
+        of_any_set = clone(template).set_params(always_include=None)
+        work_on_gaps = self._work(gaps_as_variables(given, gapped), gapped, of_any_set, n_searches)
+        fits_of_gaps = self._run(work_on_gaps)[0] if gapped else {}
+        labels = tuple(given.table[k].label for k in chosen)
+        by_label, of_gaps = (
+            {given.table[k].label: fit for k, fit in own.items()} for own in (fits, fits_of_gaps)
+        )
+        ranking = ranked(table, labels, reference)
+        found = ChangeFit(
+            labels, by_label, of_gaps, skipped, self.alpha, n_searches, ranking, notes
+        )
+        fitted = FittedTargets(work, fits)
+        separating = {
+            c.label for k, c in enumerate(table.candidates) if table.separates_environments(k)
+        }
+        found = replace(
+            found, tracing=trace(by_label, fitted.with_data, found.to_trace, separating)
+        )
+        report = _report_on(found, fitted, FittedTargets(work_on_gaps, fits_of_gaps), reference)
+        attributes = {
+            "changed_": tuple(found.changed),
+            "changed_groups_": found.groups,
+            "ranking_": ranking,
+            "targets_": found.targets,
+            "scores_": np.array([found.score(target) for target in found.targets]),
+            "pvalues_": np.array([found.pvalue(target) for target in found.targets]),
+            "diagnostics_": list(report.diagnostics),
+            "estimators_": fitted,
+            "result_": report,
+        }
+        self.__dict__.update(attributes | of_table)
+
+    def _work(
+        self, given: RawInput, chosen: list[int], template: BaseICP, n_searches: int
+    ) -> Targets:
+        estimators = {k: self._estimator_for(given.table[k], template, n_searches) for k in chosen}
+        return Targets(given, estimators, _search, sets_aside=True)
+
+    def _template(self, n_variables: int) -> tuple[BaseICP, tuple[str, ...]]:
+        """Return the estimator that every target gets a copy of, and the summary's notes."""
+        template = clone(self.estimator or NonlinearICP()).set_params(prune=True)
+        if template.max_invalid_environments:
+            raise ValueError(
+                "max_invalid_environments would leave out the very environment in which a "
+                "variable changed. Set it to 0, and drop the rows that you distrust."
+            )
+        if template.non_descendants is not None:
+            raise ValueError(
+                "Each target has its own non-descendants, and they say nothing about a change. "
+                "Remove non_descendants from the estimator."
+            )
+        is_limited = template.screening is not None or template.max_set_size is not None
+        if n_variables > MOST_UNSCREENED and not is_limited:
+            template.set_params(screening=N_SCREENED)
+        notes = [
+            f"Each search was limited by {name}={value!r}. Before a flag, promising sets of all "
+            "columns were tried too. If those also miss the parents, the flag is wrong."
+            for name in ("screening", "max_set_size")
+            if (value := getattr(template, name)) is not None
+        ]
+        return template, tuple(notes)
+
+
+def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
+    fit = find_any_invariant_set(sample, schema, plan)
+    has_moved = fit.result.space.smallest not in fit.result.accepted
+    (diagnose if has_moved else diagnose_table)(fit)
+    return fit
+
+
+def _report_on(
+    found: ChangeFit, fitted: FittedTargets, of_gaps: FittedTargets, reference: Any
+) -> ChangeReport:
+    described = {
+        target: describe_change(found, target, fitted.with_data(target), reference)
+        if found.values_changed(target)
+        else describe_gaps(of_gaps.with_data(target), reference)
+        for target in found.changed
+    }
+    changes = {target: change for target, change in described.items() if change}
+    # Targets differ in their rows only by missing values, so the fullest speaks for all.
+    fullest = min(found.fits, key=lambda t: found.fits[t].schema.n_unused, default=None)
+    too_small = [] if fullest is None else [*too_small_environments(fitted.with_data(fullest))]
+    return ChangeReport(found, changes, change_diagnostics(found, too_small), reference)
+
+
+def whole_table(given: RawInput, environment_type: str) -> Sample:
+    """Return all variables as candidates, on the rows that have an environment."""
+    if given.roles["environment"]:
+        given = given.take(complete_rows(given.roles["environment"]))
+    variables = tuple(as_candidate(given.table[k], allow_nan=True) for k in variables_of(given))
+    environments = tuple(
+        as_environment(raw, environment_type) for raw in given.roles["environment"]
+    )
+    if not environments:
+        environments = (time_as_environment(as_time(given.roles["time"][0]), environment_type),)
+    return Sample(variables, variables[:1], environments)
+
+
+def read_reference(reference: Any, given: RawInput, table: Sample) -> Any:
+    """Return the reference as a level of the environment, or None if none was named."""
+    if reference is None:
+        return None
+    if len(given.roles["environment"]) != 1 or table.environments[0].levels is None:
+        raise ValueError(
+            "reference needs one column of discrete environments. Combine the columns into one "
+            "label, cut a continuous one into periods, or leave reference out."
+        )
+    (raw,) = given.roles["environment"]
+    return level_of(raw, environment_value(reference, raw, "reference"))
+
+
+def gaps_as_variables(given: RawInput, positions: list[int]) -> RawInput:
+    """Replace some columns by whether they are missing. Only complete columns may explain that."""
+    incomplete = {k for k in variables_of(given) if np.isnan(given.table[k].values).any()}
+    table = [
+        RawColumn(raw.label, "boolean", 1.0 * np.isnan(raw.values)) if k in positions else raw
+        for k, raw in enumerate(given.table)
+    ]
+    reserved = given.reserved | incomplete
+    if len(reserved) == len(table):
+        # A search needs a candidate, and a constant one changes nothing.
+        table.append(RawColumn(len(table), "number", np.zeros(len(table[0].values))))
+    return replace(given, table=table, reserved=reserved)

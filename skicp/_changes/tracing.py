@@ -1,0 +1,176 @@
+"""Trace each variable that moved back to the changes, and find the groups that hold one.
+
+Two variables can explain each other. But the causally first member of any group has its parents
+outside it. So if no member has an invariant set outside the group, some member changed. Such a
+claim is wrong only if an unchanged variable's parents were rejected, as a single flag is.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from skicp._base.common import collected_warnings
+from skicp._base.threads import one_blas_thread
+from skicp._changes.search import find_any_invariant_set, suggested_outcomes
+from skicp._data.sample import Columns, Label
+from skicp._search.fit import Fit
+from skicp._search.result import Outcome
+
+# While a group is narrowed down, only the guide's clear suggestions are tested.
+_N_QUICK, _PROMISING = 2, 60.0
+# Each member of a group needs a search of its own, so in a large one they lean more on the guide.
+_LARGE_GROUP, _N_SCREENED_IN_LARGE_GROUP = 4, 5
+
+
+class Explanation(NamedTuple):
+    """Some variables, given which another one is invariant."""
+
+    labels: tuple[Label, ...]
+    pvalue: float
+    determined: float  # the share of the environment that they explain
+
+
+class Tracing(NamedTuple):
+    """`masked` maps a variable to the columns that explain it only by telling the periods apart."""
+
+    groups: list[tuple[Label, ...]]
+    explanations: dict[Label, Explanation]
+    masked: dict[Label, tuple[Label, ...]]
+
+
+def trace(
+    fits: Mapping[Label, Fit],
+    with_data: Callable[[Label], Fit],
+    moved: Sequence[Label],
+    separating: set[Label],
+) -> Tracing:
+    """Sort out the variables that `moved` and have an invariant set, the most suspect first."""
+    tracer, groups = _Tracer(fits, with_data), []
+    with one_blas_thread(), collected_warnings():
+        left = list(moved)
+        while left := tracer.peel(left)[0]:
+            group = tracer.smallest_group(left)
+            if not any(tracer.searches_outside(member, group) for member in group):
+                # Alone, a variable is flagged by its own search, unless that was limited.
+                groups += [tuple(group)] if group[1:] else []
+                left = [label for label in left if label not in group]
+        left = [label for label in moved if not any(label in group for group in groups)]
+        explanations, masked = tracer.explain(left, separating)
+    for members in groups:
+        if used := tracer.used_by(members, separating - {m for g in groups for m in g}):
+            masked |= dict.fromkeys(members, used)
+    return Tracing(groups, explanations, masked)
+
+
+class _Tracer:
+    """Keeps the invariant sets that are known for each variable, and looks for more."""
+
+    def __init__(self, fits: Mapping[Label, Fit], with_data: Callable[[Label], Fit]) -> None:
+        self.fits, self.with_data = fits, cache(with_data)
+        self.known = {label: _accepted(fit, fit.result.outcomes) for label, fit in fits.items()}
+        for label, fit in fits.items():
+            self.known[label] += [Explanation((c,), 1.0, 0.0) for c in fit.schema.copies_of_target]
+        # For each variable, the sets of barred variables without which a search found nothing.
+        self.guided_in_vain: dict[Label, list[set[Label]]] = {label: [] for label in fits}
+        self.searched_in_vain: dict[Label, list[set[Label]]] = {label: [] for label in fits}
+
+    def peel(
+        self, labels: Iterable[Label], barred: Iterable[Label] = ()
+    ) -> tuple[list[Label], dict[Label, Explanation]]:
+        """Take off, again and again, the variables that are explained from outside the rest."""
+        left, explained = list(labels), dict[Label, Explanation]()
+        while True:
+            inside = {*left, *barred}
+            found = {v: e for v in left if (e := self._known_outside(v, inside))}
+            if not found and not any(self._guided_outside(label, inside) for label in left):
+                return left, explained
+            explained |= found
+            left = [label for label in left if label not in found]
+
+    def smallest_group(self, left: list[Label]) -> list[Label]:
+        """Narrow a group down while a part of it still has no explanation from outside."""
+        for label in reversed(left):
+            if label in left and (smaller := self.peel(v for v in left if v != label)[0]):
+                left = smaller
+        return left
+
+    def searches_outside(self, label: Label, group: Iterable[Label]) -> bool:
+        """Run a variable's whole search without a group, and tell whether a set is left."""
+        inside = self._barred(label, group)
+        if any(earlier <= inside for earlier in self.searched_in_vain[label]):
+            return False
+        fit = self.with_data(label)
+        if not fit.result.all_rejected:
+            kept = [k for k, other in enumerate(fit.sample.labels) if other not in inside]
+            sample = fit.sample.only(kept)
+            levels = {other: fit.schema.levels[other] for other in sample.labels}
+            plan = fit.plan
+            if isinstance(plan.screening, int) and len(inside) >= _LARGE_GROUP:
+                plan = replace(plan, screening=min(plan.screening, _N_SCREENED_IN_LARGE_GROUP))
+            fit = find_any_invariant_set(sample, replace(fit.schema, levels=levels), plan)
+        # A set that could not be tested may be the parents, so it blocks the claim too.
+        result = fit.result
+        found = [
+            _explanation(fit, s, result.outcomes[s]) for s in result.accepted or result.untested
+        ]
+        self.known[label] += found
+        if not found:
+            self.searched_in_vain[label].append(inside)
+        return bool(found)
+
+    def explain(
+        self, labels: list[Label], separating: set[Label]
+    ) -> tuple[dict[Label, Explanation], dict[Label, tuple[Label, ...]]]:
+        """Explain each variable by earlier ones, and not by a column that tells periods apart."""
+        left, explained = self.peel(labels, separating)
+        masked = {}
+        while left:
+            # The one that moved most may account for the others.
+            label = max(left, key=lambda v: np.nan_to_num(self.fits[v].derived["alone"].violation))
+            masked[label] = self.used_by(left, separating)
+            left, more = self.peel((other for other in left if other != label), separating)
+            explained |= more
+        return explained, masked
+
+    def used_by(self, labels: Iterable[Label], among: set[Label]) -> tuple[Label, ...]:
+        """Return those of some columns that are in an invariant set of some variables."""
+        used = (other for label in labels for known in self.known[label] for other in known.labels)
+        return tuple(other for other in dict.fromkeys(used) if other in among)
+
+    def _barred(self, label: Label, inside: Iterable[Label]) -> set[Label]:
+        """Columns in `always_include` are parents, and so never barred."""
+        result = self.fits[label].result
+        return set(inside) - {label, *result.named(result.space.fixed)}
+
+    def _known_outside(self, label: Label, inside: set[Label]) -> Explanation | None:
+        barred = self._barred(label, inside)
+        outside = (known for known in self.known[label] if barred.isdisjoint(known.labels))
+        return min(outside, key=lambda known: (len(known.labels), -known.pvalue), default=None)
+
+    def _guided_outside(self, label: Label, inside: set[Label]) -> bool:
+        barred = self._barred(label, inside)
+        if any(earlier <= barred for earlier in self.guided_in_vain[label]):
+            return False
+        fit = self.with_data(label)
+        allowed = [
+            k
+            for k, c in enumerate(fit.sample.candidates)
+            if c.label not in barred and not c.is_empty
+        ]
+        found = _accepted(fit, suggested_outcomes(fit, allowed, _N_QUICK, _PROMISING))
+        self.known[label] += found
+        if not found:
+            self.guided_in_vain[label].append(barred)
+        return bool(found)
+
+
+def _accepted(fit: Fit, outcomes: Mapping[Columns, Outcome]) -> list[Explanation]:
+    passing = {s: o for s, o in outcomes.items() if o.pvalue > fit.result.alpha and not o.untested}
+    return [_explanation(fit, columns, outcome) for columns, outcome in passing.items()]
+
+
+def _explanation(fit: Fit, columns: Columns, outcome: Outcome) -> Explanation:
+    return Explanation(fit.result.named(columns), outcome.pvalue, outcome.determined)

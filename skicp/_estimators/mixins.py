@@ -1,0 +1,200 @@
+"""The methods that ask what an intervention would do, and those that select features."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skicp._compat import transform_output
+from skicp._data.building import take_columns
+from skicp._data.sample import Array, Label
+from skicp._runtime.progress import querying
+from skicp._search.fit import fit_of
+from skicp.effects import Effect
+from skicp.effects._query import estimate_effect
+from skicp.effects._sizes import effect_frame
+
+SELECTIONS = {
+    "parents": "causal_parents_",
+    "ancestors": "causal_ancestors_",
+    "predictive": "predictive_set_",
+    "likely": "likely_parents_",
+}
+
+
+class InterventionMixin:
+    """Hands the fit and the arguments to `skicp.effects`."""
+
+    n_jobs: int | None
+
+    def predict_intervention(
+        self,
+        X: Any,
+        do: Any = None,
+        *,
+        sets: Any = None,
+        interval: str = "confidence",
+        simultaneous: bool = False,
+        average: bool = False,
+        bootstrap: str = "auto",
+        n_bootstrap: int = 200,
+        block_length: int = 3,
+    ) -> Effect:
+        """Estimate E[Y | do(X = x)] for each row, with a band.
+
+        All candidates are held at their values, so nothing flows through other columns.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The values that the candidates are set to.
+        do : dict, table or None, default=None
+            Overwrites columns of `X`. A dict maps a label to a scalar, to one value per row, or
+            to a function of the column, as an array in which dates, durations and booleans
+            keep their types. A table replaces all of `X`.
+        sets : list of sets, optional
+            Use these sets, on your own assumption that one of them is the set of parents. By
+            default, all sets that were not rejected; a rejected model then raises.
+        interval : {"confidence", "prediction"}, default="confidence"
+            Cover the expected target, or a new observation of it.
+        simultaneous : bool, default=False
+            Cover all rows at once, not each on its own.
+        average : bool, default=False
+            Return one row: the mean over the given rows, with its own interval.
+        bootstrap : {"auto", "wild", "groups", "block", "series"}, default="auto"
+            Redraw noise by row, by whole group, in blocks of time, or in windows that suit a
+            series. ``"auto"`` follows what `fit` was given; see :doc:`/interventions`.
+        n_bootstrap : int, default=200
+            The number of bootstrap draws, from 20 to 100,000.
+        block_length : int, default=3
+            The length of a block, in time steps.
+
+        Returns
+        -------
+        Effect
+            The estimate and its band, at level ``1 - 2 * alpha``.
+        """
+        return self._effect(X, do, locals(), is_contrast=False)
+
+    def average_causal_effect(
+        self,
+        X: Any,
+        do: Any,
+        *,
+        sets: Any = None,
+        interval: str = "confidence",
+        simultaneous: bool = False,
+        average: bool = False,
+        bootstrap: str = "auto",
+        n_bootstrap: int = 200,
+        block_length: int = 3,
+    ) -> Effect:
+        """Estimate E[Y | do(X = x̃)] - E[Y | do(X = x)] for each row, with a band.
+
+        The effect is direct: all other candidates are held at their values. Where x̃ equals
+        x, the estimate and the confidence band are exactly 0.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The baseline x.
+        do : dict or table
+            Makes x̃ from x. A dict maps a label to a scalar, to one value per row, or to a
+            function of the column. A table is x̃ itself.
+        sets : list of sets, optional
+            As in :meth:`predict_intervention`.
+        interval : {"confidence", "prediction"}, default="confidence"
+            Cover the expected difference, or the difference between two independent new
+            observations.
+        simultaneous, average, bootstrap, n_bootstrap, block_length
+            As in :meth:`predict_intervention`.
+
+        Returns
+        -------
+        Effect
+            The estimate and its band, at level ``1 - 2 * alpha``.
+        """
+        return self._effect(X, do, locals(), is_contrast=True)
+
+    def effect_table(self, X: Any = None) -> Any:
+        """Return the effect of a usual step in each candidate, averaged over rows.
+
+        A number moves from its lower to its upper quartile. A category has a row for each level,
+        against the commonest. All other candidates are held at their values.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features), optional
+            The rows to average over; by default those of `fit`.
+
+        Returns
+        -------
+        data frame
+            Indexed by candidate, with ``step``, ``estimate``, ``lower``, ``upper`` and
+            ``decided``, as in :class:`~skicp.effects.Effect`. Report an estimate only where it is
+            decided. A classifier's also has the ``class`` whose probability changes.
+        """
+        return self._effect_table(X, None)
+
+    def _effect_table(self, X: Any, horizon: Any) -> Any:
+        with querying(self, "effect"):
+            return effect_frame(fit_of(self), X, horizon, type(self).__name__, self.n_jobs)
+
+    def _effect(self, X: Any, do: Any, options: dict[str, Any], is_contrast: bool) -> Effect:
+        if is_contrast and do is None:
+            raise ValueError("An effect needs an intervention. Pass do={label: value}.")
+        owner = type(self).__name__
+        with querying(self, "effect"):
+            return estimate_effect(
+                fit_of(self),
+                X,
+                do,
+                options,
+                is_contrast=is_contrast,
+                owner=owner,
+                n_jobs=self.n_jobs,
+            )
+
+
+class SelectionMixin(SelectorMixin):
+    """Keeps the columns that `selection` names."""
+
+    selection: str
+
+    def transform(self, X: Any) -> Any:
+        """Keep the columns that `selection` names.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidates. Environment, groups and time columns may be left out.
+
+        Returns
+        -------
+        ndarray or data frame
+            The selected columns, with their values unchanged. `set_output` chooses the type.
+        """
+        selected = self._selected()
+        positions = fit_of(self).schema.positions_in(X, type(self).__name__)
+        if not selected:
+            warnings.warn(
+                f"No features were selected with selection={self.selection!r}. That does not "
+                "mean that there are no causes; see summary().",
+                UserWarning,
+                stacklevel=2,
+            )
+        return take_columns(X, [positions[label] for label in selected], transform_output(self))
+
+    def _get_support_mask(self) -> Array:
+        selected = set(self._selected())
+        return np.array([label in selected for label in fit_of(self).schema.labels])
+
+    def _selected(self) -> tuple[Label, ...]:
+        check_is_fitted(self)
+        if self.selection not in SELECTIONS:
+            raise ValueError(
+                f"selection must be one of {list(SELECTIONS)}, got {self.selection!r}."
+            )
+        return getattr(self, SELECTIONS[self.selection])

@@ -1,0 +1,1 @@
+"""InvariantGraph: its estimator, the knowledge that it takes, and what it reports."""

@@ -1,0 +1,337 @@
+"""InvariantGraph: the causes of every variable at once."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from skicp._base.common import refusing_weights
+from skicp._compat import check_parameters, with_callbacks
+from skicp._data.building import to_frame
+from skicp._data.reading import RawInput
+from skicp._data.sample import Label, Sample
+from skicp._data.schema import Schema
+from skicp._data.variables import as_environment
+from skicp._estimators.base import BaseICP, forget_fit
+from skicp._estimators.regressor import NonlinearICP
+from skicp._estimators.table import (
+    MOST_UNSCREENED,
+    N_SCREENED,
+    BaseTableSearch,
+    FittedTargets,
+    Targets,
+    chosen_targets,
+    labels_of,
+    notes_on_models,
+    variables_of,
+)
+from skicp._graph.knowledge import Tiers, acting_environments
+from skicp._graph.result import Edge, GraphFit, graph_diagnostics, summarize_graph
+from skicp._report.diagnostics import assumption_warning, diagnose
+from skicp._report.guess import likely_set
+from skicp._report.render import Summary, listed
+from skicp._runtime.progress import Progress
+from skicp._search.fit import Fit, find_invariant_sets
+from skicp._search.plan import Plan
+from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
+from skicp.plotting import GraphDisplay
+from skicp.plotting._style import illustrated
+
+
+class InvariantGraph(BaseTableSearch):
+    r"""Find the causes of every variable of a table, as in a perturbation screen.
+
+    A clone of `estimator` is fitted to each target, with the other variables as candidates,
+    and without the environments that act on that target. See :doc:`/graphs`.
+
+    Parameters
+    ----------
+    estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
+        Its own `alpha` is replaced. A target of the other kind gets the other class, with the
+        same settings and the default model. Past 12 variables, None screens them down to 8;
+        without `interventions` it allows each target one invalid environment, if there are
+        three or more.
+    alpha : float, default=0.05
+        The most that the chance of any wrong edge may be. The targets share it equally.
+    n_jobs : int, optional
+        Workers, through joblib, over which the targets are spread.
+    verbose : int, default=0
+        Show a progress bar if positive.
+
+    Attributes
+    ----------
+    edges_ : list of (cause, effect)
+        The edges. A missing one is no evidence of absence.
+    fragile_edges_ : list of (cause, effect)
+        Those whose cause is a fragile parent: a slight misfit could have made the edge.
+    adjacency_ : ndarray of bool, of shape (n_variables, n_variables)
+        True at ``[i, j]`` for an edge from variable i to variable j.
+    variables_ : tuple
+        The labels of the variables.
+    estimators_ : mapping
+        From each target that could be fitted to its fitted estimator. Sets that cannot change
+        the graph are tested only when it is first asked for.
+    invalid_environments_ : dict
+        From a target to the environments that seem to act on it, though `interventions` did
+        not say so.
+    cycles_ : list of tuple
+        The sets of variables whose edges form cycles.
+    diagnostics_ : list
+        Cycles, targets that could not be fitted, and the targets' own diagnostics. If there are
+        any, `fit` gives one :class:`~skicp.exceptions.AssumptionWarning`.
+    result_ : object
+        All that the fit found. Its contents may change between versions.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    NonlinearICP : The search for one target.
+    MechanismChangeDetector : Which variables the environments act on.
+    skicp.plotting.GraphDisplay : Draws the result.
+
+    Notes
+    -----
+    Each variable follows :math:`x_k = f_k(x_{\mathrm{parents}(k)}, \varepsilon_k)`, with
+    independent noises, in every environment that does not act on it. An edge from :math:`j` to
+    :math:`k` means that :math:`j` is in every set that is not rejected for :math:`k`.
+
+    Examples
+    --------
+    >>> from skicp.datasets import make_perturbation_screen
+    >>> data = make_perturbation_screen(1500, 4, random_state=0)
+    >>> graph = InvariantGraph().fit(
+    ...     data.data, environment=data.environment, interventions=data.interventions
+    ... )
+    >>> set(graph.edges_) <= set(data.edges)
+    True
+    """
+
+    diagnostics_: list[Any]
+    estimators_: Mapping[Label, BaseICP]
+    result_: GraphFit
+
+    @refusing_weights
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        environment: Any = None,
+        interventions: Any = None,
+        targets: Any = None,
+        tiers: Any = None,
+        groups: Any = None,
+        time: Any = None,
+    ) -> Self:
+        """Fit each target.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The variables.
+        y : None
+            Ignored.
+        environment : array-like of shape (n_samples,)
+            The environment of each row, unless `estimator` names its column.
+        interventions : dict, optional
+            From an environment to the labels that it acts on. One that is not listed acts on
+            no target.
+        targets : label or list of labels, optional
+            The variables whose causes to look for; by default all.
+        tiers : list of lists of labels, optional
+            The earliest first. No variable is an effect of one in a later tier, and those that
+            are not listed are free. Earlier tiers are a target's `non_descendants`, so
+            `environment` is then optional; see :doc:`/known_non_descendants`.
+        groups, time : array-like of shape (n_samples,), optional
+            As in :meth:`NonlinearICP.fit`.
+
+        Returns
+        -------
+        self
+            The fitted graph. After an error or an interrupt it is unfitted.
+        """
+        forget_fit(self)
+        check_parameters(self)
+        passed = {"environment": environment, "groups": groups, "time": time}
+        self._fit(X, passed, interventions, targets, tiers)
+        if rejected := self.result_.rejected:
+            warnings.warn(
+                f"Every set was rejected for the target(s) {listed(rejected)}, so these data "
+                "support no conclusion about their causes. See summary().",
+                ModelRejectedWarning,
+                stacklevel=3,
+            )
+        if self.diagnostics_:
+            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
+        return self
+
+    def to_frame(self, include_guesses: bool = False) -> Any:
+        """Return one row per edge.
+
+        Parameters
+        ----------
+        include_guesses : bool, default=False
+            Also list each target's `likely_parents_`, which have no guarantee.
+
+        Returns
+        -------
+        data frame
+            ``cause``, ``effect``, ``pvalue`` (adjusted for the number of targets) and
+            ``robustness``; with guesses also ``guess``, which marks them. With `tiers`,
+            ``uses_tiers`` marks the edges that the environments alone do not show.
+        """
+        edges, guesses = self._result().edges, []
+        for target in self.estimators_ if include_guesses else ():
+            fit = self.estimators_[target].result_
+            guessed = set(likely_set(fit, self.n_jobs)) - set(fit.result.parents)
+            guesses += self.result_.edges_into(target, tuple(sorted(guessed)))
+        columns = {
+            name: np.array([getattr(e, name) for e in edges + guesses]) for name in Edge._fields
+        }
+        marks = {"guess": np.arange(len(edges + guesses)) >= len(edges)} if include_guesses else {}
+        if any(fit.result.space.known for fit in self.result_.fits.values()):
+            marks["uses_tiers"] = np.array(
+                [e[:2] in self.result_.by_knowledge for e in edges + guesses]
+            )
+        return to_frame(columns | marks)
+
+    def to_networkx(self) -> Any:
+        """Return the graph for networkx, which is the ``graph`` extra.
+
+        Returns
+        -------
+        networkx.DiGraph
+            All variables, and the edges with ``pvalue``, ``robustness`` and ``fragile``.
+        """
+        try:
+            import networkx
+        except ImportError as error:
+            raise ImportError("to_networkx needs networkx: pip install networkx") from error
+        graph = networkx.DiGraph()
+        graph.add_nodes_from(self._result().variables)
+        for edge in self.result_.edges:
+            graph.add_edge(edge.cause, edge.effect, pvalue=edge.pvalue, robustness=edge.robustness)
+            graph.edges[edge[:2]]["fragile"] = edge[:2] in self.result_.fragile
+        return graph
+
+    def summary(self) -> Summary:
+        """Say in words what was found, and for which targets nothing was.
+
+        Returns
+        -------
+        str
+            Text to print, which a notebook shows as tables. Its ``write_html(path)`` writes a
+            file to send.
+        """
+        return illustrated(summarize_graph(self._result()), GraphDisplay, self, 12)
+
+    @with_callbacks
+    def _fit(
+        self, X: Any, passed: dict[str, Any], interventions: Any, targets: Any, tiers: Any
+    ) -> None:
+        if getattr(self.estimator, "non_descendants", None) is not None:
+            raise ValueError(
+                "Each target has its own non-descendants. Remove them from the estimator, and "
+                "pass tiers to fit."
+            )
+        given = self._read(X, passed, needs_environment=tiers is None)
+        variables, labels, chosen = (
+            variables_of(given),
+            labels_of(given),
+            chosen_targets(given, targets),
+        )
+        order = Tiers.read(tiers, labels)
+        chosen, tier_notes = _with_something_to_test(chosen, given, labels, order)
+        if len(variables) < 2 or not chosen:
+            raise ValueError("A graph needs at least two variables and one target. Pass more.")
+        acting = (
+            {} if interventions is None else acting_environments(interventions, given, variables)
+        )
+        settings, notes = self._defaults(given, len(variables), interventions is None)
+        template = self.estimator or NonlinearICP(**settings)
+        earlier = {k: order.earlier_than(given.table[k].label) for k in chosen}
+        later = {k: order.later_than(given.table[k].label) for k in chosen}
+        estimators = {
+            k: self._estimator_for(given.table[k], template, len(chosen), earlier[k], later[k])
+            for k in chosen
+        }
+        notes += notes_on_models(self.estimator, estimators, given) + tier_notes
+        work = Targets(given, estimators, _search, acting, later)
+        of_table = self._table_attributes(work)
+        fits, skipped = self._run(work)
+        by_label = {given.table[k].label: fit for k, fit in fits.items()}
+        graph = GraphFit(labels, by_label, skipped, self.alpha, notes)
+        attributes = {
+            "edges_": [(edge.cause, edge.effect) for edge in graph.edges],
+            "fragile_edges_": graph.fragile,
+            "adjacency_": graph.adjacency,
+            "variables_": labels,
+            "invalid_environments_": graph.invalid_environments,
+            "cycles_": graph.cycles,
+            "diagnostics_": graph_diagnostics(graph),
+            "estimators_": FittedTargets(work, fits),
+            "result_": graph,
+            **of_table,
+        }
+        self.__dict__.update(attributes)
+
+    def _defaults(
+        self, given: RawInput, n_variables: int, is_blind: bool
+    ) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """Return the default estimator's settings, and the summary's notes."""
+        settings: dict[str, Any] = {}
+        if self.estimator is None and n_variables > MOST_UNSCREENED:
+            settings["screening"] = N_SCREENED
+        if self.estimator is None and is_blind and len(given.roles["environment"]) == 1:
+            levels = as_environment(given.roles["environment"][0], "auto").levels
+            settings["max_invalid_environments"] = int(len(levels or ()) > 2)
+        used, notes = settings if self.estimator is None else vars(self.estimator), []
+        if (screening := used.get("screening")) is not None:
+            notes.append(
+                f"Each target's {n_variables - 1:,} candidates were screened, with screening="
+                f"{screening!r}. If screening dropped a parent, the guarantee does not hold."
+            )
+        if is_blind and (given.roles["environment"] or given.roles["time"]):
+            notes.append(
+                "No interventions were given, so the guarantee needs each target to be acted on by "
+                f"at most max_invalid_environments={used.get('max_invalid_environments', 0)} "
+                "of the environments."
+            )
+        return settings, tuple(notes)
+
+
+def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
+    """Pruning changes no edge and no doubt, so the rest of a search can wait until it is read."""
+    if plan.prune or plan.non_descendants is not None:
+        fit = find_invariant_sets(sample, schema, plan, Progress())
+    else:
+        shortcut = replace(plan, prune=True, rejects_early=False)
+        fit = find_invariant_sets(sample, schema, shortcut, Progress())
+        fit = replace(fit, plan=plan, is_partial=len(fit.result.outcomes) < fit.result.space.n_sets)
+    diagnose(fit)
+    return fit
+
+
+def _with_something_to_test(
+    chosen: list[int], given: RawInput, labels: tuple[Label, ...], tiers: Tiers
+) -> tuple[list[int], tuple[str, ...]]:
+    """Drop the targets that tiers leave no candidate, or nothing to compare, and say so."""
+    has_environment = bool(given.roles["environment"] or given.roles["time"])
+    idle = [
+        label
+        for label in (given.table[position].label for position in chosen)
+        if len(tiers.later_than(label)) == len(labels) - 1 > 0
+        or not (has_environment or tiers.earlier_than(label))
+    ]
+    if idle and len(idle) == len(chosen):
+        raise ValueError(
+            "The tiers leave no target anything to test. Pass an environment, or a target that "
+            "is in a later tier than some variable."
+        )
+    note = f"The tiers leave nothing to test for {listed(idle)}, so those are no targets."
+    return [k for k in chosen if given.table[k].label not in idle], (note,) if idle else ()

@@ -200,7 +200,7 @@ def missing(options):
 
 def costs(options):
     """Times of one fit, as ratios within this run."""
-    from skicp._search import judge
+    from skicp._search import record
 
     rows = []
     for n_rows, n_columns in [(900, 4)] if options.quick else [(900, 4), (3000, 6), (20_000, 6)]:
@@ -213,9 +213,9 @@ def costs(options):
             return NonlinearICP(missing="drop").fit(X, data.target, environment=data.environment)
 
         whole, with_missing = (seconds(partial(fit, X), 5) for X in (data.data, incomplete))
-        with mock.patch.object(judge, "least_tolerances", wraps=judge.least_tolerances) as spy:
+        with mock.patch.object(record, "least_tolerances", wraps=record.least_tolerances) as spy:
             fit(data.data)
-        robustness = seconds(partial(judge.least_tolerances, *spy.call_args.args), 5)
+        robustness = seconds(partial(record.least_tolerances, *spy.call_args.args), 5)
         rows.append(
             {
                 "Rows": f"{n_rows:,}",

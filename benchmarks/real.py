@@ -22,6 +22,7 @@ from _real_data import (
 from scipy import stats
 
 from skicp import InvariantGraph, NonlinearICP
+from skicp._report.rejection import findings_of
 from skicp.independence import ResidualCovarianceTest
 
 TOLERANCE = 0.05
@@ -161,7 +162,7 @@ def survival_study(options):
     question = support()
     default = question.fit()
     location = question.fit(test=ResidualCovarianceTest(aspects=("location",)))
-    strongest = default.result_.findings[0]
+    strongest = findings_of(default.result_, default.result_.result.closest)[0]
     ranked = sorted(zip(default.robustness_, default.candidates_, strict=True), reverse=True)
     answers = {
         "Parents, comparing the location alone": ", ".join(location.causal_parents_),

@@ -7,7 +7,7 @@ import numpy as np
 from _common import in_fresh_process, judge, main, mean_cells, repeat, report, seconds, seeds
 
 from skicp import NonlinearICP, NonlinearICPClassifier
-from skicp._search import early
+from skicp._search import looks, loop
 from skicp.datasets import (
     INVARIANT_SCENARIOS,
     make_causal_system,
@@ -25,7 +25,7 @@ def system(n_rows, n_candidates, seed, **faults):
 def both_times(n_rows, n_candidates, settings, seed):
     data, icp = system(n_rows, n_candidates, seed)[0], NonlinearICP(prune=True, **settings)
     with_it = seconds(partial(icp.fit, **data))
-    with patch.object(early, "pays", return_value=False):
+    with patch.object(loop, "pays_to_reject_early", return_value=False):
         return with_it, seconds(partial(icp.fit, **data))
 
 
@@ -70,10 +70,10 @@ def agreement_draw(seed):
 
 def tail_draw(kind, seed):
     make = make_scenario if kind in INVARIANT_SCENARIOS else make_target_scenario
-    data = make(kind, early.FIRST_SIZE, 1 + seed % 3, random_state=seed)
+    data = make(kind, looks.FIRST_SIZE, 1 + seed % 3, random_state=seed)
     given = {"environment": data.environment, "groups": data.get("groups")}
     pvalue = ResidualCovarianceTest().fit(data.data, data.target, **given).pvalue_
-    return pvalue <= 0.05 * early.LEVEL_SHARE
+    return pvalue <= 0.05 * looks.SUBSAMPLE_SHARE
 
 
 def agreement(options):

@@ -54,8 +54,3 @@ def transform_output(estimator: Any) -> str:
     """Return what `set_output` chose, for which there is no public getter."""
     chosen = getattr(estimator, "_sklearn_output_config", {})
     return chosen.get("transform", get_config()["transform_output"])
-
-
-def stop_workers(parallel: Any) -> None:
-    """End joblib's processes, which every public route keeps for the next call."""
-    parallel._backend.abort_everything(ensure_ready=False)

@@ -10,7 +10,7 @@ from itertools import islice
 from operator import and_, or_
 from typing import Any
 
-from skicp._base.common import warn
+from skicp._base.warning import warn
 from skicp.exceptions import TruncationWarning
 
 __all__ = ["defining_sets", "intersection", "min_overlap", "minimal_sets", "union"]
@@ -104,7 +104,6 @@ def defining_sets(
             f"There are more than {limit} defining sets, and only {limit} of the smallest are "
             "listed. For more, call skicp.sets.defining_sets(accepted_sets, limit=...).",
             TruncationWarning,
-            stacklevel=2,
         )
     return _to_sets(found[:limit], labels)
 

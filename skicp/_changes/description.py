@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from skicp._base.common import collected_warnings
 from skicp._base.threads import one_blas_thread
+from skicp._base.warning import collected_warnings
 from skicp._changes.result import EXPLAINED, IN_GROUP, ChangeFit
 from skicp._data.frames import level_order
 from skicp._data.sample import Array, Column, Label, Sample, UntestableError, is_constant

@@ -1,6 +1,5 @@
 """MechanismChangeDetector: which variables changed, and which merely followed."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -8,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
-from skicp._base.common import refusing_weights
+from skicp._base.estimators import refusing_weights
+from skicp._base.warning import warn
 from skicp._changes.description import describe_change, describe_gaps
 from skicp._changes.ranking import ranked
 from skicp._changes.result import ChangeFit
@@ -46,7 +46,7 @@ from skicp._estimators.table import (
     notes_on_models,
     variables_of,
 )
-from skicp._report.diagnostics import assumption_warning, diagnose, diagnose_table
+from skicp._report.diagnostics import assumption_warning, diagnose
 from skicp._report.render import Summary
 from skicp._search.fit import Fit
 from skicp._search.plan import Plan
@@ -176,7 +176,7 @@ class MechanismChangeDetector(BaseTableSearch):
         passed = {"environment": environment, "groups": groups, "time": time}
         self._fit(X, passed, targets, reference)
         if self.diagnostics_:
-            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
+            warn(assumption_warning(self.diagnostics_), AssumptionWarning)
         return self
 
     def to_frame(self) -> Any:
@@ -290,8 +290,7 @@ class MechanismChangeDetector(BaseTableSearch):
 
 def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
     fit = find_any_invariant_set(sample, schema, plan)
-    has_moved = fit.result.space.smallest not in fit.result.accepted
-    (diagnose if has_moved else diagnose_table)(fit)
+    diagnose(fit, only_the_table=fit.result.space.smallest in fit.result.accepted)
     return fit
 
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from skicp._changes.search import VariableFit
 from skicp._changes.tracing import Tracing
 from skicp._data.sample import Label
-from skicp._search.fit import Fit
 
 CHANGED, IN_GROUP, EXPLAINED = "changed", "in a changed group", "explained"
 NOT_MOVED, UNDECIDED = "not moved", "undecided"
@@ -22,8 +22,8 @@ class ChangeFit:
     """
 
     targets: tuple[Label, ...]
-    fits: dict[Label, Fit]
-    of_gaps: dict[Label, Fit]
+    fits: dict[Label, VariableFit]
+    of_gaps: dict[Label, VariableFit]
     skipped: dict[Label, str]
     alpha: float
     n_searches: int
@@ -52,8 +52,7 @@ class ChangeFit:
         """Tell whether a target's own distribution was compared, and no difference was seen."""
         if (fit := self.fits.get(target)) is None or fit.result.all_rejected:
             return False
-        alone = fit.derived["alone"]
-        return bool(alone.pvalue > fit.result.alpha and not alone.untested)
+        return fit.alone.is_accepted_at(fit.result.alpha)
 
     @property
     def to_trace(self) -> list[Label]:
@@ -79,14 +78,14 @@ class ChangeFit:
             return np.nan
         return max((fit.result.min_tolerance for fit in self._own(target)), default=0.0)
 
-    def _own(self, target: Label) -> list[Fit]:
+    def _own(self, target: Label) -> list[VariableFit]:
         fits = [fits[target] for fits in (self.fits, self.of_gaps) if target in fits]
         return [fit for fit in fits if not fit.schema.copies_of_target]
 
     def movement(self, target: Label) -> float:
         """Return the least tolerance at which a target passes on its own."""
         fits = [fits[target] for fits in (self.fits, self.of_gaps) if target in fits]
-        return max((fit.derived["alone"].least_tolerance for fit in fits), default=0.0)
+        return max((fit.alone.least_tolerance for fit in fits), default=0.0)
 
     @cached_property
     def changed(self) -> list[Label]:

@@ -1,15 +1,14 @@
 """Whether any set is invariant for one variable, among more columns than a search could try."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skicp import sets
-from skicp._data.sample import Array, Columns, Sample, standardize
+from skicp._data.sample import Array, Columns, Label, Sample, standardize
 from skicp._data.schema import Schema
-from skicp._runtime.progress import Progress
-from skicp._search.fit import Fit, find_invariant_sets, outcomes_of
+from skicp._search.fit import Fit, find_invariant_sets
 from skicp._search.plan import Plan
 from skicp._search.result import Outcome
 from skicp.regression._residuals import as_responses
@@ -25,55 +24,60 @@ _LEAST_GAIN = 1.0
 _MOST_STEPS = 40
 
 
-def find_any_invariant_set(sample: Sample, schema: Schema, plan: Plan) -> Fit:
-    """Search until one set passes. Most variables do not move, and need no screening."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VariableFit(Fit):
+    """`alone` compares the variable's own distribution, which `always_include` leaves out."""
+
+    alone: Outcome
+
+
+def find_any_invariant_set(sample: Sample, schema: Schema, plan: Plan) -> VariableFit:
+    """Search until one set passes."""
+    # Most variables do not move, and need no screening.
     for shortcut in (replace(plan, screening=0), replace(plan, prune=True, stops_at_first=True)):
-        fit = find_invariant_sets(sample, schema, shortcut, Progress())
+        fit = replace(find_invariant_sets(sample, schema, shortcut), plan=plan)
         if fit.result.accepted and not fit.result.min_tolerance > 0:
-            return _with_own_outcome(replace(fit, plan=plan, is_partial=True))
-    fit = replace(fit, plan=plan)
+            fit = replace(fit, is_partial=True)
+            break
     if fit.result.all_rejected and fit.result.space.n_sets < 2 ** len(sample.candidates):
         fit = _after_suggestions(fit)
-    return _with_own_outcome(fit)
-
-
-def suggested_outcomes(
-    fit: Fit, allowed: Sequence[int], most: int = _N_SUGGESTIONS, largest: float = np.inf
-) -> dict[Columns, Outcome]:
-    """Test the guide's best sets of some columns, up to a `largest` statistic, until one passes."""
-    if "guide" not in fit.derived:
-        fit.derived["guide"], fit.derived["suggested"] = LinearGuide(fit.tested), {}
-    outcomes, earlier = {}, fit.derived["suggested"]
-    for statistic, columns in fit.derived["guide"].suggestions(allowed, fit.result.space.fixed)[
-        :most
-    ]:
-        if statistic > largest:
-            break
-        if columns not in earlier:
-            earlier |= outcomes_of(fit, [columns])
-        outcomes[columns] = earlier[columns]
-        if earlier[columns].pvalue > fit.result.alpha and not earlier[columns].untested:
-            break
-    return outcomes
+    return VariableFit(**vars(fit), alone=fit.outcomes_of([()])[()])
 
 
 def _after_suggestions(fit: Fit) -> Fit:
     """A limited search may have dropped a parent, so look among all columns before a flag."""
-    result, filled = fit.result, [k for k, c in enumerate(fit.sample.candidates) if not c.is_empty]
-    found = suggested_outcomes(fit, filled)
-    passing = {s: o for s, o in found.items() if o.pvalue > result.alpha and not o.untested}
-    space = result.space
-    if passing:
+    result, space = fit.result, fit.result.space
+    found = Suggestions(fit).outcomes(barred=set())
+    if passing := [s for s, outcome in found.items() if outcome.is_accepted_at(result.alpha)]:
         free = tuple(k for k in sets.union([space.free, *passing]) if k not in space.fixed)
         space = replace(space, free=free)
     outcomes = result.outcomes | {s: o for s, o in found.items() if not o.untested}
-    return replace(fit, result=replace(result, space=space, outcomes=outcomes), derived={})
+    return replace(fit, decided=replace(result, space=space, outcomes=outcomes))
 
 
-def _with_own_outcome(fit: Fit) -> Fit:
-    """Also compare the variable's own distribution, which `always_include` leaves out."""
-    fit.derived["alone"] = outcomes_of(fit, [()])[()]
-    return fit
+class Suggestions:
+    """Tests the sets that a linear guide suggests for one variable, each only once."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.guide = fit, LinearGuide(fit.tested)
+        self._tested: dict[Columns, Outcome] = {}
+
+    def outcomes(
+        self, barred: set[Label], most: int = _N_SUGGESTIONS, largest: float = np.inf
+    ) -> dict[Columns, Outcome]:
+        """Test the best sets of allowed columns, up to a `largest` statistic, until one passes."""
+        result, columns = self.fit.result, self.fit.sample.candidates
+        allowed = [k for k, c in enumerate(columns) if c.label not in barred and not c.is_empty]
+        outcomes = {}
+        for statistic, members in self.guide.suggestions(allowed, result.space.fixed)[:most]:
+            if statistic > largest:
+                break
+            if members not in self._tested:
+                self._tested |= self.fit.outcomes_of([members])
+            outcomes[members] = self._tested[members]
+            if outcomes[members].is_accepted_at(result.alpha):
+                break
+        return outcomes
 
 
 class LinearGuide:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.common import collected_warnings
 from skicp._base.threads import one_blas_thread
+from skicp._base.warning import collected_warnings
 from skicp._changes.description import Change
 from skicp._changes.result import EXPLAINED, NOT_MOVED, UNDECIDED, ChangeFit
 from skicp._data.building import to_indexed_frame

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skicp._base.common import collected_warnings
 from skicp._base.threads import one_blas_thread
-from skicp._changes.search import find_any_invariant_set, suggested_outcomes
+from skicp._base.warning import collected_warnings
+from skicp._changes.search import Suggestions, VariableFit, find_any_invariant_set
 from skicp._data.sample import Columns, Label
 from skicp._search.fit import Fit
 from skicp._search.result import Outcome
@@ -42,7 +42,7 @@ class Tracing(NamedTuple):
 
 
 def trace(
-    fits: Mapping[Label, Fit],
+    fits: Mapping[Label, VariableFit],
     with_data: Callable[[Label], Fit],
     moved: Sequence[Label],
     separating: set[Label],
@@ -68,8 +68,11 @@ def trace(
 class _Tracer:
     """Keeps the invariant sets that are known for each variable, and looks for more."""
 
-    def __init__(self, fits: Mapping[Label, Fit], with_data: Callable[[Label], Fit]) -> None:
+    def __init__(
+        self, fits: Mapping[Label, VariableFit], with_data: Callable[[Label], Fit]
+    ) -> None:
         self.fits, self.with_data = fits, cache(with_data)
+        self.suggestions = cache(lambda label: Suggestions(self.with_data(label)))
         self.known = {label: _accepted(fit, fit.result.outcomes) for label, fit in fits.items()}
         for label, fit in fits.items():
             self.known[label] += [Explanation((c,), 1.0, 0.0) for c in fit.schema.copies_of_target]
@@ -129,7 +132,7 @@ class _Tracer:
         masked = {}
         while left:
             # The one that moved most may account for the others.
-            label = max(left, key=lambda v: np.nan_to_num(self.fits[v].derived["alone"].violation))
+            label = max(left, key=lambda v: np.nan_to_num(self.fits[v].alone.violation))
             masked[label] = self.used_by(left, separating)
             left, more = self.peel((other for other in left if other != label), separating)
             explained |= more
@@ -154,13 +157,8 @@ class _Tracer:
         barred = self._barred(label, inside)
         if any(earlier <= barred for earlier in self.guided_in_vain[label]):
             return False
-        fit = self.with_data(label)
-        allowed = [
-            k
-            for k, c in enumerate(fit.sample.candidates)
-            if c.label not in barred and not c.is_empty
-        ]
-        found = _accepted(fit, suggested_outcomes(fit, allowed, _N_QUICK, _PROMISING))
+        outcomes = self.suggestions(label).outcomes(barred, _N_QUICK, _PROMISING)
+        found = _accepted(self.fits[label], outcomes)
         self.known[label] += found
         if not found:
             self.guided_in_vain[label].append(barred)
@@ -168,7 +166,7 @@ class _Tracer:
 
 
 def _accepted(fit: Fit, outcomes: Mapping[Columns, Outcome]) -> list[Explanation]:
-    passing = {s: o for s, o in outcomes.items() if o.pvalue > fit.result.alpha and not o.untested}
+    passing = {s: o for s, o in outcomes.items() if o.is_accepted_at(fit.result.alpha)}
     return [_explanation(fit, columns, outcome) for columns, outcome in passing.items()]
 
 

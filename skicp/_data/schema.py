@@ -1,6 +1,5 @@
 """Remember the columns seen in `fit`, and read later tables and interventions in the same way."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_consistent_length, column_or_1d
 
+from skicp._base.warning import warn
 from skicp._data.frames import RawColumn, check_indexes_agree, read_table, read_vector
 from skicp._data.labels import as_labels, positions_of
 from skicp._data.sample import Array, Column, Columns, Kind, Label
@@ -170,12 +170,11 @@ def read_features(X: Any, categorical: Any = None) -> tuple[list[Column], Schema
 
 def warn_of_misleading_names(table: list[RawColumn]) -> None:
     if misnamed := [raw for raw in table if raw.name is not None and raw.name != raw.label]:
-        warnings.warn(
+        warn(
             "The column names of X are not strings, so labels are positions, from 0, in results "
             f"and in arguments such as do: the column named {misnamed[0].name!r} has the label "
             f"{misnamed[0].label}. To use the names, set X.columns = X.columns.astype(str).",
             UserWarning,
-            stacklevel=7,
         )
 
 

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import stats
 
-from skicp._base.common import warn
+from skicp._base.warning import warn
 from skicp._data.building import to_records
 from skicp._data.frames import RawColumn, check_indexes_agree, read_table
 from skicp._data.sample import Array, Column, Sample
@@ -199,7 +199,6 @@ def event_and_time(columns: list[RawColumn]) -> list[RawColumn]:
             f"Column {event.label!r} of y is read as true where the event was seen. If true marks "
             "the rows without one, pass its negation; otherwise name it 'event'.",
             UserWarning,
-            stacklevel=6,
         )
     return [event, time]
 
@@ -287,7 +286,6 @@ def read_horizon(horizon: Any, in_seconds: bool) -> float | None:
             f"The times of y are durations, so horizon={horizon} means seconds. Pass a duration, "
             f"such as datetime.timedelta(days={horizon}).",
             UserWarning,
-            stacklevel=5,
         )
     return float(horizon)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.common import warn
+from skicp._base.warning import warn
 from skicp._data.frames import RawColumn, read_table
 from skicp._data.sample import Array, Column, UntestableError, codes_by_appearance, is_constant
 
@@ -208,7 +208,7 @@ def check_spelling(raw: RawColumn, where: str) -> None:
         )
         if raw.kind == "text":
             raise ValueError(f"{message}; if they do differ, use a categorical dtype.")
-        warn(f"{message}. They are kept apart.", UserWarning, stacklevel=2)
+        warn(f"{message}. They are kept apart.", UserWarning)
         return
 
 

@@ -1,11 +1,11 @@
 """What the estimators of one target share: `fit`, and the attributes that it sets."""
 
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -13,7 +13,8 @@ import numpy as np
 from sklearn.utils import Tags
 
 from skicp import sets
-from skicp._base.common import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
+from skicp._base.estimators import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
+from skicp._base.warning import warn
 from skicp._compat import (
     CallbackSupportMixin,
     Constraints,
@@ -41,6 +42,7 @@ from skicp._report.summary import candidate_frame, summarize
 from skicp._runtime.progress import Progress, querying, searching
 from skicp._search.fit import Fit, find_invariant_sets, fit_of
 from skicp._search.plan import Plan
+from skicp._search.result import SearchResult
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence._base import COMMON_CONSTRAINTS, TOLERANCES
 from skicp.independence._registry import (
@@ -150,11 +152,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         check_parameters(self)
         self._fit(X, y, {"environment": environment, "groups": groups, "time": time})
         if self.model_rejected_:
-            warnings.warn(
-                rejection_warning(self.result_.result), ModelRejectedWarning, stacklevel=3
-            )
+            warn(rejection_warning(self.result_.decided), ModelRejectedWarning)
         if diagnostics := diagnose(self.result_):
-            warnings.warn(assumption_warning(diagnostics), AssumptionWarning, stacklevel=3)
+            warn(assumption_warning(diagnostics), AssumptionWarning)
         return self
 
     @property
@@ -164,7 +164,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         There are none when the empty set is accepted, or no set is. Past 10,000 the list is
         cut, with a warning.
         """
-        result = fit_of(self).result
+        result = fit_of(self).decided
         return [result.named(columns) for columns in result.defining]
 
     @property
@@ -176,6 +176,12 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """
         with querying(self, _CHOICE):
             return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
+
+    # `fit` sets these, unless they wait for full looks that a pruned search has deferred.
+    set_pvalues_ = cached_property(lambda self: _figures(fit_of(self).result)["set_pvalues_"])
+    pvalues_ = cached_property(lambda self: _figures(fit_of(self).result)["pvalues_"])
+    robustness_ = cached_property(lambda self: _figures(fit_of(self).result)["robustness_"])
+    min_tolerance_ = cached_property(lambda self: _figures(fit_of(self).result)["min_tolerance_"])
 
     def min_parents(self, labels: Any) -> int:
         """Return a lower confidence bound on how many of some candidates are parents.
@@ -194,7 +200,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         int
             The bound; 0 if every set was rejected.
         """
-        result = fit_of(self).result
+        result = fit_of(self).decided
         return sets.min_overlap(
             result.minimal, candidate_positions(labels, self.result_.schema, "labels")
         )
@@ -259,7 +265,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         plan.refuse_if_hopeless(count_columns(X) - len(set().union(*named.values())))
         sample, schema = read_sample(X, y, passed, self._reading(), named=named, for_search=True)
         with Progress(self) as progress, searching(self):
-            attributes = self._attributes(find_invariant_sets(sample, schema, plan, progress))
+            attributes = self._attributes(
+                find_invariant_sets(sample, schema, plan, progress, defers=True)
+            )
             progress.finish(X=X, y=y, reconstruction_attributes=attributes)
         # In one step, so that an interrupt leaves all of it or none.
         self.__dict__.update(attributes)
@@ -291,17 +299,13 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         return Reading(environment_type, allow_nan, missing, self._target, needs_environment)
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
-        result = fit.result
+        result = fit.decided
         return {
             "causal_parents_": result.named(result.parents),
             "causal_ancestors_": result.named(result.ancestors),
             "accepted_sets_": [result.named(columns) for columns in result.accepted],
-            "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
-            "pvalues_": result.candidate_pvalues(),
             "model_rejected_": result.all_rejected,
             "untested_sets_": [result.named(columns) for columns in result.untested],
-            "robustness_": result.robustness(),
-            "min_tolerance_": result.min_tolerance,
             "invalid_environments_": result.invalid_environments,
             "diagnostics_": list(diagnose(fit)),
             "candidates_": fit.sample.labels,
@@ -310,6 +314,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "test_": snapshot(fit.test),
             "result_": fit,
             **fit.schema.attributes(),
+            **({} if result.deferred else _figures(result)),
         }
 
     def _predict(self, X: Any) -> Array:
@@ -326,6 +331,15 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         with suppress(ValueError):
             tags.input_tags.allow_nan = self._reading().takes_missing
         return tags
+
+
+def _figures(result: SearchResult) -> dict[str, Any]:
+    return {
+        "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
+        "pvalues_": result.candidate_pvalues(),
+        "robustness_": result.robustness(),
+        "min_tolerance_": result.min_tolerance,
+    }
 
 
 def score_known(

@@ -1,12 +1,12 @@
 """The methods that ask what an intervention would do, and those that select features."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from skicp._base.warning import warn
 from skicp._compat import transform_output
 from skicp._data.building import take_columns
 from skicp._data.sample import Array, Label
@@ -179,11 +179,10 @@ class SelectionMixin(SelectorMixin):
         selected = self._selected()
         positions = fit_of(self).schema.positions_in(X, type(self).__name__)
         if not selected:
-            warnings.warn(
+            warn(
                 f"No features were selected with selection={self.selection!r}. That does not "
                 "mean that there are no causes; see summary().",
                 UserWarning,
-                stacklevel=2,
             )
         return take_columns(X, [positions[label] for label in selected], transform_output(self))
 

@@ -1,7 +1,7 @@
 """What the graph and the detector share: a table read once, and one search for each column."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._base.common import Estimator, collected_warnings
+from skicp._base.estimators import Estimator
+from skicp._base.warning import collected_warnings, warn
 from skicp._compat import CallbackSupportMixin, Constraints, check_parameters
 from skicp._data.frames import RawColumn, read_vector
 from skicp._data.labels import as_labels, positions_of
@@ -25,7 +26,7 @@ from skicp._report.render import listed
 from skicp._runtime.clock import Workload
 from skicp._runtime.progress import Progress, searching_a_table
 from skicp._runtime.workers import SetRunner
-from skicp._search.fit import Fit, find_invariant_sets
+from skicp._search.fit import Derived, Fit, find_invariant_sets
 from skicp._search.plan import Plan, as_searched
 
 # Up to 2,048 sets a target take seconds. Past that, 8 candidates hold most Markov blankets.
@@ -99,7 +100,7 @@ class FittedTargets(Mapping[Label, BaseICP]):
             fit = self.with_data(label)
             if fit.is_partial:
                 with collected_warnings():
-                    fit = find_invariant_sets(fit.sample, fit.schema, fit.plan, Progress())
+                    fit = find_invariant_sets(fit.sample, fit.schema, fit.plan)
             estimator = clone(self._targets.estimators[self._positions[label]])
             vars(estimator).update(estimator._attributes(fit))
             self._built[label] = estimator
@@ -109,7 +110,9 @@ class FittedTargets(Mapping[Label, BaseICP]):
         position = self._positions[label]
         fit, sample = self._fits[position], self._targets.read(position)[0]
         tested = as_searched(fit.plan.split(sample)[1], fit.result.space)
-        return replace(fit, sample=sample, tested=tested, derived=dict(fit.derived))
+        return replace(
+            fit, sample=sample, tested=tested, derived=Derived(diagnostics=fit.derived.diagnostics)
+        )
 
     def __contains__(self, label: object) -> bool:
         return label in self._positions
@@ -228,23 +231,22 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
         ]
         return Schema.of(given.table, features, takes_missing).attributes()
 
-    def _run(self, work: Targets) -> tuple[dict[int, Fit], dict[Label, str]]:
+    def _run(self, work: Targets) -> tuple[dict[int, Any], dict[Label, str]]:
         """Return the fits by position, and the reason why each other target has none."""
         labels, outcomes = [raw.label for raw in work.given.table], {}
         with (
             Progress(self, "target") as progress,
             searching_a_table(self),
-            SetRunner(
-                work, labels, Workload(len(work.estimators)), self.n_jobs, "target"
-            ) as runner,
+            closing(SetRunner(work, labels, self.n_jobs, "target")) as runner,
         ):
             progress.begin(len(work.estimators))
-            for batch in runner.run([(position,) for position in work.estimators]):
+            positions = [(position,) for position in work.estimators]
+            for batch in runner.run(positions, Workload(len(positions))):
                 outcomes.update({position: outcome for (position,), outcome in batch})
                 progress.advance(len(batch))
             progress.finish()
         for category, message in dict.fromkeys(w for _, given in outcomes.values() for w in given):
-            warnings.warn(message, category, stacklevel=2)
+            warn(message, category)
         found = {position: outcomes[position][0] for position in work.estimators}
         fits = {position: fit for position, fit in found.items() if isinstance(fit, Fit)}
         return fits, {labels[k]: reason for k, reason in found.items() if k not in fits}

@@ -1,13 +1,13 @@
 """InvariantGraph: the causes of every variable at once."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from skicp._base.common import refusing_weights
+from skicp._base.estimators import refusing_weights
+from skicp._base.warning import warn
 from skicp._compat import check_parameters, with_callbacks
 from skicp._data.building import to_frame
 from skicp._data.reading import RawInput
@@ -32,7 +32,6 @@ from skicp._graph.result import Edge, GraphFit, graph_diagnostics, summarize_gra
 from skicp._report.diagnostics import assumption_warning, diagnose
 from skicp._report.guess import likely_set
 from skicp._report.render import Summary, listed
-from skicp._runtime.progress import Progress
 from skicp._search.fit import Fit, find_invariant_sets
 from skicp._search.plan import Plan
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
@@ -160,14 +159,13 @@ class InvariantGraph(BaseTableSearch):
         passed = {"environment": environment, "groups": groups, "time": time}
         self._fit(X, passed, interventions, targets, tiers)
         if rejected := self.result_.rejected:
-            warnings.warn(
+            warn(
                 f"Every set was rejected for the target(s) {listed(rejected)}, so these data "
                 "support no conclusion about their causes. See summary().",
                 ModelRejectedWarning,
-                stacklevel=3,
             )
         if self.diagnostics_:
-            warnings.warn(assumption_warning(self.diagnostics_), AssumptionWarning, stacklevel=3)
+            warn(assumption_warning(self.diagnostics_), AssumptionWarning)
         return self
 
     def to_frame(self, include_guesses: bool = False) -> Any:
@@ -308,10 +306,10 @@ class InvariantGraph(BaseTableSearch):
 def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
     """Pruning changes no edge and no doubt, so the rest of a search can wait until it is read."""
     if plan.prune or plan.non_descendants is not None:
-        fit = find_invariant_sets(sample, schema, plan, Progress())
+        fit = find_invariant_sets(sample, schema, plan)
     else:
         shortcut = replace(plan, prune=True, rejects_early=False)
-        fit = find_invariant_sets(sample, schema, shortcut, Progress())
+        fit = find_invariant_sets(sample, schema, shortcut)
         fit = replace(fit, plan=plan, is_partial=len(fit.result.outcomes) < fit.result.space.n_sets)
     diagnose(fit)
     return fit

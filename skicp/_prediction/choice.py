@@ -23,7 +23,8 @@ from skicp._prediction.trials import (
     try_average,
     try_given_model,
 )
-from skicp._search.fit import Fit, outcomes_of
+from skicp._search.fit import Fit
+from skicp._search.space import by_size
 from skicp.effects._fitted_sets import fitted_sets
 
 # Of the sets that a quick model ranks first, this many get the whole choice of models.
@@ -46,24 +47,24 @@ class PredictiveChoice(NamedTuple):
 
 
 def choose_predictive_set(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
-    if "predictive_set" not in fit.derived:
+    if fit.derived.predictive_choice is None:
         with one_blas_thread():
-            fit.derived["predictive_set"] = _choose(fit, n_jobs)
-    return fit.derived["predictive_set"]
+            fit.derived.predictive_choice = _choose(fit, n_jobs)
+    return fit.derived.predictive_choice
 
 
 def is_chosen_or_quick(fit: Fit) -> bool:
     """Tell whether the choice can be shown without fitting a model of the user's."""
-    return fit.plan.averages or "predictive_set" in fit.derived
+    return fit.plan.averages or fit.derived.predictive_choice is not None
 
 
 def function_of(fit: Fit, columns: Columns) -> SetFunction | None:
     """Return a set's fitted model, or None if too few rows are complete for it."""
-    functions = fit.derived.setdefault("functions", {})
+    functions = fit.derived.predictors
     if columns not in functions:
         part = fitted_sets(fit).part(columns)
         members = trials_of(fit, [columns], 1)[0].members if fit.plan.averages else ()
-        functions[columns] = part and fit_function(part, columns, members)
+        functions[columns] = None if part is None else fit_function(part, columns, members)
     return functions[columns]
 
 
@@ -73,7 +74,7 @@ def error_of_all(fit: Fit) -> float:
 
 
 def trials_of(fit: Fit, sets: Sequence[Columns], n_jobs: int | None) -> list[Trial]:
-    known = fit.derived.setdefault("trials", {})
+    known = fit.derived.trials
     attempt = try_average if fit.plan.averages else try_given_model
     known.update(fitted_sets(fit).map(attempt, [s for s in sets if s not in known], n_jobs))
     return [known[columns] for columns in sets]
@@ -133,13 +134,13 @@ def _passing(fit: Fit, sets: list[Columns]) -> list[Columns]:
     result = fit.result
     accepted = set(result.accepted)
     wanted = [s for s in sets if s in accepted or (s in result.space and s not in result.outcomes)]
-    outcomes = outcomes_of(fit, wanted).items()
-    return [s for s, outcome in outcomes if outcome.pvalue > result.alpha and not outcome.untested]
+    outcomes = fit.outcomes_of(wanted).items()
+    return [s for s, outcome in outcomes if outcome.is_accepted_at(result.alpha)]
 
 
 def _ranked(fit: Fit, sets: list[Columns]) -> list[Columns]:
     """Order the sets that have enough rows by a quick model's held-out error."""
-    sets = sorted(_with_enough_rows(fit.sample, sets), key=lambda s: (len(s), s))
+    sets = by_size(_with_enough_rows(fit.sample, sets))
     if len(sets) <= _N_FINALISTS:
         return sets
     searched = fit.result.space.columns

@@ -1,6 +1,5 @@
 """Predict new rows from the predictive set."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from skicp._base.threads import one_blas_thread
+from skicp._base.warning import warn
 from skicp._data.sample import Array, Column, Columns
 from skicp._prediction.choice import choose_predictive_set, function_of, trials_of
 from skicp._search.fit import Fit
@@ -33,11 +33,10 @@ def predict_intervals(fit: Fit, X: Any, level: float, owner: str, n_jobs: int | 
         raise ValueError("An interval is for one target. Fit each column of y on its own.")
     folds = choose_predictive_set(fit, n_jobs).folds
     if not folds.are_shifted:
-        warnings.warn(
+        warn(
             f"With fewer than three environments, only {folds.unit} could be held out. So the "
             "interval says nothing of how a new site differs. Fit on more environments.",
             AssumptionWarning,
-            stacklevel=3,
         )
     return _for_each_row(partial(_interval, fit, level), fit, X, owner, n_jobs).T
 
@@ -55,11 +54,10 @@ def _for_each_row(answer: RowPredictor, fit: Fit, X: Any, owner: str, n_jobs: in
         return answer(columns, table)
     lacking = fit.result.named(tuple(np.array(columns)[unknown.any(axis=1)]))
     or_new = ", or have an unseen category there" if any(unseen[k].any() for k in columns) else ""
-    warnings.warn(
+    warn(
         f"{unknown.any(axis=0).sum()} row(s) lack a value of {lacking}{or_new}. They are predicted "
         "from the other columns of the predictive set, by a model that need not be invariant.",
         AssumptionWarning,
-        stacklevel=5,
     )
     patterns, pattern_of = np.unique(unknown.T, axis=0, return_inverse=True)
     pattern_of = pattern_of.ravel()
@@ -98,10 +96,10 @@ def _interval(fit: Fit, level: float, columns: Columns, table: Sequence[Column])
 
 
 def _warn_once_if_passed_over(fit: Fit) -> None:
-    if "passed_over" not in fit.derived:
-        fit.derived["passed_over"] = True
+    if not fit.derived.has_predicted:
+        fit.derived.has_predicted = True
         if message := why_passed_over(fit):
-            warnings.warn(message, AssumptionWarning, stacklevel=6)
+            warn(message, AssumptionWarning)
 
 
 def why_passed_over(fit: Fit) -> str:
@@ -128,11 +126,10 @@ def _warn_if_outside(fit: Fit, columns: Columns, table: Sequence[Column]) -> Non
     }
     if outside and (share := np.any(list(outside.values()), axis=0).mean()) >= _LARGE_SHARE:
         worst = max(outside, key=lambda label: outside[label].sum())
-        warnings.warn(
+        warn(
             f"{share:.0%} of the rows lie outside the fitted data, most of all in {worst!r}. "
             "Curves go flat there, so the errors can be several times those on held-out "
             "environments. If the trend goes on, use a linear model as the regressor, or fit on "
             "such rows too.",
             ExtrapolationWarning,
-            stacklevel=6,
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skicp._base.waiting import paced
+from skicp._base.warning import paced
 from skicp._data.folds import environment_folds
 from skicp._data.sample import Array, Column, Columns, Sample
 from skicp._prediction.average import Member, fit_average, pick_members

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from skicp import sets
-from skicp._base.common import HOW_TO_EXPAND
+from skicp._base.estimators import HOW_TO_EXPAND
 from skicp._base.threads import one_blas_thread
 from skicp._data.sample import Column
 from skicp._report.render import Alert, braces, listed
@@ -21,10 +21,10 @@ from skicp._report.table_checks import (
     row_autocorrelation,
 )
 from skicp._search.fit import Fit
+from skicp._search.result import DETERMINES, NEXT_TO_NOTHING
 from skicp.independence._covariance.series_variances import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.preprocessing import is_lag
 
-_DETERMINES, _NEXT_TO_NOTHING = 0.25, 0.1
 # Splines cannot fit a spike, so they explain only part of an environment that one marks.
 _MARKED = 0.5
 _FEW_EVENTS = 20
@@ -43,23 +43,14 @@ class Diagnostic:
     subject: Subject = field(default="target", repr=False)
 
 
-def diagnose(fit: Fit) -> list[Diagnostic]:
-    if "diagnostics" not in fit.derived:
-        fit.derived["diagnostics"] = _run(_CHECKS, fit)
-    return fit.derived["diagnostics"]
-
-
-def diagnose_table(fit: Fit) -> list[Diagnostic]:
-    """Run only the checks of the table itself, which are quick."""
-    if "diagnostics" not in fit.derived:
-        checks = [check for check in _CHECKS if check.subject == "table"]
-        fit.derived["diagnostics"] = _run(checks, fit)
-    return fit.derived["diagnostics"]
-
-
-def _run(checks: Sequence["_Check"], fit: Fit) -> list[Diagnostic]:
-    with one_blas_thread():
-        return [Diagnostic(c.kind, text, c.subject) for c in checks for text in c.run(fit)]
+def diagnose(fit: Fit, only_the_table: bool = False) -> list[Diagnostic]:
+    """Run the checks, once for each fit. Those of the table itself are quick."""
+    if fit.derived.diagnostics is None:
+        checks = [check for check in _CHECKS if check.subject == "table" or not only_the_table]
+        with one_blas_thread():
+            found = [Diagnostic(c.kind, text, c.subject) for c in checks for text in c.run(fit)]
+        fit.derived.diagnostics = found
+    return fit.derived.diagnostics
 
 
 def assumption_warning(diagnostics: Sequence[Diagnostic]) -> str:
@@ -80,7 +71,7 @@ def alerts(diagnostics: Sequence[Diagnostic]) -> list[Alert]:
 
 
 def _uninformative_sets(fit: Fit) -> Iterator[str]:
-    result = fit.result
+    result = fit.decided
     claimed = result.found or tuple(k for k in result.ancestors if k not in result.space.fixed)
     if not claimed:
         return
@@ -89,7 +80,7 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
     )
     most, accepted = result.outcomes[best].explained, [result.outcomes[s] for s in result.accepted]
     if most > 0.1 and all(
-        o.determined > _DETERMINES and o.explained < _NEXT_TO_NOTHING * most for o in accepted
+        o.determined > DETERMINES and o.explained < NEXT_TO_NOTHING * most for o in accepted
     ):
         yield (
             f"The claim about {listed(result.named(claimed))} rests only on sets that "
@@ -101,7 +92,7 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
 
 
 def _fragile_parents(fit: Fit) -> Iterator[str]:
-    result = fit.result
+    result = fit.decided
     for column in result.fragile:
         if column in result.by_knowledge:
             yield (
@@ -121,7 +112,7 @@ def _fragile_parents(fit: Fit) -> Iterator[str]:
 
 
 def _untested_sets(fit: Fit) -> Iterator[str]:
-    result, by_reason = fit.result, dict[str, list[str]]()
+    result, by_reason = fit.decided, dict[str, list[str]]()
     for columns in result.untested:
         by_reason.setdefault(result.outcomes[columns].untested, []).append(
             braces(result.named(columns))
@@ -143,7 +134,7 @@ def _untested_sets(fit: Fit) -> Iterator[str]:
 
 
 def _constant_candidates(fit: Fit) -> Iterator[str]:
-    result, sample = fit.result, fit.tested
+    result, sample = fit.decided, fit.tested
     rivals = [s for s in result.minimal if result.outcome_of(s).determined > _MARKED]
     doubtful = [k for k in sets.union(rivals) if k not in result.parents]
     if constant := [k for k in doubtful if sample.marks_an_environment(k)]:
@@ -183,7 +174,7 @@ def _coded_values(named: dict[str, Column]) -> Iterator[str]:
 
 
 def _category_codes(fit: Fit) -> Iterator[str]:
-    for column in category_codes(fit.sample, fit.result.space.columns):
+    for column in category_codes(fit.sample, fit.decided.space.columns):
         yield (
             f"The integers in {column.label} predict the target far better as categories than "
             "along a curve. If they are codes, as of stores, true sets are rejected, and a change "
@@ -211,7 +202,7 @@ def _empty_columns(fit: Fit) -> Iterator[str]:
 
 def _copied_environment(fit: Fit) -> Iterator[str]:
     sample = fit.sample
-    for column in sample.select(fit.result.space.columns):
+    for column in sample.select(fit.decided.space.columns):
         if any(copies(column, environment) for environment in sample.environments):
             yield (
                 f"{column.label} all but copies the environment, so every set that holds it "
@@ -223,7 +214,7 @@ def _copied_environment(fit: Fit) -> Iterator[str]:
 def _imputed_values(fit: Fit) -> Iterator[str]:
     sample = fit.sample
     incomplete = [
-        c.label for c in sample.select(fit.result.space.columns) if np.isnan(c.values).any()
+        c.label for c in sample.select(fit.decided.space.columns) if np.isnan(c.values).any()
     ]
     if incomplete and not sample.drops_missing:
         yield (
@@ -234,7 +225,7 @@ def _imputed_values(fit: Fit) -> Iterator[str]:
 
 
 def _repeated_rows(fit: Fit) -> Iterator[str]:
-    if count := count_repeats(fit.sample, fit.result.space.columns):
+    if count := count_repeats(fit.sample, fit.decided.space.columns):
         yield (
             f"{count:,} of {fit.sample.n_rows:,} rows repeat another row, far more than chance "
             "explains, as after a bad join. Copies count as new evidence, so true sets are "
@@ -245,7 +236,7 @@ def _repeated_rows(fit: Fit) -> Iterator[str]:
 def _autocorrelation(fit: Fit) -> Iterator[str]:
     sample = fit.sample
     if sample.time is None and not sample.has_dependent_rows:
-        correlation = row_autocorrelation(sample, fit.result.closest)
+        correlation = row_autocorrelation(sample, fit.decided.closest)
         if correlation:
             yield (
                 f"Residuals have an autocorrelation of {correlation:.2f} in the order of the "
@@ -255,7 +246,7 @@ def _autocorrelation(fit: Fit) -> Iterator[str]:
 
 
 def _short_series(fit: Fit) -> Iterator[str]:
-    result = fit.result
+    result = fit.decided
     if persistent := [s for s, o in result.outcomes.items() if o.untested == TOO_PERSISTENT]:
         yield (
             f"The series is too short for its dependence: given {len(persistent)} of the sets, "
@@ -265,7 +256,7 @@ def _short_series(fit: Fit) -> Iterator[str]:
 
 
 def _shared_shocks(fit: Fit) -> Iterator[str]:
-    result = fit.result
+    result = fit.decided
     if shocked := [s for s, o in result.outcomes.items() if o.untested == SHARED_SHOCKS]:
         yield (
             f"{SHARED_SHOCKS} So {len(shocked)} of the sets, such as "
@@ -276,7 +267,7 @@ def _shared_shocks(fit: Fit) -> Iterator[str]:
 
 def _advice_on_lags(fit: Fit) -> str:
     """Small sets lack the lags, so adding those as candidates is not enough."""
-    result = fit.result
+    result = fit.decided
     lags = [k for k in result.space.columns if is_lag(result.labels[k])]
     if set(lags) & set(result.space.fixed):
         return "The lags do not remove it. Take differences of all columns, or use a longer series."

@@ -3,7 +3,7 @@
 from skicp import sets
 from skicp._data.sample import Columns
 from skicp._report.diagnostics import diagnose
-from skicp._search.fit import Fit, outcomes_of
+from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
 from skicp.effects._fitted_sets import fitted_sets
 
@@ -19,9 +19,9 @@ _CLOSE_COPY, _AMPLE_EVIDENCE = 0.1, 1e-9
 
 def likely_set(fit: Fit, n_jobs: int | None) -> Columns:
     """Of the minimal sets that nearly pass, take the best predictor (Nguyen et al., 2024)."""
-    if "guess" not in fit.derived:
-        fit.derived["guess"] = _guess(fit, n_jobs)
-    return fit.derived["guess"]
+    if fit.derived.guess is None:
+        fit.derived.guess = _guess(fit, n_jobs)
+    return fit.derived.guess
 
 
 def _guess(fit: Fit, n_jobs: int | None) -> Columns:
@@ -50,7 +50,7 @@ def _clearer_supersets(fit: Fit, guess: Columns) -> list[Columns]:
     if own > _COMFORTABLE or not result.accepted:
         return []
     larger = [tuple(sorted((*guess, k))) for k in result.space.free if k not in guess]
-    outcomes = outcomes_of(fit, [columns for columns in larger if columns in result.space])
+    outcomes = fit.outcomes_of([columns for columns in larger if columns in result.space])
     least = max(_COMFORTABLE, _CLEARER * own)
     return [s for s, outcome in outcomes.items() if outcome.pvalue > least and not outcome.untested]
 
@@ -60,7 +60,7 @@ def _may_be_a_copy(fit: Fit, guess: Columns, rival: Columns) -> bool:
     shared = sets.intersection([guess, rival])
     if shared in (guess, rival) or shared not in fit.result.outcomes:
         return False
-    if outcomes_of(fit, [shared])[shared].pvalue < _AMPLE_EVIDENCE:
+    if fit.outcomes_of([shared])[shared].pvalue < _AMPLE_EVIDENCE:
         return False
     with_guess, without = fitted_sets(fit).explained([guess, shared])
     return 1 - with_guess < _CLOSE_COPY * (1 - without)

@@ -8,7 +8,7 @@ from scipy import stats
 from skicp._base.threads import one_blas_thread
 from skicp._data.sample import MANY_GROUPS, Array, Columns, Sample
 from skicp._report.render import Block, Table, braces, show_times
-from skicp._search.fit import Fit, prepared_again
+from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
 from skicp._series.steps import centered_within, cut_gains
 from skicp.independence import Finding, InstrumentalTest, ResidualCovarianceTest
@@ -51,14 +51,21 @@ def _describe(finding: Finding, sample: Sample) -> str:
     return f"{whose}'s {what} {where} (p={finding.pvalue:.2g})"
 
 
+def findings_of(fit: Fit, columns: Columns) -> list[Finding]:
+    """Say what differs between the environments given a set, the strongest evidence first."""
+    with one_blas_thread():
+        return fit.prepared_for(columns, fit.result.left_out_by(columns)).explain(columns)
+
+
 def explain_rejection(fit: Fit) -> list[str]:
     result = fit.result
     closest = (
         f"The closest set was {braces(result.named(result.closest))}, with "
         f"p={result.pvalues[result.closest]:.2g}."
     )
-    strong = [finding for finding in fit.findings if finding.pvalue <= result.alpha]
-    if described := [_describe(f, fit.tested) for f in strong[:3] or fit.findings[:1]]:
+    findings = findings_of(fit, result.closest)
+    strong = [finding for finding in findings if finding.pvalue <= result.alpha]
+    if described := [_describe(f, fit.tested) for f in strong[:3] or findings[:1]]:
         closest += f" Given it, what differs most is {'; then '.join(described)}."
     return [
         "These data say nothing for or against any candidate. They do say that the way in which "
@@ -145,11 +152,11 @@ def _standout(fit: Fit) -> list[str]:
         return []
     for columns in result.ranked[:_SETS_TO_RETEST]:
         without = result.left_out_by(columns)
-        for finding in prepared_again(fit, columns, without).explain(columns)[:1]:
+        for finding in findings_of(fit, columns)[:1]:
             if any(finding.environment_column == known.label for known in fit.tested.known):
                 continue
             level = finding.environment
-            verdict = prepared_again(fit, columns, (*without, level)).evaluate(columns)
+            verdict = fit.prepared_for(columns, (*without, level)).evaluate(columns)
             if verdict.pvalue > result.alpha and not verdict.untested:
                 return [
                     f"Environment {level} stands out: without it, {braces(result.named(columns))} "

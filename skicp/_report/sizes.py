@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.common import collected_warnings
+from skicp._base.warning import collected_warnings
 from skicp._data.sample import Sample
 from skicp._data.targets import read_horizon, show_time
 from skicp._report.render import Block, short_table

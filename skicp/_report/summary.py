@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skicp import sets
-from skicp._base.common import collected_warnings
+from skicp._base.warning import collected_warnings
 from skicp._data.building import to_indexed_frame
 from skicp._data.sample import Columns
 from skicp._report.diagnostics import alerts, diagnose
@@ -186,7 +186,7 @@ def _invalid_environments(result: SearchResult) -> list[str]:
 def _candidate_table(result: SearchResult) -> Table:
     pvalues, robustness, space = result.candidate_pvalues(), result.robustness(), result.space
     searched = sorted(space.columns, key=lambda k: (-np.nan_to_num(robustness[k]), pvalues[k], k))
-    table: Table = [("Candidate", "p-value", "Headline", "Robustness")]
+    table: Table = [("Candidate", "p-value", "Verdict", "Robustness")]
     most = max(_MOST_CANDIDATES, len(result.parents))
     for column in searched[:most]:
         cells = (f"{pvalues[column]:.2g}", result.verdict_on(column), f"{robustness[column]:.3f}")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from skicp._base.waiting import SECONDS_TO_JUDGE, listener, listening
+from skicp._base.warning import SECONDS_TO_JUDGE, listener, listening
 from skicp._data.sample import Columns
 from skicp.exceptions import SetEvaluationError
 
@@ -26,26 +26,25 @@ class Workload:
 class Clock:
     """Times the sets of one runner, and tells whoever listens. Small sets come first."""
 
-    def __init__(
-        self, task: Callable[[Sequence[Columns]], object], workload: Workload, n_workers: int
-    ) -> None:
-        self.task, self.workload, self.n_workers = task, workload, n_workers
+    def __init__(self, task: Callable[[Sequence[Columns]], object], n_workers: int) -> None:
+        self.task, self.n_workers = task, n_workers
         self.tell = listener()
         self.n_timed, self.seconds = 0, 0.0
         # The time per set of the latest batch in this process, and that of a typical set.
         self.latest = self._of_typical = 0.0
 
     @contextmanager
-    def timing(self, n_sets: int) -> Iterator[None]:
+    def timing(self, n_sets: int, workload: Workload) -> Iterator[None]:
         """Time some sets in this process. One that is long may foresee its own time."""
-        start = time.perf_counter()
+        tell, start = self.tell, time.perf_counter()
 
         def hear(seconds_left: float) -> None:
+            assert tell is not None
             spent = self.seconds + time.perf_counter() - start + seconds_left
-            n_later = max(self.workload.n_left - n_sets, 0)
-            self._say(seconds_left + spent / (self.n_timed + n_sets) * n_later / self.n_workers)
+            n_later = max(workload.n_left - n_sets, 0)
+            tell(seconds_left + spent / (self.n_timed + n_sets) * n_later / self.n_workers)
 
-        with listening(self.tell and hear):
+        with listening(tell and hear):
             yield
         seconds = time.perf_counter() - start
         self.latest = seconds / n_sets
@@ -55,24 +54,17 @@ class Clock:
         self.n_timed += n_sets
         self.seconds += seconds * self.n_workers
 
-    def foresee(self, waiting: Sequence[Columns], *, now: bool = False) -> None:
+    def foresee(self, waiting: Sequence[Columns], workload: Workload, *, now: bool = False) -> None:
         """Tell the listener how long the rest will take, once enough has been timed."""
         if self.tell is None or not self.n_timed or not (now or self.seconds > SECONDS_TO_JUDGE):
             return
-        if waiting and not self._of_typical and self.workload.n_left >= _WORTH_A_PROBE:
-            self._probe(self.workload.typical or waiting[len(waiting) // 2])
+        if waiting and not self._of_typical and workload.n_left >= _WORTH_A_PROBE:
+            # If the set is needed, its failure is reported then.
+            with self.timing(1, workload), suppress(SetEvaluationError):
+                self.task([workload.typical or waiting[len(waiting) // 2]])
+            self._of_typical = self.latest
         per_set = max(self.seconds / self.n_timed, self._of_typical)
-        self._say(per_set * max(self.workload.n_left, 0) / self.n_workers)
-
-    def _probe(self, columns: Columns) -> None:
-        # If the set is needed, its failure is reported then.
-        with self.timing(1), suppress(SetEvaluationError):
-            self.task([columns])
-        self._of_typical = self.latest
-
-    def _say(self, seconds: float) -> None:
-        if self.tell:
-            self.tell(seconds)
+        self.tell(per_set * max(workload.n_left, 0) / self.n_workers)
 
 
 @contextmanager

@@ -1,16 +1,25 @@
-"""Run batches on a Dask cluster, whose workers each get the data once."""
+"""Run batches on a Dask cluster, whose workers each get the data once.
+
+All other work goes through joblib. Its Dask backend waits for ever once a task has killed its
+workers, as one that runs out of memory does; `benchmarks/scale.py cluster` measures that.
+"""
 
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import numpy as np
 from distributed import KilledWorker, WorkerPlugin, wait
+
+from skicp._base.warning import stack_level
+from skicp.exceptions import LongWaitWarning
 
 _TASKS: dict[str, Callable[..., Any]] = {}
 _POLL_SECONDS = 1
+# A queue may take hours to start the first worker, so the wait is announced and not cut short.
+_SECONDS_WITHOUT_WORKERS = 3
 # How long a cluster that has lost every worker gets to start another.
 _PATIENCE_SECONDS = 30
 
@@ -46,14 +55,11 @@ def resident(client: Any, task: Callable[..., Any]) -> Iterator[str]:
 def run_batches(
     client: Any, name: str, batches: Sequence[Any], died: Callable[[Any], Exception]
 ) -> Iterator[Any]:
-    """Yield the batches' results as they finish. `died` makes the error for a deadly batch.
-
-    joblib's own Dask backend would run here if the cluster has one thread, and wait for ever
-    if it has none left.
-    """
+    """Yield the batches' results as they finish. `died` makes the error for a deadly batch."""
     waiting = {client.submit(_run, name, batch, pure=False): batch for batch in batches}
-    last_seen = time.monotonic() if client.nthreads() else np.inf
     try:
+        _wait_for_a_worker(client)
+        last_seen = time.monotonic()
         while waiting:
             with suppress(TimeoutError):
                 wait(list(waiting), _POLL_SECONDS, return_when="FIRST_COMPLETED")
@@ -70,6 +76,19 @@ def run_batches(
                 raise died(next(iter(waiting.values())))
     finally:
         client.cancel(list(waiting))
+
+
+def _wait_for_a_worker(client: Any) -> None:
+    """The batches are submitted by now, so a cluster that scales with demand starts a worker."""
+    with suppress(TimeoutError):
+        client.wait_for_workers(1, timeout=_SECONDS_WITHOUT_WORKERS)
+        return
+    message = (
+        "The Dask cluster has no worker, and the work waits until one joins. Start one, as with "
+        "cluster.scale(2), or set n_jobs=1 to work on this machine."
+    )
+    warnings.warn(message, LongWaitWarning, stacklevel=stack_level())
+    client.wait_for_workers(1)
 
 
 def _run(name: str, batch: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 
 from tqdm.auto import tqdm
 
-from skicp._base.waiting import warning_of_a_long_wait
+from skicp._base.warning import warning_of_a_long_wait
 from skicp._compat import callback_context, has_progress_callback
 
 _MOST_STEPS = 100

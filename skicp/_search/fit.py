@@ -1,42 +1,86 @@
-"""One call from a sample to a fit: screen, prepare, search, conclude."""
+"""One call from a sample to a fit: screen, search, and look in full at what decides."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skicp._base.common import collected_warnings
-from skicp._base.threads import one_blas_thread
-from skicp._data.sample import Columns, Sample, UntestableError
+from skicp._data.sample import Columns, Sample
 from skicp._data.schema import Schema
 from skicp._runtime.progress import Progress
-from skicp._search.invalid import choices_to_leave_out
+from skicp._search.looks import Look
+from skicp._search.loop import Search
 from skicp._search.plan import Plan
 from skicp._search.result import Outcome, SearchResult
-from skicp._search.retests import sets_to_retest
-from skicp._search.stage import Stage
-from skicp._search.testers import Rows
-from skicp.independence import Finding
-from skicp.independence._prepared import PreparedTest, Untestable
+from skicp._search.space import Choice, choices_to_leave_out
+from skicp.independence._prepared import PreparedTest
+
+if TYPE_CHECKING:
+    from skicp._prediction.choice import PredictiveChoice
+    from skicp._prediction.trials import SetFunction, Trial
+    from skicp._report.diagnostics import Diagnostic
+    from skicp.effects._fitted_sets import FittedSets
+    from skicp.effects._union import EffectSets
+
+
+@dataclass
+class Derived:
+    """What is worked out from a fit when it is first needed."""
+
+    # The result after its deferred looks.
+    result: SearchResult | None = None
+    diagnostics: "list[Diagnostic] | None" = None
+    guess: Columns | None = None
+    effect_sets: "EffectSets | None" = None
+    fitted_sets: "FittedSets | None" = None
+    predictive_choice: "PredictiveChoice | None" = None
+    trials: "dict[Columns, Trial]" = field(default_factory=dict)
+    predictors: "dict[Columns, SetFunction | None]" = field(default_factory=dict)
+    has_predicted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """All that one search found. `tested` is the part of `sample` that the test saw."""
+    """All that one search found. `tested` is the part of `sample` that the test saw.
+
+    The verdicts of `decided` are final, but some of its figures may wait for `result`.
+    """
 
     sample: Sample
     tested: Sample
     schema: Schema
     plan: Plan
     test: Any
-    result: SearchResult
-    findings: Sequence[Finding]
+    decided: SearchResult
     notes: Sequence[str]
     # The search skipped sets that `plan` asks for, which could not change what was wanted of it.
     is_partial: bool = False
-    # What later steps derive from the fit when it is first needed, such as fitted models.
-    derived: dict[str, Any] = field(default_factory=dict, repr=False)
+    derived: Derived = field(default_factory=Derived, repr=False)
+
+    @property
+    def result(self) -> SearchResult:
+        if self.decided.deferred and self.derived.result is None:
+            self.derived.result = self._search(self.plan).with_full_looks(self.decided)
+        return self.derived.result or self.decided
+
+    def outcomes_of(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
+        """Return some sets' outcomes, after a full look at those that have had none."""
+        outcomes = self.result.outcomes
+        found = {s: outcomes[s] for s in wanted if s in outcomes and not outcomes[s].is_quick}
+        if lacking := [columns for columns in wanted if columns not in found]:
+            # These may hold columns that were not searched, which the cache's key does not cover.
+            found |= self._search(replace(self.plan, memory=None)).look_in_full(lacking)
+        return {columns: found[columns] for columns in wanted}
+
+    def prepared_for(self, columns: Columns, left_out: Choice) -> PreparedTest:
+        """Prepare the test for one set, with some environments left out."""
+        look = Look(self.test, self.tested.only(columns), columns, self.tested.labels)
+        return (look.without(left_out) if left_out else look).prepare(columns)
+
+    def _search(self, plan: Plan) -> Search:
+        decided = self.decided
+        return Search(self.test, self.tested, decided.space, decided.choices, decided.alpha, plan)
 
 
 def fit_of(estimator: Any) -> Fit:
@@ -44,58 +88,25 @@ def fit_of(estimator: Any) -> Fit:
     return estimator.result_
 
 
-def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Progress) -> Fit:
-    tests = plan.tests
+def find_invariant_sets(
+    sample: Sample,
+    schema: Schema,
+    plan: Plan,
+    progress: Progress | None = None,
+    defers: bool = False,
+) -> Fit:
+    """With `defers`, the full looks that can turn no verdict wait until a figure is read."""
+    tests, progress = plan.tests, progress or Progress()
     space, tested = plan.narrow(sample, schema)
     choices = choices_to_leave_out(
         tested, plan.max_invalid_environments, space.n_sets, plan.max_sets
     )
     progress.begin(len(tests) * len(choices) * space.n_sets)
     for test in tests:
-        stage = Stage(test, tested, space, plan, plan.alpha / len(tests), progress)
-        outcomes, notes, prepared = stage.run(choices)
-        result = SearchResult(
-            space, sample.labels, outcomes, stage.alpha, len(tests), tuple(choices)
-        )
+        search = Search(test, tested, space, tuple(choices), plan.alpha / len(tests), plan)
+        result, notes = search.run(progress)
         if plan.prune and not (plan.stops_at_first and result.accepted):
-            result = _with_whole_figures(result, stage)
+            result = search.with_full_looks(result, defers)
         if result.accepted:
             break
-    fit = Fit(sample, tested, schema, plan, test, result, [], notes)
-    if result.accepted or not result.ranked:
-        return fit
-    without = result.left_out_by(result.closest)
-    if without or prepared is None:
-        prepared = prepared_again(fit, result.closest, without)
-    with one_blas_thread():
-        return replace(fit, findings=prepared.explain(result.closest))
-
-
-def _with_whole_figures(result: SearchResult, stage: Stage) -> SearchResult:
-    """Test on all rows the sets whose figures a pruned search reports."""
-    early = result.rejected_early
-    while wanted := sets_to_retest(result, early):
-        with collected_warnings():
-            outcomes = result.outcomes | stage.run_on(wanted, result.choices)
-        ordered = sorted(outcomes.items(), key=lambda item: (len(item[0]), item[0]))
-        result = replace(result, outcomes=dict(ordered))
-    return result
-
-
-def prepared_again(fit: Fit, columns: Columns, without: tuple[Any, ...]) -> PreparedTest:
-    """Prepare the fit's test for one set, with some environments left out."""
-    try:
-        return Rows.of(fit.test, fit.tested, columns).without(without).prepare(columns)
-    except UntestableError as error:
-        return Untestable(str(error))
-
-
-def outcomes_of(fit: Fit, wanted: list[Columns]) -> dict[Columns, Outcome]:
-    """Return some sets' outcomes, after testing those that pruning skipped or rejected early."""
-    known = {s: outcome for s, outcome in fit.result.outcomes.items() if not outcome.n_rows}
-    if skipped := [columns for columns in wanted if columns not in known]:
-        plan, result = replace(fit.plan, memory=None), fit.result
-        stage = Stage(fit.test, fit.tested, result.space, plan, result.alpha, Progress())
-        with collected_warnings():
-            known = known | stage.run_on(skipped, result.choices)
-    return {columns: known[columns] for columns in wanted}
+    return Fit(sample, tested, schema, plan, test, result, notes)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-from skicp._base.common import warn
+from skicp._base.warning import warn
 from skicp._data.labels import as_labels
 from skicp._data.sample import Columns, Sample, UntestableError
 from skicp._data.schema import Schema, candidate_positions
@@ -110,7 +110,6 @@ class Plan:
                 "knowledge is used. It is given labels: an array has only positions, and a "
                 "transformer may have renamed the columns. Pass a frame, or a list of labels.",
                 AssumptionWarning,
-                stacklevel=7,
             )
         return picked
 

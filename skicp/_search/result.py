@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skicp import sets
 from skicp._data.sample import Array, Columns, Label
-from skicp._search.space import SearchSpace, without
+from skicp._search.space import Choice, SearchSpace, by_size, without
 
 # Past this least tolerance, the closest sets of real data were no better than chance.
 _NEAR = 0.125
@@ -23,6 +23,9 @@ _MISFIT_FACTOR = 1.7
 _HIGHLY_SIGNIFICANT, _TINY_TOLERANCE = 1e-4, 0.03
 # Four in five claims that chance alone makes have a p-value above this share of alpha.
 _NARROW_SHARE = 0.2
+# A set that explains this share of the environment leaves less of it to compare. It may pass for
+# that reason alone if it also explains under this share of what the best set does of the target.
+DETERMINES, NEXT_TO_NOTHING = 0.25, 0.1
 
 
 class Outcome(NamedTuple):
@@ -40,12 +43,20 @@ class Outcome(NamedTuple):
     explained: float
     determined: float
     untested: str
-    without: tuple[Any, ...] = ()
-    needs_out: tuple[Any, ...] = ()
-    passes_without: tuple[tuple[Any, ...], ...] = ()
+    without: Choice = ()
+    needs_out: Choice = ()
+    passes_without: tuple[Choice, ...] = ()
     environment_pvalue: float = np.nan
     n_rows: int = 0
     by_allowance: bool = False
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether it comes from a quick look, so that its figures are rough."""
+        return self.n_rows > 0
+
+    def is_accepted_at(self, alpha: float) -> bool:
+        return self.pvalue > alpha and not self.untested
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,8 @@ class SearchResult:
     """The outcome of every tested set, sorted by size and then by column order.
 
     Each was judged at `alpha`, the share of the level that one of `n_stages` tests gets.
-    `choices` are the ways in which environments were left out.
+    `choices` are the ways in which environments were left out. `quick_looks` has what subsamples
+    said of the sets that they rejected, and `deferred` those of them whose full look can wait.
 
     A set that could not be tested may be the set of parents, so it blocks claims as an accepted
     one does. But it is no evidence: nothing is claimed, estimated or guessed on its account.
@@ -63,8 +75,15 @@ class SearchResult:
     labels: tuple[Label, ...]
     outcomes: dict[Columns, Outcome]
     alpha: float
-    n_stages: int = 1
-    choices: tuple[tuple[Any, ...], ...] = ((),)
+    tolerance: float
+    n_stages: int
+    choices: tuple[Choice, ...]
+    quick_looks: dict[Columns, Outcome]
+    deferred: tuple[Columns, ...] = ()
+
+    def updated(self, outcomes: dict[Columns, Outcome]) -> "SearchResult":
+        merged = self.outcomes | outcomes
+        return replace(self, outcomes={columns: merged[columns] for columns in by_size(merged)})
 
     def named(self, columns: Columns) -> tuple[Label, ...]:
         return tuple(self.labels[column] for column in columns)
@@ -76,7 +95,7 @@ class SearchResult:
     @cached_property
     def accepted(self) -> list[Columns]:
         """The sets that were tested and passed."""
-        return [s for s, o in self.outcomes.items() if o.pvalue > self.alpha and not o.untested]
+        return [s for s, o in self.outcomes.items() if o.is_accepted_at(self.alpha)]
 
     @cached_property
     def untested(self) -> list[Columns]:
@@ -88,12 +107,12 @@ class SearchResult:
 
     @cached_property
     def rejected_early(self) -> dict[Columns, Outcome]:
-        return {columns: outcome for columns, outcome in self.outcomes.items() if outcome.n_rows}
+        return {columns: outcome for columns, outcome in self.outcomes.items() if outcome.is_quick}
 
     @cached_property
     def on_all_rows(self) -> dict[Columns, Outcome]:
         """The outcomes that figures come from: all but those of subsamples, unless none is left."""
-        return {s: o for s, o in self.outcomes.items() if not o.n_rows} or self.outcomes
+        return {s: o for s, o in self.outcomes.items() if not o.is_quick} or self.outcomes
 
     @property
     def all_rejected(self) -> bool:
@@ -173,6 +192,19 @@ class SearchResult:
         is_fragile = is_slight | is_like_misfit
         return tuple(k for k in self.found if is_fragile[k])
 
+    @property
+    def fragile_up_to(self) -> float:
+        """The largest robustness that a fragile parent can have."""
+        return max(_TINY_TOLERANCE, _MISFIT_FACTOR * self.misfit)
+
+    @property
+    def may_be_uninformative(self) -> bool:
+        """Whether all accepted sets determine the environment, and predict next to nothing."""
+        accepted = [self.outcomes[columns] for columns in self.accepted]
+        return bool(accepted) and all(
+            o.determined > DETERMINES and o.explained < NEXT_TO_NOTHING for o in accepted
+        )
+
     def verdict_on(self, column: int) -> str:
         if column in self.space.fixed:
             return "assumed"
@@ -219,18 +251,18 @@ class SearchResult:
         return [s for s, o in outcomes if o.least_tolerance <= tolerance and not o.untested]
 
     @cached_property
-    def invalid_environments(self) -> tuple[Any, ...]:
+    def invalid_environments(self) -> Choice:
         needs = [self.outcomes[columns].needs_out for columns in self.accepted]
         return tuple(level for level in needs[0] if all(level in n for n in needs)) if needs else ()
 
-    def left_out_by(self, columns: Columns) -> tuple[Any, ...]:
+    def left_out_by(self, columns: Columns) -> Choice:
         """Return the environments that a set's models leave out."""
         is_assumed = columns not in self.outcomes or (
             self.accepted and self.pvalues[columns] <= self.alpha
         )
         return self.invalid_environments if is_assumed else self.outcomes[columns].without
 
-    def choices_of(self, columns: Columns) -> list[tuple[Any, ...]]:
+    def choices_of(self, columns: Columns) -> list[Choice]:
         """Return every choice of environments to leave out that may be right, the best first."""
         best, outcome = self.left_out_by(columns), self.outcomes.get(columns)
         possible = self.choices if outcome is None else outcome.passes_without

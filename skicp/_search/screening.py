@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.common import fresh
+from skicp._base.estimators import fresh
 from skicp._data.folds import assign_folds
 from skicp._data.sample import (
     MIN_ROWS,

@@ -1,12 +1,22 @@
-"""Which sets a search tests."""
+"""Which sets a search may test, and which environments it may leave out."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
-from skicp._data.sample import Columns
+from skicp._data.frames import level_order
+from skicp._data.sample import Columns, Sample, UntestableError
+
+# Some environments to leave out.
+Choice = tuple[Any, ...]
+
+# Each choice prepares the test anew, which costs as much as dozens of sets.
+_MOST_CHOICES = 2000
+# The cost of each of those grows with the environments too.
+_MOST_ENVIRONMENTS = 500
 
 
 @dataclass(frozen=True)
@@ -65,10 +75,6 @@ class SearchSpace:
         """About how many sets will be tested. Held columns are left out of few."""
         return count_sets(len(self.varied), self.most_free) + len(self.held)
 
-    def share_of_supersets(self, columns: Columns) -> float:
-        """Return about the share of the sets that pruning skips once a set has passed."""
-        return 0.0 if self.held else 0.5 ** (len(columns) - len(self.smallest))
-
     def unpruned_supersets(self, rejected: Sequence[Columns]) -> list[Columns]:
         """Return the sets one size up that contain nothing but rejected sets."""
         if not rejected or len(rejected[0]) - len(self.smallest) >= self.most_free:
@@ -96,6 +102,11 @@ class SearchSpace:
         return 0.5 if set(self.held) <= set(columns) else 0.5 / len(self.held)
 
 
+def by_size(sets: Iterable[Columns]) -> list[Columns]:
+    """Sort sets as every result lists them: by size, and then by the order of the columns."""
+    return sorted(sets, key=lambda columns: (len(columns), columns))
+
+
 def without(columns: Columns, left_out: int) -> Columns:
     return tuple(column for column in columns if column != left_out)
 
@@ -119,3 +130,38 @@ def refuse_if_too_many(n_free: int, most_free: int, max_sets: int | None) -> Non
 
 def show_count(count: int) -> str:
     return f"{count:,}" if count < 10**18 else f"about 10^{math.log10(count):.0f}"
+
+
+def choices_to_leave_out(
+    sample: Sample, most: int, n_sets: int, max_sets: int | None
+) -> list[Choice]:
+    """List the ways to leave out up to `most` environments, starting with none."""
+    if not most:
+        return [()]
+    levels = sample.environments[0].levels if len(sample.environments) == 1 else None
+    if levels is None:
+        raise ValueError(
+            "max_invalid_environments needs one column of discrete environments. Combine the "
+            "columns into one label, set environment_type='discrete', or set it to 0."
+        )
+    if len(levels) - most < 2:
+        raise UntestableError(
+            f"max_invalid_environments={most} leaves fewer than two of the {len(levels)} "
+            "environments to compare. Lower it, or add environments."
+        )
+    if max_sets is not None and len(levels) > _MOST_ENVIRONMENTS:
+        raise ValueError(
+            f"max_invalid_environments serves up to {_MOST_ENVIRONMENTS} environments, and there "
+            f"are {len(levels):,}. Among so many, one matters little: use a tolerance instead, "
+            "merge environments, or set max_sets=None."
+        )
+    count = count_sets(len(levels), most)
+    if max_sets is not None and (count > _MOST_CHOICES or count * n_sets > max_sets):
+        raise ValueError(
+            f"max_invalid_environments={most} of {len(levels):,} gives {show_count(count)} "
+            f"combinations for each of {n_sets:,} sets; the limits are {_MOST_CHOICES:,} "
+            f"combinations and max_sets={max_sets:,} tests. Lower it, drop the environments that "
+            "you distrust, or set max_sets=None."
+        )
+    ordered = sorted(levels, key=level_order)
+    return [choice for size in range(most + 1) for choice in combinations(ordered, size)]

@@ -1,12 +1,12 @@
 """Ways to redraw the noise of a fitted model. Each works with any regressor."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skicp._base.warning import warn
 from skicp._data.sample import Array, Sample, Series
 from skicp._series.long_run import flat_cosines, most_cosines, smooth_multipliers
 from skicp.exceptions import DependentRowsWarning
@@ -131,11 +131,10 @@ class Resampling:
                 "times do not allow. Use bootstrap='auto'."
             )
         if name == "wild" and (sample.has_dependent_rows or sample.series is not None):
-            warnings.warn(
+            warn(
                 "bootstrap='wild' treats rows as independent, so with groups or a series the "
                 "band is too narrow. Use bootstrap='auto'.",
                 DependentRowsWarning,
-                stacklevel=6,
             )
         resolved = replace(self, scheme=name)
         resolved.scheme_for(sample)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -208,8 +209,8 @@ class FittedSets:
     ) -> dict[Columns, Any]:
         some = {columns: without for columns, without in left_out.items() if without}
         task = partial(_on_part, function, self.parts, some)
-        with SetRunner(task, self.sample.labels, Workload(len(left_out)), n_jobs) as runner:
-            batches = counted(runner.run(list(left_out)), len(left_out))
+        with closing(SetRunner(task, self.sample.labels, n_jobs)) as runner:
+            batches = counted(runner.run(list(left_out), Workload(len(left_out))), len(left_out))
             return {s: result for batch in batches for s, result in batch}
 
 
@@ -270,9 +271,9 @@ def _explained(part: Part | None, columns: Columns) -> float:
 
 
 def fitted_sets(fit: Fit) -> FittedSets:
-    if "fitted_sets" not in fit.derived:
-        fit.derived["fitted_sets"] = FittedSets(fit)
-    return fit.derived["fitted_sets"]
+    if fit.derived.fitted_sets is None:
+        fit.derived.fitted_sets = FittedSets(fit)
+    return fit.derived.fitted_sets
 
 
 def models_probabilities(model: Any) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg, optimize, special
 
-from skicp._base.waiting import paced
+from skicp._base.warning import paced
 from skicp._data.sample import Array, Column, Columns, Label, Sample
 from skicp.effects._bands import Band, Query
 from skicp.independence._anderson_rubin import InstrumentMoments

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.waiting import paced
+from skicp._base.warning import paced
 from skicp._data.sample import Array, Column, Columns, Sample, encode
 from skicp.effects._bootstrap import Noise, Resampling, noise_chunks, resampled_rows
 from skicp.effects._indices import Indices

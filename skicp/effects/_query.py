@@ -1,6 +1,5 @@
 """From a fit and the arguments of a query to predictions and effects."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -8,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skicp._base.common import warn
 from skicp._base.threads import one_blas_thread
+from skicp._base.warning import warn
 from skicp._compat import Constraints, Interval, StrOptions, check_arguments
 from skicp._data.sample import Array, Column, Columns, Sample, is_constant
 from skicp._data.schema import intervene, read_sets
@@ -128,7 +127,7 @@ class Question:
         else:
             self.sets, self.is_unsupported = effect_sets(fit)
         if self.is_unsupported:
-            warn(NO_SET_WITH_ALL_KNOWN, AssumptionWarning, stacklevel=6)
+            warn(NO_SET_WITH_ALL_KNOWN, AssumptionWarning)
         self.classes: Array | None = None
         self.codes: Array | None = None
         if not is_number and sample.durations is None:
@@ -198,11 +197,10 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
             "interval='confidence'."
         )
     if options["interval"] == "prediction" and lets_noise_differ(fit.test):
-        warnings.warn(
+        warn(
             "The test let the noise differ between environments, so a prediction interval pools "
             "them, and may hold for none. Compare all aspects, or use interval='confidence'.",
             AssumptionWarning,
-            stacklevel=6,
         )
     if fit.sample.durations is not None:
         _check_horizon(options["horizon"], fit.sample)
@@ -246,7 +244,6 @@ def _warn_if_past_follow_up(fit: Fit, sets: list[Columns], horizon: float | None
                 f"horizon={show_time(horizon, fit.sample.in_seconds)}, or have no event by then. "
                 "It gives no estimate, and its band holds every value. Use another horizon.",
                 ExtrapolationWarning,
-                stacklevel=6,
             )
             return
 
@@ -259,7 +256,6 @@ def _warn_if_screened_out(result: SearchResult, moved: Columns) -> None:
             "of zero is assumed, not estimated. To estimate it, screen less or name them in "
             "sets=[...].",
             AssumptionWarning,
-            stacklevel=5,
         )
 
 
@@ -276,7 +272,6 @@ def _allow_for_missing(query: Query, sets: list[Columns]) -> Query:
     warn(
         f"{np.sum(~rows)} row(s) lack a value that one of the sets needs. {fate}.",
         AssumptionWarning,
-        stacklevel=6,
     )
     return query.part(range(len(query.table)), rows) if query.average else query
 
@@ -286,11 +281,10 @@ def warn_if_outside(tables: Tables, modelled: Columns, changed: Columns, sample:
     faults = [_range_fault(tables, k, sample) for k in sorted({*modelled, *changed})]
     found = "; ".join(filter(None, faults)) or _combination_fault(tables, modelled, sample)
     if found:
-        warnings.warn(
+        warn(
             f"The intervention lies outside the data: {found}. There the estimate is an "
             "extrapolation, and the band has no guarantee.",
             ExtrapolationWarning,
-            stacklevel=5,
         )
 
 

@@ -1,6 +1,5 @@
 """Which sets an effect comes from, the union of their bands, and what to say if they disagree."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -9,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skicp import sets
+from skicp._base.warning import warn
 from skicp._data.sample import Array, Columns, standardize
-from skicp._search.fit import Fit, outcomes_of
+from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
+from skicp._search.space import by_size
 from skicp.effects._result import Effect
 from skicp.exceptions import AssumptionWarning, UndecidedEffectWarning
 from skicp.sets import intersection, minimal_sets, union
@@ -35,20 +36,20 @@ def effect_sets(fit: Fit) -> EffectSets:
     If the parents are invariant, so are they together with the known columns. A smaller set that
     passes may lack a confounder.
     """
-    if "effect_sets" not in fit.derived:
+    if fit.derived.effect_sets is None:
         result, known = fit.result, fit.result.space.known
         larger = {sets.union([columns, known]) for columns in result.not_rejected()}
-        every = sorted(larger, key=lambda columns: (len(columns), columns))
+        every = by_size(larger)
         kept = [s for s in every if result.pvalues.get(s, 1) > result.alpha]
         # The estimate comes from the smallest sets, so those are tested even after pruning.
         while known and (rejected := _rejected(fit, sets.minimal_sets(kept))):
             kept = [columns for columns in kept if columns not in rejected]
-        fit.derived["effect_sets"] = EffectSets(kept or every, not kept)
-    return fit.derived["effect_sets"]
+        fit.derived.effect_sets = EffectSets(kept or every, not kept)
+    return fit.derived.effect_sets
 
 
 def _rejected(fit: Fit, wanted: list[Columns]) -> set[Columns]:
-    return {s for s, o in outcomes_of(fit, wanted).items() if o.pvalue <= fit.result.alpha}
+    return {s for s, o in fit.outcomes_of(wanted).items() if o.pvalue <= fit.result.alpha}
 
 
 def telling_sets(fit: Fit, chosen: Sequence[Columns], column: int) -> list[Columns]:
@@ -164,7 +165,7 @@ def warn_if_unsettled(
         )
     else:
         return
-    warnings.warn(message, category, stacklevel=5)
+    warn(message, category)
 
 
 def why_undecided(per_set: dict[Columns, Effect], moved: Columns, result: SearchResult) -> str:

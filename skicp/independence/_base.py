@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Tags
 
-from skicp._base.common import Estimator, accepts_nan, draw_seed, warn
+from skicp._base.estimators import Estimator, accepts_nan, draw_seed
 from skicp._base.threads import one_blas_thread
+from skicp._base.warning import warn
 from skicp._compat import Constraints, HasMethods, Interval, StrOptions, check_parameters
 from skicp._data.reading import Reading, read_sample
 from skicp._data.sample import (
@@ -132,7 +133,7 @@ class IndependenceTest(Estimator, ABC):
         notes = [*self._dependence_notes(sample, name), *self._check_support(sample)]
         for message, category in notes:
             if category:
-                warn(message, category, stacklevel=3)
+                warn(message, category)
         seed = draw_seed(getattr(self, "random_state", 0))
         prepared = self._prepare_for_missing(sample, seed)
         prepared.notes += tuple(message for message, _ in notes)
@@ -222,7 +223,7 @@ class IndependenceTest(Estimator, ABC):
         verdict = prepared.evaluate(columns)
         if verdict.untested:
             message = f"Nothing could be tested, so the p-value is 1. {verdict.untested}"
-            warn(message, LowPowerWarning, stacklevel=3)
+            warn(message, LowPowerWarning)
         if not 0 <= verdict.pvalue <= 1:
             raise ValueError(
                 f"{type(self).__name__} found no p-value ({verdict.pvalue}). Look for extreme "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from skicp._base.common import accepts_nan, draw_seed
+from skicp._base.estimators import accepts_nan, draw_seed
 from skicp._compat import check_parameters
 from skicp._data.sample import Array, Columns, Sample
 from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, TOLERANCES, IndependenceTest

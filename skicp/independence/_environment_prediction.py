@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier, is_regressor
 
-from skicp._base.common import fresh
+from skicp._base.estimators import fresh
 from skicp._compat import HasMethods, StrOptions
 from skicp._data.sample import Array, Column, Columns, Sample
 from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skicp._base.common import warn
+from skicp._base.warning import warn
 from skicp._data.sample import MIN_ROWS, Array, Columns, Label, Sample, UntestableError, is_constant
 from skicp.exceptions import LowPowerWarning
 from skicp.independence._evidence import Evidence
@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
     `determined` are the shares of the target and of the environment that the set explains.
     `untested` is the reason why the set, or a part of its null, could not be tested; a p-value
     below 1 is then that of the other parts. With known non-descendants, `environment_pvalue` is
-    what the environments alone would have given. `n_rows` is 0, unless a subsample sufficed.
+    what the environments alone would have given.
     """
 
     pvalue: float
@@ -60,7 +60,6 @@ class Verdict(NamedTuple):
     determined: float = np.nan
     untested: str = ""
     environment_pvalue: float = np.nan
-    n_rows: int = 0
 
     def at_share(self, share: float) -> "Verdict":
         """Return this verdict for a test that gets only a share of the level."""
@@ -113,14 +112,13 @@ class PreparedTest(ABC):
             )
             if has_groups and self.best_case > USUAL_ALPHA:
                 raise UntestableError(message)
-            warn(message, LowPowerWarning, stacklevel=4)
+            warn(message, LowPowerWarning)
         if self.smallest_pvalue > alpha:
             warn(
                 f"The smallest p-value that these null draws can give is "
                 f"{self.smallest_pvalue:.3g}, so no set can be rejected at alpha={alpha:g}. "
                 "Raise n_draws.",
                 LowPowerWarning,
-                stacklevel=4,
             )
 
 

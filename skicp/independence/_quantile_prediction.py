@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skicp._base.common import fit_copy, fresh
+from skicp._base.estimators import fit_copy, fresh
 from skicp._compat import HasMethods
 from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
 from skicp._data.sample import Array, Columns, Sample, standardize

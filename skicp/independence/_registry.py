@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import has_fit_parameter
 
-from skicp._base.common import accepts_nan, fresh
+from skicp._base.estimators import accepts_nan, fresh
 from skicp._compat import Constraints
 from skicp._data.building import as_given, stack_columns
 from skicp._data.sample import Array, Column, Columns, Sample

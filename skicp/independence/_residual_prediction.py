@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.kernel_approximation import Nystroem, RBFSampler
 from sklearn.preprocessing import PolynomialFeatures
 
-from skicp._base.common import fresh
+from skicp._base.estimators import fresh
 from skicp._compat import HasMethods, Interval, StrOptions
 from skicp._data.folds import N_FOLDS, assign_folds
 from skicp._data.sample import Array, Columns, Sample, encode, standardize

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.common import collected_warnings
+from skicp._base.warning import collected_warnings
 from skicp._data.sample import Array
 from skicp._data.targets import read_horizon, show_time, sorted_classes
 from skicp._report.render import Summary

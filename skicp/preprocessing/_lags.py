@@ -1,7 +1,6 @@
 """Earlier values as new columns, on the calendar that the times follow."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from skicp._base.warning import warn
 from skicp._data.building import with_columns
 from skicp._data.frames import RawColumn, check_indexes_agree, date_index, read_table, read_vector
 from skicp._data.labels import as_labels, positions_of
@@ -153,11 +153,10 @@ def _positions(index: RawColumn | None, table: Sequence[RawColumn], series: Arra
         ):
             doubt = f"The dates in {raw.label!r} run backwards"
     if doubt:
-        warnings.warn(
+        warn(
             f"{doubt}, and the rows were taken as they stand, so a lag may come from the future "
             "or from another series. Pass time, and groups if there are several series.",
             UserWarning,
-            stacklevel=3,
         )
     return 1.0 * np.argsort(order)
 
@@ -186,13 +185,12 @@ def _earlier_rows(steps: Array, series: Array, lags: list[int]) -> dict[int, Arr
 def _warn_if_mostly_empty(earlier: dict[int, Array]) -> None:
     if empty := [lag for lag, rows in earlier.items() if 2 * np.sum(rows < 0) > len(rows)]:
         others = f", and {len(empty) - 1} more are mostly missing" if empty[1:] else ""
-        warnings.warn(
+        warn(
             f"Lag {empty[0]} is missing in {np.mean(earlier[empty[0]] < 0):.0%} of the rows"
             f"{others}. A set that "
             "holds it is tested on the few others, and can block every claim. Leave it out; or, "
             "if the rows follow each other on an uneven calendar, leave time out.",
             UserWarning,
-            stacklevel=3,
         )
 
 

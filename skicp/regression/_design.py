@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skicp._base.waiting import paced
+from skicp._base.warning import paced
 from skicp._data.sample import Array, Columns
 from skicp.regression._term import (
     Factors,

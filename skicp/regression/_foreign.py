@@ -8,7 +8,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from skicp._base.common import fit_copy, fresh
+from skicp._base.estimators import fit_copy, fresh
 from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
 from skicp._data.sample import Array, Columns, Sample
 from skicp.regression._forest import Forest

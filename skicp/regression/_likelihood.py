@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skicp._base.common import warn
+from skicp._base.warning import warn
 from skicp._data.sample import Array
 from skicp.regression._term import row_chunks
 
@@ -149,7 +149,6 @@ def maximise(
             "The model of the target stopped short of its best fit, so results may be off. Look "
             "for extreme values in the columns, and for classes or events that are very rare.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return LikelihoodFit(features, penalty, coefficients, state, inverses)
 

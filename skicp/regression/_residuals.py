@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.pipeline import Pipeline
 
-from skicp._base.common import is_pygam, parts_of
+from skicp._base.estimators import is_pygam, parts_of
 from skicp._data.labels import as_labels
 from skicp._data.sample import Array, Column, Columns, Sample
 from skicp.regression._classes import Logistic, SplineClassifier

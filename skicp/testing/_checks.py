@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skicp._base.common import fresh
+from skicp._base.estimators import fresh
 from skicp._data.sample import Array
 from skicp._estimators.regressor import NonlinearICP
 from skicp.datasets import make_scenario

@@ -166,5 +166,5 @@ def test_every_predicted_row_gets_an_interval_and_two_environments_warn(chain):
 def test_a_summary_starts_no_choice_among_a_user_s_models(chain):
     icp = NonlinearICP(LinearRegression()).fit(chain.X, chain.y, environment=chain.site)
     assert "chosen when you first predict" in text_of(icp)
-    assert "trials" not in icp.result_.derived
+    assert not icp.result_.derived.trials
     assert icp.predictive_set_ and "predict uses" in text_of(icp)

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, clone
 from skicp import MechanismChangeDetector, NonlinearICP, NonlinearICPClassifier
 from skicp._data.folds import subsample
 from skicp._data.reading import read_sample
-from skicp._search import early
+from skicp._search import looks
 from skicp.datasets import make_causal_system
 from skicp.independence import ResidualCovarianceTest, ResidualPredictionTest
 from skicp.regression import _term
@@ -39,7 +39,7 @@ def test_only_contenders_see_all_rows_and_the_answer_is_the_full_search_s():
     assert 2000 in sizes(quick).values()
     assert sizes(quick)["a", "b"] == 0
     assert not any(sizes(full).values())
-    share = 1 - early.LEVEL_SHARE
+    share = 1 - looks.SUBSAMPLE_SHARE
     assert quick.set_pvalues_["a", "b"] == pytest.approx(full.set_pvalues_["a", "b"] / share)
     assert_allclose(quick.robustness_, full.robustness_, atol=1e-5)
     assert kinds(quick) == []
@@ -104,7 +104,7 @@ def test_a_subsample_keeps_groups_and_stretches_of_time_whole():
     ],
 )
 def test_it_works_with_other_features(settings, passed, monkeypatch):
-    monkeypatch.setattr("skicp._search.retests.MOST_CONTENDERS", 2)
+    monkeypatch.setattr("skicp._search.schedule.MOST_CONTENDERS", 2)
     icp = NonlinearICP(prune=True, alpha=0.01, **settings).fit(**system() | passed)
     assert icp.causal_parents_ == ("a", "b")
     assert icp.result_.result.rejected_early
@@ -163,7 +163,7 @@ def test_it_does_not_start_where_it_cannot_pay():
 
 def test_a_memory_serves_another_alpha(tmp_path, monkeypatch):
     first = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
-    monkeypatch.setattr("skicp._search.testers.Rows.prepare", None)
+    monkeypatch.setattr("skicp._search.looks.Look.prepare", None)
     again = NonlinearICP(prune=True, memory=tmp_path, alpha=0.049).fit(**system())
     assert again.set_pvalues_ == first.set_pvalues_
     assert sizes(again) == sizes(first)
@@ -193,9 +193,9 @@ def test_each_subsample_has_a_cache_of_its_own(tmp_path):
 
 
 def test_two_subsamples_do_not_share_a_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(early, "FIRST_SIZE", 60)
+    monkeypatch.setattr(looks, "FIRST_SIZE", 60)
     expected = NonlinearICP(prune=True).fit(**system())
-    assert max(sizes(expected).values()) > early.FIRST_SIZE
+    assert max(sizes(expected).values()) > looks.FIRST_SIZE
     for _ in range(2):
         icp = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
         assert (icp.set_pvalues_, sizes(icp)) == (expected.set_pvalues_, sizes(expected))

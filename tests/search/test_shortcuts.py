@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skicp import NonlinearICP
-from skicp._search import early
+from skicp._search import looks, loop
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -57,7 +57,8 @@ def test_prune_memory_workers_and_column_order_change_no_answer(problem):
     with (
         tempfile.TemporaryDirectory() as folder,
         # Early rejection starts at a size that a test can afford.
-        mock.patch.multiple(early, FIRST_SIZE=300, _FEWEST_ROWS=0, _FEWEST_SETS=0),
+        mock.patch.object(looks, "FIRST_SIZE", 300),
+        mock.patch.object(loop, "pays_to_reject_early", return_value=True),
     ):
         quick = NonlinearICP(**options, prune=True, memory=folder, n_jobs=2)
         for table in (X, X, X.iloc[:, ::-1]):

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.linear_model import LinearRegression
 
 from skicp import InvariantGraph, MechanismChangeDetector, NonlinearICP
-from skicp._base.waiting import in_words
+from skicp._base.warning import in_words
 from skicp.exceptions import LongWaitWarning
 
 

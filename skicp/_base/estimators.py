@@ -1,12 +1,9 @@
-"""What all of skicp's estimators, tests and regressors share: copies, seeds and warnings."""
+"""What all of skicp's estimators, tests and regressors share: copies and seeds."""
 
 import copy
 import random
 import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import wraps
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
@@ -19,8 +16,6 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 HOW_TO_EXPAND = "repeat each row by its count, as in table.loc[table.index.repeat(counts)]"
 
 _RANDOM_MODULE = threading.Lock()
-Collected = list[tuple[type[Warning], str]]
-_COLLECTED: ContextVar[Collected | None] = ContextVar("collected", default=None)
 
 
 class Estimator(BaseEstimator):
@@ -51,24 +46,6 @@ def draw_seed(random_state: Any) -> int:
     if isinstance(random_state, Integral):
         return int(random_state)
     return int(check_random_state(random_state).randint(2**31 - 1))
-
-
-@contextmanager
-def collected_warnings() -> Iterator[Collected]:
-    """Hold back this thread's calls of `warn`. `warnings.catch_warnings` is unsafe on threads."""
-    collected: Collected = []
-    token = _COLLECTED.set(collected)
-    try:
-        yield collected
-    finally:
-        _COLLECTED.reset(token)
-
-
-def warn(message: str, category: type[Warning], stacklevel: int) -> None:
-    if (collected := _COLLECTED.get()) is None:
-        warnings.warn(message, category, stacklevel=stacklevel + 1)
-    else:
-        collected.append((category, message))
 
 
 def is_pygam(estimator: Any) -> bool:

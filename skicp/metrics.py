@@ -1,7 +1,7 @@
 """Scores that reward a model for doing well in every environment."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,30 +84,29 @@ def make_worst_environment_scorer(
     callable
         A scorer, for the ``scoring`` argument.
     """
-    worst = _Worst(metric, greater_is_better)
     if environment is not None:
-        return _ColumnScorer(worst, environment)
+        return partial(_score_by_column, environment, metric=metric, is_score=greater_is_better)
     with config_context(enable_metadata_routing=True):
-        scorer = make_scorer(worst.score)
+        scorer = make_scorer(_signed_worst, metric=metric, is_score=greater_is_better)
         return scorer.set_score_request(environment=True)
 
 
-@dataclass(frozen=True)
-class _Worst:
-    metric: Callable[..., float]
-    greater_is_better: bool
+def _signed_worst(
+    y_true: Any,
+    y_pred: Any,
+    environment: Any = None,
+    *,
+    metric: Callable[..., float],
+    is_score: bool,
+) -> float:
+    """Return the worst environment's value, signed so that greater is better."""
+    worst = worst_environment_score(
+        y_true, y_pred, environment=environment, metric=metric, greater_is_better=is_score
+    )
+    return worst if is_score else -worst
 
-    def score(self, y_true: Any, y_pred: Any, environment: Any = None) -> float:
-        worst = worst_environment_score(y_true, y_pred, environment=environment, **vars(self))
-        return worst if self.greater_is_better else -worst
 
-
-@dataclass(frozen=True)
-class _ColumnScorer:
-    worst: _Worst
-    environment: Any
-
-    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        labels = [column.label for column in read_table(X, "X")]
-        positions = positions_of(as_labels(self.environment), labels, "environment")
-        return self.worst.score(y, estimator.predict(X), take_columns(X, positions, "default"))
+def _score_by_column(environment: Any, estimator: Any, X: Any, y: Any, **metric: Any) -> float:
+    labels = [column.label for column in read_table(X, "X")]
+    positions = positions_of(as_labels(environment), labels, "environment")
+    return _signed_worst(y, estimator.predict(X), take_columns(X, positions, "default"), **metric)

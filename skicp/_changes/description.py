@@ -14,8 +14,8 @@ from skicp._data.sample import Array, Column, Label, Sample, UntestableError, is
 from skicp._report.render import show_times
 from skicp._search.fit import Fit
 from skicp.independence import Finding, ResidualCovarianceTest
-from skicp.independence._registry import preparable
-from skicp.independence._residual_covariance import aspects_of, strongest_score
+from skicp.independence._registry import offers, preparable
+from skicp.independence._residual_covariance import strongest_score
 from skicp.regression import SplineRegressor
 from skicp.regression._regressor import SharedSplines
 
@@ -78,7 +78,7 @@ def describe_change(found: ChangeFit, target: Label, fit: Fit, reference: Any) -
         sample = sample.only(
             [k for k, label in enumerate(sample.labels) if label in moved or _is_cause(sample, k)]
         )
-        return _described(sample, aspects_of(fit.test), reference)
+        return _described(sample, offers(fit.test).aspects, reference)
 
 
 def describe_gaps(fit: Fit, reference: Any) -> Change | None:
@@ -173,7 +173,7 @@ def _size(sample: Sample, finding: Finding, inside: Array) -> tuple[float, Any]:
     terms = [1.0 * inside]
     if finding.aspect == "slope":
         sloped = sample.candidates[sample.labels.index(finding.column or 0)]
-        terms += [inside * (x - x.mean()) for x in _slope_terms(sloped)]
+        terms += [inside * (x - x.mean()) for x in np.nan_to_num(sloped.encoded(drop_first=True)).T]
     responses = _responses(sample.targets[0])
     fits = {name: _fit_beside(sample, y, np.array(terms)) for name, y in responses.items()}
     if finding.aspect in ("location", "slope"):
@@ -189,17 +189,12 @@ def _size(sample: Sample, finding: Finding, inside: Array) -> tuple[float, Any]:
     return float(stats.ks_2samp(stats.zscore(own), stats.zscore(rest)).statistic), None
 
 
-def _slope_terms(column: Column) -> Array:
-    """Return the column itself, or its levels' indicators against the first."""
-    return np.nan_to_num(column.encoded()).T[column.levels is not None :]
-
-
 def _responses(target: Column) -> dict[Any, Array]:
     if target.levels is None:
         return {None: target.values}
-    indicators = dict(zip(target.levels, target.encoded().T, strict=True))
-    levels = sorted(indicators, key=level_order)
-    return {level: indicators[level] for level in levels[len(levels) == 2 :]}
+    of_level = dict(zip(target.levels, target.encoded().T, strict=True))
+    levels = sorted(of_level, key=level_order)
+    return {level: of_level[level] for level in levels[len(levels) == 2 :]}
 
 
 def _fit_beside(sample: Sample, y: Array, terms: Array) -> tuple[Array, Array]:

@@ -2,8 +2,9 @@
 
 If one mechanism changed, its variable given its parents diverges more than any variable given any
 set. So a variable's score is its largest divergence given a few others, which are added greedily.
-The models are lines with normal noise, fitted on the reference alone. A divergence is twice
-Kullback and Leibler's, for each new row.
+The models are lines with normal noise. A divergence is twice Kullback and Leibler's, for each new
+row. Unlike the search's `LinearGuide`, the lines are fitted on the reference alone: five new rows
+can be judged by them, but could not fit their own.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from skicp._base.threads import one_blas_thread
-from skicp._data.sample import Array, Column, Label, Sample, centered_ranks
+from skicp._data.sample import Array, Column, Label, Sample, centered_ranks, indicators
 
 _N_STEPS = 12
 # Those are taken from so many of a variable's closest correlates.
@@ -113,10 +114,8 @@ def _features(column: Column, n_old: int) -> Array:
     """Return a category's indicators, or normal scores unless ranks would hide a far move."""
     values, is_present = column.values, ~np.isnan(column.values)
     if column.levels is not None:
-        levels, counts = np.unique(values[is_present], return_counts=True)
-        features = 1.0 * (
-            values[:, None] == levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]]
-        )
+        n_kept = min(len(np.unique(values[is_present])), _MOST_LEVELS)
+        features = indicators(values, column.commonest_levels()[:n_kept]).T
     else:
         old, new = (part[~np.isnan(part)] for part in np.split(values, [n_old]))
         features = values[:, None].copy()

@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skicp import sets
-from skicp._data.sample import Array, Columns, Label, Sample, standardize
+from skicp._data.sample import (
+    Array,
+    Columns,
+    Label,
+    Sample,
+    feature_owners,
+    linear_features,
+    standardize,
+)
 from skicp._data.schema import Schema
 from skicp._search.fit import Fit, find_invariant_sets
 from skicp._search.plan import Plan
@@ -88,16 +96,11 @@ class LinearGuide:
     """
 
     def __init__(self, sample: Sample) -> None:
-        parts = [
-            np.nan_to_num(standardize(c.encoded()))[:, c.levels is not None :]
-            for c in sample.candidates
-        ]
-        self.owners = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+        features = linear_features(sample.candidates, sample.n_rows, drop_first=True)
+        self.owners = feature_owners(sample.candidates, drop_first=True)
         target = standardize(as_responses(sample.targets, sample.durations)[-1:].T)
-        table, strata = (
-            np.hstack([*parts, target]),
-            np.unique(sample.strata, return_inverse=True)[1],
-        )
+        table = np.hstack([features, target])  # (n_rows, n_features + 1)
+        strata = np.unique(sample.strata, return_inverse=True)[1]
         sizes = np.bincount(strata)
         within = table - np.array([np.bincount(strata, x) / sizes for x in table.T]).T[strata]
         rows = [table, within]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 Label = str | int
@@ -62,13 +63,27 @@ class Column:
             return np.array([*self.levels, None], dtype=object)[codes]
         return np.array(self.levels)[codes]
 
-    def encoded(self) -> Array:
-        """Return a numeric matrix: the column itself, or one indicator per level."""
+    def encoded(self, drop_first: bool = False) -> Array:
+        """Return a matrix of shape (n_rows, n_features): the column, or one indicator per level.
+
+        With `drop_first`, the first level is the one that the others are measured from.
+        """
         if self.levels is None:
             return self.values[:, None]
-        indicators = (self.values[:, None] == np.arange(len(self.levels))).astype(float)
-        indicators[np.isnan(self.values)] = np.nan
-        return indicators
+        matrix = np.ascontiguousarray(
+            indicators(self.values, len(self.levels))[int(drop_first) :].T
+        )
+        matrix[np.isnan(self.values)] = np.nan
+        return matrix
+
+    def commonest_levels(self) -> Array:
+        """Return a category's codes, from that of the most rows to that of the fewest."""
+        codes = self.values[~np.isnan(self.values)].astype(np.intp)
+        return np.argsort(-np.bincount(codes, minlength=len(self.levels or ())), kind="stable")
+
+    def n_features(self, drop_first: bool = False) -> int:
+        """Count the columns of `encoded`."""
+        return 1 if self.levels is None else len(self.levels) - drop_first
 
 
 @dataclass(frozen=True)
@@ -338,9 +353,29 @@ def is_constant(values: Array) -> bool:
     return bool(missing.all() or (not missing.any() and values.min() == values.max()))
 
 
-def encode(columns: Sequence[Column], n_rows: int) -> Array:
+def indicators(codes: Array, levels: int | Array) -> Array:
+    """Return the one coding of a category, of shape (n_levels, n_rows): 1 where a row has a level.
+
+    `levels` are the codes that get a row, or their number if all do. A missing code has only 0s.
+    """
+    levels = levels if isinstance(levels, np.ndarray) else np.arange(levels)
+    return (codes == levels[:, None]).astype(float)
+
+
+def encode(columns: Sequence[Column], n_rows: int, drop_first: bool = False) -> Array:
     """Return the columns as one numeric matrix, with indicators for categories."""
-    return np.hstack([np.empty((n_rows, 0)), *(column.encoded() for column in columns)])
+    return np.hstack([np.empty((n_rows, 0)), *(column.encoded(drop_first) for column in columns)])
+
+
+def feature_owners(columns: Sequence[Column], drop_first: bool = False) -> Array:
+    """Return, for each column of `encode`, the position of the variable that it comes from."""
+    widths = np.array([column.n_features(drop_first) for column in columns], dtype=np.intp)
+    return np.repeat(np.arange(len(columns)), widths)
+
+
+def linear_features(columns: Sequence[Column], n_rows: int, drop_first: bool = False) -> Array:
+    """Return what a linear stand-in regresses on: `encode`, standardised, with gaps at the mean."""
+    return np.nan_to_num(standardize(encode(columns, n_rows, drop_first)))
 
 
 def standardize(matrix: Array) -> Array:
@@ -361,3 +396,8 @@ def centered_ranks(values: Array) -> Array:
     ranks = np.zeros(len(values))
     ranks[present] = ((2 * np.cumsum(counts) - counts) / max(len(positions), 1) - 1)[positions]
     return ranks
+
+
+def group_summation(groups: Array) -> sparse.csr_array:
+    """Return the matrix, of shape (n_groups, n_rows), that sums rows within groups."""
+    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))

@@ -11,13 +11,12 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from skicp._data.sample import Array, Column, Columns, Sample
+from skicp._data.sample import Array, Column, Columns, Sample, indicators
 from skicp._prediction.losses import SMALLEST_PROBABILITY, held_out_loss, n_loss_terms
 from skicp.regression._classes import Logistic
+from skicp.regression._engine import maximise, solve_penalised
 from skicp.regression._functions import Fading, additive_part, leverages
-from skicp.regression._likelihood import maximise
 from skicp.regression._residuals import as_responses, likelihood_of
 from skicp.regression._term import row_chunks
 
@@ -106,7 +105,7 @@ class CosineBasis:
         for column, scale, n_levels in zip(columns, self.scales, self.n_levels, strict=True):
             values, missing = column.values, np.isnan(column.values)
             if n_levels:
-                block = values == np.arange(n_levels)[:, None]
+                block = indicators(values, n_levels)
             else:
                 block = _numeric_features(values, scale)
                 block[:, missing] = 0.0
@@ -237,6 +236,7 @@ def fit_average(members: Sequence[Member], sample: Sample, has_classes: bool) ->
 def quick_errors(sample: Sample, sets: Sequence[Columns], folds: Array) -> Array:
     """Rank many sets cheaply: by one member's least squares, from one Gram matrix per fold.
 
+    Unlike the linear stand-ins elsewhere, it must see curves, since it ranks sets by their error.
     Classes and survival are represented by their residuals without any candidate.
     """
     responses = as_responses(sample.targets, sample.durations)
@@ -304,8 +304,7 @@ def _least_squares(penalties: list[Array], gram: Array, moments: Array, means: A
     coefficients = np.zeros((len(penalties), len(means), len(gram)))
     for row, penalty in zip(coefficients, penalties, strict=True):
         own = np.flatnonzero(np.isfinite(penalty))
-        matrix = gram[own][:, own] + np.diag(penalty[own])
-        row[:, own] = lapack.dposv(matrix, moments[own])[1].T
+        row[:, own] = solve_penalised(gram[own][:, own], penalty[own], moments[own]).T
     coefficients[:, :, 0] += means
     return coefficients
 

@@ -1,7 +1,7 @@
 """One set's error on held-out environments, and the model that then predicts from it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ from skicp._data.sample import Array, Column, Columns, Sample
 from skicp._prediction.average import Member, fit_average, pick_members
 from skicp._prediction.losses import held_out_loss, n_loss_terms
 from skicp.effects._fitted_sets import Part, models_probabilities
+from skicp.effects._models import Functions
 
 # More rows than this hardly sharpen a choice between models. The chosen one gets them all.
 MOST_ROWS = 20_000
 
-# Takes a set's columns and their number of rows; see `regression.held_out_loss` for the result.
+# Takes a set's columns and their number of rows; see `losses.Loss` for the result.
 SetFunction = Callable[[Sequence[Column], int], Array]
 
 
@@ -53,7 +54,7 @@ def try_given_model(part: Part | None, columns: Columns) -> Trial:
     total, predictions = 0.0, []
     for train, is_held_out in paced(part.splits, len(part.splits)):
         test, loss = held_out_loss(part.sample, is_held_out, has_classes(part))
-        function = _GivenModel.fitted(train, columns)
+        function = _fit_given_model(train, columns)
         predictions.append(function(test.select(part.inner(columns)), test.n_rows))
         total += loss(predictions[-1])
     held_out = [rows for _, rows in part.splits]
@@ -75,26 +76,26 @@ def fit_function(part: Part, columns: Columns, members: Sequence[Member]) -> Set
     """Fit the average of some members to a set or, without any, the model that was given."""
     if members:
         return fit_average(members, part.sample.only(part.inner(columns)), has_classes(part))
-    return _GivenModel.fitted(part, columns)
+    return _fit_given_model(part, columns)
 
 
-@dataclass(frozen=True)
-class _GivenModel:
+def _fit_given_model(part: Part, columns: Columns) -> SetFunction:
+    inner, targets = part.inner(columns), range(len(part.sample.targets))
+    functions = [part.models.predictor(inner, which) for which in targets]
+    return partial(_predict_by_given_model, functions, inner, has_classes(part))
+
+
+def _predict_by_given_model(
+    functions: list[Functions],
+    inner: Columns,
+    has_classes: bool,
+    columns: Sequence[Column],
+    n_rows: int,
+) -> Array:
     """`functions` has one per target, and reads the set's columns at the places `inner`."""
-
-    functions: list[Callable[[Sequence[Column]], Array]]
-    inner: Columns
-    has_classes: bool
-
-    @classmethod
-    def fitted(cls, part: Part, columns: Columns) -> "_GivenModel":
-        inner, targets = part.inner(columns), range(len(part.sample.targets))
-        return cls([part.models.predictor(inner, k) for k in targets], inner, has_classes(part))
-
-    def __call__(self, columns: Sequence[Column], n_rows: int) -> Array:
-        table = [Column(0, np.zeros(n_rows))] * (1 + max(self.inner, default=0))
-        for position, column in zip(self.inner, columns, strict=True):
-            table[position] = column
-        values = np.concatenate([function(table) for function in self.functions])
-        with np.errstate(divide="ignore"):
-            return np.log(values[0].T) if self.has_classes else values
+    table = [Column(0, np.zeros(n_rows))] * (1 + max(inner, default=0))
+    for position, column in zip(inner, columns, strict=True):
+        table[position] = column
+    values = np.concatenate([function(table) for function in functions])
+    with np.errstate(divide="ignore"):
+        return np.log(values[0].T) if has_classes else values

@@ -8,6 +8,7 @@ from skicp._prediction.rows import why_passed_over
 from skicp._report.render import braces, listed
 from skicp._search.fit import Fit
 from skicp.effects._fitted_sets import models_probabilities
+from skicp.independence._linear import LinearTest
 from skicp.independence._registry import tolerance_of
 
 
@@ -46,7 +47,7 @@ def notes_on(fit: Fit) -> list[str]:
         notes.append(
             "Linear ICP accepted a set, so no nonlinear test was run. The guarantee holds only "
             "if the target is linear in its parents."
-            if type(fit.test).__name__ == "LinearTest"
+            if type(fit.test) is LinearTest
             else "Linear ICP rejected every set, so this test was run; each had half of alpha."
         )
     if tolerance_of(fit.test):

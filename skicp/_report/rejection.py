@@ -10,9 +10,10 @@ from skicp._data.sample import MANY_GROUPS, Array, Columns, Sample
 from skicp._report.render import Block, Table, braces, show_times
 from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
-from skicp._series.steps import centered_within, cut_gains
-from skicp.independence import Finding, InstrumentalTest, ResidualCovarianceTest
+from skicp._series.steps import binary_segmentation, centered_within
+from skicp.independence import Finding, ResidualCovarianceTest
 from skicp.independence._instrumental import n_instruments, uses_up_instruments
+from skicp.independence._registry import offers
 from skicp.independence._residual_covariance import strongest_score
 
 _SETS_TO_RETEST = 16
@@ -176,12 +177,7 @@ def _advice(fit: Fit) -> Iterator[str]:
         yield "pass groups or time if rows are dependent"
     if fit.result.space.known:
         yield "check that no column in non_descendants is an effect of the target"
-    if not isinstance(fit.test, InstrumentalTest):
-        yield "use a more flexible regressor"
-    if isinstance(fit.test, InstrumentalTest):
-        yield "transform the target or the candidates, as this test is linear"
-    elif not isinstance(fit.test, ResidualCovarianceTest):
-        yield "use the default test, which assumes less"
+    yield from offers(fit.test).advice
 
 
 def describe_breaks(fit: Fit) -> list[Block]:
@@ -216,12 +212,12 @@ def find_breaks(score: Array, time: Array) -> Array:
     order = np.argsort(time, kind="stable")
     score, can_cut = score[order], np.diff(time[order]) > 0
     segments, margin = np.zeros(len(order), dtype=np.intp), max(len(order) // 100, 2)
-    for _ in range(_MOST_BREAKS):
-        rest = centered_within(score, segments)
-        gains = can_cut * cut_gains(rest[None], segments, margin)[0] / _long_run_variance(rest)
-        if gains.max() <= _LEAST_GAIN:
+    for finer, gain in binary_segmentation(
+        score[None], _MOST_BREAKS, can_cut=can_cut, margin=margin
+    ):
+        if gain <= _LEAST_GAIN * _long_run_variance(centered_within(score, segments)):
             break
-        segments[gains.argmax() + 1 :] += 1
+        segments = finer
     if _is_drift(score, segments):
         return order[:0]
     return order[1:][np.diff(segments) > 0]

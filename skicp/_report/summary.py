@@ -27,9 +27,8 @@ from skicp._report.render import (
 from skicp._report.sizes import describe_sizes, target_name
 from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
-from skicp.independence import InstrumentalTest
 from skicp.independence._instrumental import uses_up_instruments
-from skicp.independence._registry import tolerance_of
+from skicp.independence._registry import offers, tolerance_of
 
 _MOST_SETS = 5
 # Parents are always listed, and others until the table has this many rows.
@@ -143,7 +142,7 @@ def _unchecked(fit: Fit) -> list[str]:
             "There is no environment, and every candidate is a known non-descendant, so no "
             "assumption was checked."
         ]
-    smallest = fit.result.minimal if isinstance(fit.test, InstrumentalTest) else []
+    smallest = fit.result.minimal if offers(fit.test).effects == "instruments" else []
     if smallest and all(uses_up_instruments(fit.tested, columns) for columns in smallest):
         return [
             "The accepted sets have as many columns as there are instruments, and could never "

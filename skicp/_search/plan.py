@@ -11,8 +11,8 @@ from skicp._data.schema import Schema, candidate_positions
 from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, refuse_if_too_many
 from skicp.exceptions import AssumptionWarning
-from skicp.independence import InstrumentalTest, LinearTest
-from skicp.independence._registry import inherit, tolerance_of, with_tolerance
+from skicp.independence import LinearTest
+from skicp.independence._registry import inherit, offers, tolerance_of, with_tolerance
 
 # Up to this many known non-descendants, pruning still tries every subset of them. That costs 64
 # times the sets at most, and finds more.
@@ -55,7 +55,7 @@ class Plan:
         seeded = inherit(self.test, random_state=self.seed)
         if not self.linear_first:
             return [seeded]
-        if isinstance(seeded, InstrumentalTest):
+        if offers(seeded).effects == "instruments":
             raise ValueError(
                 "linear_first would accept sets by least squares, which a hidden confounder "
                 "misleads. InstrumentalTest is linear already, so set linear_first=False."

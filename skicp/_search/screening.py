@@ -20,6 +20,7 @@ from skicp._data.sample import (
     Sample,
     centered_ranks,
     encode,
+    feature_owners,
     standardize,
 )
 from skicp._data.targets import target_array
@@ -68,8 +69,7 @@ def screen(screening: Any, sample: Sample, free: Columns, fixed: Columns, seed: 
             # A selector of classes takes no residuals, so it gets the given columns too.
             columns += given
         support = fresh(screening, seed).fit(encode(columns, sample.n_rows), y).get_support()
-        widths = [1 if column.levels is None else len(column.levels) for column in columns]
-        kept = np.unique(np.repeat(np.arange(len(columns)), widths)[support])
+        kept = np.unique(feature_owners(columns)[support])
     return tuple(sorted(free[position] for position in kept if position < len(free)))
 
 

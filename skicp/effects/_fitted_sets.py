@@ -28,7 +28,7 @@ from skicp.effects._models import (
     RefittedModels,
     SplineModels,
 )
-from skicp.independence import InstrumentalTest
+from skicp.independence._registry import offers
 from skicp.regression._residuals import is_additive_model, is_spline
 
 _CACHE_BYTES = 300e6
@@ -123,7 +123,7 @@ class FittedSets:
 
     def __init__(self, fit: Fit) -> None:
         self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
-        self.has_instruments = isinstance(fit.test, InstrumentalTest)
+        self.has_instruments = offers(fit.test).effects == "instruments"
         self._explained: dict[Columns, float] = {}
         self._refits: dict[tuple[Any, ...], Refits] = {}
         self._needs_indices: dict[tuple[Any, ...], bool] = {}

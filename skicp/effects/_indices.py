@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skicp._data.sample import Array, Column, Columns, Sample, encode
+from skicp._data.sample import Array, Column, Columns, Sample, encode, standardize
 from skicp.regression._index_curves import Curves, leading_directions
 from skicp.regression._residuals import as_responses
 
@@ -63,10 +63,11 @@ class Indices:
 
 
 def _slopes(X: Array, responses: Array) -> Array:
-    spreads = X.std(axis=0)
-    spreads[spreads == 0] = 1.0
-    scaled = (X - X.mean(axis=0)) / spreads
-    return np.linalg.lstsq(scaled, responses - responses.mean(axis=0), 1e-9)[0] / spreads[:, None]
+    spreads = np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)
+    return (
+        np.linalg.lstsq(standardize(X), responses - responses.mean(axis=0), 1e-9)[0]
+        / spreads[:, None]
+    )
 
 
 def _leading(centered: Array, slopes: Array) -> Array:

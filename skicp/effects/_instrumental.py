@@ -6,7 +6,16 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from skicp._base.warning import paced
-from skicp._data.sample import Array, Column, Columns, Label, Sample
+from skicp._data.sample import (
+    Array,
+    Column,
+    Columns,
+    Label,
+    Sample,
+    encode,
+    feature_owners,
+    standardize,
+)
 from skicp.effects._bands import Band, Query
 from skicp.independence._anderson_rubin import InstrumentMoments
 from skicp.independence._instrumental import instruments
@@ -25,11 +34,11 @@ def instrumental_band(
     steps = _features(query.table, columns) - start
     if query.average:
         steps = steps.mean(axis=0, keepdims=True)
-    labels = [c.label for c in sample.select(columns) for _ in range(_features([c], (0,)).shape[1])]
-    is_control = np.array([label in controls for label in labels], dtype=bool)
+    own = sample.select(columns)
+    is_control = np.array([c.label in controls for c in own], bool)[feature_owners(own, True)]
     # A control that moves needs its slope, and is its own instrument.
     has_slope = (~is_control | np.nan_to_num(steps).any(axis=0)) & (X.std(axis=0) > 0)
-    scaled = (X - X.mean(axis=0)) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
+    scaled = standardize(X)
     moments = InstrumentMoments.of(
         np.column_stack([(y - y.mean()) / y.std(), scaled[:, has_slope]]),
         np.hstack([instruments(sample), scaled[:, has_slope & is_control]]),
@@ -51,9 +60,7 @@ def instrumental_band(
 
 
 def _features(table: Sequence[Column], columns: Columns) -> Array:
-    """Return each number, and each category's indicators but the first."""
-    parts = (table[k].encoded()[:, table[k].levels is not None :] for k in columns)
-    return np.hstack([np.empty((len(table[0].values), 0)), *parts])
+    return encode([table[k] for k in columns], len(table[0].values), drop_first=True)
 
 
 class _Profile:

@@ -21,9 +21,7 @@ from skicp.effects._fitted_sets import fitted_sets, models_probabilities
 from skicp.effects._result import Effect
 from skicp.effects._union import effect_sets, unite, warn_if_unsettled
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
-from skicp.independence import CombinedTest, InstrumentalTest
-from skicp.independence._registry import instantiate
-from skicp.independence._residual_covariance import lets_noise_differ
+from skicp.independence._registry import offers
 from skicp.sets import union
 
 # Far more than any band needs, and about what the memory holds.
@@ -179,12 +177,13 @@ class Question:
 def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
     if len(fit.sample.targets) > 1:
         raise ValueError("Effects are for one target. Fit each column of y on its own.")
-    if any(isinstance(part, InstrumentalTest) for part in _combined(fit.test)):
+    offered = offers(fit.test)
+    if offered.effects == "conflicting":
         raise ValueError(
             "The tests that were combined disagree on what an effect is: only InstrumentalTest "
             "allows for a hidden confounder. Fit with one of them alone."
         )
-    if options["interval"] == "prediction" and isinstance(fit.test, InstrumentalTest):
+    if options["interval"] == "prediction" and offered.effects == "instruments":
         raise ValueError(
             "A hidden confounder changes the noise under an intervention, so InstrumentalTest "
             "gives no prediction interval. Use interval='confidence'."
@@ -196,7 +195,7 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
             "A probability is never observed, so it has no prediction interval. Use "
             "interval='confidence'."
         )
-    if options["interval"] == "prediction" and lets_noise_differ(fit.test):
+    if options["interval"] == "prediction" and not {"scale", "shape"} <= offered.aspects:
         warn(
             "The test let the noise differ between environments, so a prediction interval pools "
             "them, and may hold for none. Compare all aspects, or use interval='confidence'.",
@@ -209,12 +208,6 @@ def _check_query(fit: Fit, options: dict[str, Any], is_number: bool) -> None:
             "Every set was rejected, so the data support no model of an intervention. See "
             "summary() for what to try, or pass sets=[...] to assume one."
         )
-
-
-def _combined(test: Any) -> list[Any]:
-    return (
-        [instantiate(part) for part in test.tests or ()] if isinstance(test, CombinedTest) else []
-    )
 
 
 def _check_horizon(horizon: float | None, sample: Sample) -> None:

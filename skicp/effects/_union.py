@@ -9,7 +9,7 @@ import numpy as np
 
 from skicp import sets
 from skicp._base.warning import warn
-from skicp._data.sample import Array, Columns, standardize
+from skicp._data.sample import Array, Columns, feature_owners, linear_features, standardize
 from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
 from skicp._search.space import by_size
@@ -57,9 +57,9 @@ def telling_sets(fit: Fit, chosen: Sequence[Columns], column: int) -> list[Colum
     if len(chosen) <= 3 * _N_EXTREME:
         return list(chosen)
     used = sets.union(chosen)
-    parts = [np.nan_to_num(standardize(fit.sample.candidates[k].encoded())) for k in used]
-    owner = np.repeat(used, [part.shape[1] for part in parts])
-    table = np.hstack([*parts, standardize(fit.sample.y[:, :1])])
+    sample, variables = fit.sample, fit.sample.select(used)
+    owner = np.array(used)[feature_owners(variables)]
+    table = np.hstack([linear_features(variables, sample.n_rows), standardize(sample.y[:, :1])])
     gram = table.T @ table + 1e-6 * len(table) * np.eye(table.shape[1])
 
     def limits(columns: Columns) -> Array:

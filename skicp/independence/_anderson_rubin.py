@@ -8,10 +8,9 @@ and Q(b) = g' V^-1 g. Q does not depend on the length of b, so infinite slopes a
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
-from skicp._data.sample import Array
+from skicp._data.sample import Array, group_summation
 from skicp.independence._codes import orthonormal_columns
 
 _MOST_STEPS, _CLOSE_ENOUGH = 30, 1e-4
@@ -38,7 +37,7 @@ class InstrumentMoments(NamedTuple):
         size, n_codes = Y.shape[1], Z.shape[1]
         parts = (Y[:, :, None] * Z[:, None]).reshape(len(Y), -1)
         if groups is not None:
-            parts = sparse.csr_array((np.ones(len(Y)), (groups, np.arange(len(Y))))) @ parts
+            parts = group_summation(groups) @ parts
         variances = (parts.T @ parts).reshape(size, n_codes, size, n_codes).transpose(0, 2, 1, 3)
         return cls(Z.T @ Y, np.ascontiguousarray(variances), Y.T @ Y, len(parts))
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from sklearn.utils import Tags
@@ -40,10 +40,33 @@ COMMON_CONSTRAINTS: Constraints = {
     "random_state": ["random_state"],
     "missing": [StrOptions({"raise", "drop"})],
 }
+ASPECTS = ("location", "slope", "scale", "shape")
+# With fewer independent units, a gross change is tried, to see if the test can reject at all.
 _FEW_UNITS = 40
 
 # A remark for the summary, and the class of the warning that goes with it, if any.
 Note = tuple[str, type[Warning] | None]
+
+
+class Offers(NamedTuple):
+    """What a test can serve, and what may be read off the sets that it accepts."""
+
+    continuous_environments: bool = True
+    # More than two classes, and survival.
+    any_target: bool = False
+    # Whether one preparation compares against the known non-descendants too.
+    known_columns: bool = False
+    groups: bool = False
+    series: bool = False
+    # What must be invariant for a set to pass.
+    aspects: frozenset[str] = frozenset(ASPECTS)
+    # Where effects come from. Tests that were combined may be in conflict about that.
+    effects: Literal["regression", "instruments", "conflicting"] = "regression"
+    # What to try in place of this test's own assumptions, if it rejects every set.
+    advice: tuple[str, ...] = (
+        "use a more flexible regressor",
+        "use the default test, which assumes less",
+    )
 
 
 class IndependenceTest(Estimator, ABC):
@@ -70,10 +93,6 @@ class IndependenceTest(Estimator, ABC):
     """
 
     environment_type: str
-    _serves_continuous = True
-    _serves_any_target = False
-    # Whether one preparation compares against the known non-descendants too.
-    _serves_known = False
     _parameter_constraints: Constraints
     __metadata_request__fit = {"environment": True, "time": True}
 
@@ -119,15 +138,17 @@ class IndependenceTest(Estimator, ABC):
         """Do the work that all sets share. For subclasses and :class:`~skicp.NonlinearICP`."""
         check_parameters(self)
         name = type(getattr(self, "test", self)).__name__
-        if not self._serves_continuous and any(e.levels is None for e in sample.environments):
+        if not self._offers().continuous_environments and any(
+            e.levels is None for e in sample.environments
+        ):
             raise ValueError(
                 f"{name} needs discrete environments, and this one is continuous. Use "
                 "ResidualCovarianceTest or KernelTest, or set environment_type='discrete' if "
                 "its values are labels."
             )
-        if not self._serves_known and (sample.known or not sample.environments):
+        if not self._offers().known_columns and (sample.known or not sample.environments):
             return self._prepare_against_known(sample, name)
-        if not self._serves_any_target and not sample.has_numeric_targets:
+        if not self._offers().any_target and not sample.has_numeric_targets:
             kind = "more than two classes" if sample.durations is None else "a survival target"
             raise ValueError(f"{name} cannot serve {kind}. Use ResidualCovarianceTest.")
         notes = [*self._dependence_notes(sample, name), *self._check_support(sample)]
@@ -142,7 +163,7 @@ class IndependenceTest(Estimator, ABC):
 
     def _prepare_against_known(self, sample: Sample, name: str) -> PreparedTest:
         continuous = [column.label for column in sample.known if column.levels is None]
-        if continuous and not self._serves_continuous:
+        if continuous and not self._offers().continuous_environments:
             raise ValueError(
                 f"{name} needs discrete environments, so it cannot use the non-descendant "
                 f"{continuous[0]!r}, which is continuous. Use ResidualCovarianceTest or KernelTest."
@@ -158,18 +179,15 @@ class IndependenceTest(Estimator, ABC):
     def _drops_missing(self) -> bool:
         return getattr(self, "missing", "raise") == "drop"
 
-    def _serves_groups(self) -> bool:
-        return False
-
-    def _serves_series(self) -> bool:
-        return False
+    def _offers(self) -> Offers:
+        return Offers()
 
     def _dependence_notes(self, sample: Sample, name: str) -> list[Note]:
         ignored = ""
-        if sample.series is not None and not self._serves_series():
-            is_covered = sample.has_dependent_rows and self._serves_groups()
+        if sample.series is not None and not self._offers().series:
+            is_covered = sample.has_dependent_rows and self._offers().groups
             ignored = "" if is_covered else "on a series with dependent noise"
-        if sample.has_dependent_rows and not self._serves_groups():
+        if sample.has_dependent_rows and not self._offers().groups:
             ignored = "with groups"
         message = (
             f"{name} treats rows as independent here, so {ignored} it rejects true sets too "
@@ -179,14 +197,14 @@ class IndependenceTest(Estimator, ABC):
 
     def _check_support(self, sample: Sample) -> list[Note]:
         """Refuse data on which the test could never reject, and note where it is blind."""
-        if self._serves_groups() and sample.has_dependent_rows:
+        if self._offers().groups and sample.has_dependent_rows:
             refuse_single_groups(sample)
         return []
 
     def _best_case(self, sample: Sample, seed: int) -> float:
         """Return the p-value of a gross change on these rows, or 0 if they are plenty."""
-        uses_groups = self._serves_groups() and sample.has_dependent_rows
-        is_series = self._serves_series() and sample.series is not None
+        uses_groups = self._offers().groups and sample.has_dependent_rows
+        is_series = self._offers().series and sample.series is not None
         if is_series or (sample.n_groups if uses_groups else sample.n_rows) >= _FEW_UNITS:
             return 0.0
         environments = sample.environments or sample.known[:1]

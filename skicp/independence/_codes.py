@@ -3,15 +3,17 @@
 import numpy as np
 from numpy.polynomial import legendre
 
-from skicp._data.sample import Array, Column, centered_ranks
+from skicp._data.sample import Array, Column, centered_ranks, indicators
 
+# A cubic follows a trend, a bend and one wave.
 _CONTINUOUS_DEGREE = 3
+_MOST_SLOPED_LEVELS = 8
 
 
 def environment_codes(environment: Column) -> Array:
     """Return, as rows, each level's indicator, or a few smooth functions of the rank."""
     if environment.levels is not None:
-        return 1.0 * (environment.values == np.arange(len(environment.levels))[:, None])
+        return indicators(environment.values, len(environment.levels))
     return legendre.legvander(centered_ranks(environment.values), _CONTINUOUS_DEGREE).T[1:]
 
 
@@ -19,9 +21,9 @@ def slope_codes(candidate: Column) -> Array:
     """Return, as rows, the directions in which a candidate's effect may change."""
     if candidate.levels is None:
         return centered_ranks(candidate.values)[None]
-    indicators = np.nan_to_num(candidate.encoded()).T
-    indicators = indicators[np.argsort(-indicators.sum(axis=1), kind="stable")]
-    kept = indicators[: 1 if len(indicators) == 2 else 8]
+    # Of two levels, either says all. Of many, the commonest have rows enough for a slope.
+    n_kept = 1 if len(candidate.levels) == 2 else _MOST_SLOPED_LEVELS
+    kept = indicators(candidate.values, candidate.commonest_levels()[:n_kept])
     return kept - kept.mean(axis=1, keepdims=True)
 
 

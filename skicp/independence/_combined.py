@@ -8,12 +8,20 @@ from sklearn.utils import Tags
 from skicp._base.estimators import accepts_nan, draw_seed
 from skicp._compat import check_parameters
 from skicp._data.sample import Array, Columns, Sample
-from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, TOLERANCES, IndependenceTest
+from skicp.independence._base import (
+    COMMON_CONSTRAINTS,
+    REGRESSORS,
+    TOLERANCES,
+    IndependenceTest,
+    Offers,
+)
 from skicp.independence._evidence import Evidence
 from skicp.independence._prepared import Finding, PreparedTest, Verdict
 from skicp.independence._registry import (
     drops_missing,
     inherit,
+    instantiate,
+    offers,
     preparable,
     tolerance_of,
     with_tolerance,
@@ -109,6 +117,11 @@ class CombinedTest(IndependenceTest):
         """Do the work that all sets share. Each member says what it cannot serve."""
         check_parameters(self)
         return self._prepare(sample, draw_seed(self.random_state))
+
+    def _offers(self) -> Offers:
+        check_parameters(self)
+        effects = {offers(instantiate(test)).effects for test in self.tests}
+        return Offers(effects="regression" if effects <= {"regression"} else "conflicting")
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         weights = np.ones(len(self.tests)) if self.weights is None else np.asarray(self.weights)

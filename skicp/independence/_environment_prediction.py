@@ -7,8 +7,8 @@ from sklearn.base import is_classifier, is_regressor
 
 from skicp._base.estimators import fresh
 from skicp._compat import HasMethods, StrOptions
-from skicp._data.sample import Array, Column, Columns, Sample
-from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest
+from skicp._data.sample import Array, Column, Columns, Sample, indicators
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Offers
 from skicp.independence._prepared import PreparedTest, Verdict, bonferroni
 from skicp.independence._split_comparison import (
     Decoy,
@@ -101,8 +101,8 @@ class EnvironmentPredictionTest(IndependenceTest):
         self.environment_type = environment_type
         self.random_state = random_state
 
-    def _serves_groups(self) -> bool:
-        return True
+    def _offers(self) -> Offers:
+        return Offers(groups=True)
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         has_tags = hasattr(self.estimator, "__sklearn_tags__")
@@ -162,7 +162,7 @@ class _Prepared(PreparedTest):
         if environment.levels is None:
             return checked_predictions(model.predict(inputs[test])).reshape(-1, 1)
         if not hasattr(model, "predict_proba"):
-            return np.eye(len(environment.levels))[model.predict(inputs[test])]
+            return indicators(model.predict(inputs[test]), len(environment.levels)).T
         probabilities = np.zeros((test.sum(), len(environment.levels)))
         probabilities[:, model.classes_] = model.predict_proba(inputs[test])
         return checked_predictions(probabilities)

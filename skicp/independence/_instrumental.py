@@ -3,9 +3,17 @@
 import numpy as np
 from scipy import special
 
-from skicp._data.sample import Array, Columns, Sample, UntestableError, encode, standardize
+from skicp._data.sample import (
+    Array,
+    Columns,
+    Sample,
+    UntestableError,
+    encode,
+    feature_owners,
+    standardize,
+)
 from skicp.independence._anderson_rubin import InstrumentMoments
-from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Note
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Note, Offers
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
 
 # With fewer independent units for each instrument, their covariance matrix is mostly noise.
@@ -59,8 +67,6 @@ class InstrumentalTest(IndependenceTest):
     True
     """
 
-    # So that the reason for refusing classes and survival is given here.
-    _serves_any_target = _serves_known = True
     _parameter_constraints = {
         key: COMMON_CONSTRAINTS[key] for key in ("environment_type", "missing")
     }
@@ -69,8 +75,15 @@ class InstrumentalTest(IndependenceTest):
         self.missing = missing
         self.environment_type = environment_type
 
-    def _serves_groups(self) -> bool:
-        return True
+    def _offers(self) -> Offers:
+        # Any target and known columns get as far as `_check_support`, which says why they fail.
+        return Offers(
+            any_target=True,
+            known_columns=True,
+            groups=True,
+            effects="instruments",
+            advice=("transform the target or the candidates, as this test is linear",),
+        )
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(sample)
@@ -104,7 +117,7 @@ class InstrumentalTest(IndependenceTest):
 
 
 def n_instruments(sample: Sample) -> int:
-    return sum(len(column.levels) - 1 if column.levels else 1 for column in sample.environments)
+    return sum(column.n_features(drop_first=True) for column in sample.environments)
 
 
 def instruments(sample: Sample) -> Array:
@@ -115,7 +128,7 @@ def instruments(sample: Sample) -> Array:
 def uses_up_instruments(sample: Sample, columns: Columns) -> bool:
     """Tell whether a set has a slope for each instrument, so that it could never be rejected."""
     tested = [c for c in sample.select(sample.varying(columns)) if c.label not in sample.controls]
-    return sum(len(c.levels) - 1 if c.levels else 1 for c in tested) >= n_instruments(sample)
+    return sum(c.n_features(drop_first=True) for c in tested) >= n_instruments(sample)
 
 
 class _Prepared(PreparedTest):
@@ -124,11 +137,11 @@ class _Prepared(PreparedTest):
     def __init__(self, sample: Sample) -> None:
         is_control = [column.label in sample.controls for column in sample.candidates]
         others = [k for k in sample.varying(range(len(is_control))) if not is_control[k]]
-        parts = [standardize(column.encoded()) for column in sample.select(others)]
+        features = standardize(sample.matrix(others))
         self.n_targets = len(sample.targets)
-        self.owners = np.repeat(others, [part.shape[1] for part in parts])
+        self.owners = np.array(others, dtype=np.intp)[feature_owners(sample.select(others))]
         self.moments = InstrumentMoments.of(
-            np.hstack([standardize(sample.y), *parts]),
+            np.hstack([standardize(sample.y), features]),
             instruments(sample),
             standardize(sample.matrix(np.flatnonzero(is_control).tolist())),
             sample.groups,

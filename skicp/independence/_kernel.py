@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import rbf_kernel
 
 from skicp._compat import Interval, StrOptions
-from skicp._data.sample import Array, Columns, Sample, encode, standardize
+from skicp._data.sample import Array, Columns, Sample, encode, indicators, standardize
 from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict
 from skicp.regression._term import row_chunks
@@ -181,8 +181,8 @@ class _Prepared(PreparedTest):
             features = self._features(standardize(encode(continuous, n_rows)), 1.0, 15)
         if discrete := [column.values for column in columns if column.levels is not None]:
             cells = np.unique(np.column_stack(discrete), axis=0, return_inverse=True)[1].ravel()
-            indicators = cells[:, None] == np.arange(cells.max() + 1)
-            features = (indicators[:, :, None] * features[:, None, :]).reshape(n_rows, -1)
+            in_cell = indicators(cells, cells.max() + 1).T
+            features = (in_cell[:, :, None] * features[:, None, :]).reshape(n_rows, -1)
         return features
 
     def _partial_out(self, given: Array, sides: list[Array]) -> tuple[list[Array], float]:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from skicp._data.sample import Array, Columns, Sample, UntestableError, standardize
-from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Note
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Note, Offers
 from skicp.independence._codes import distinct_comparisons
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
 from skicp.regression._residuals import is_exact_fit
@@ -56,7 +56,6 @@ class LinearTest(IndependenceTest):
     True
     """
 
-    _serves_continuous = False
     _parameter_constraints = {
         key: COMMON_CONSTRAINTS[key] for key in ("environment_type", "missing")
     }
@@ -64,6 +63,9 @@ class LinearTest(IndependenceTest):
     def __init__(self, *, missing: str = "raise", environment_type: str = "auto") -> None:
         self.missing = missing
         self.environment_type = environment_type
+
+    def _offers(self) -> Offers:
+        return Offers(continuous_environments=False)
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(sample)

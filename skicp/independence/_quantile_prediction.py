@@ -10,7 +10,7 @@ from skicp._base.estimators import fit_copy, fresh
 from skicp._compat import HasMethods
 from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
 from skicp._data.sample import Array, Columns, Sample, standardize
-from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest
+from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest, Offers
 from skicp.independence._codes import distinct_comparisons
 from skicp.independence._prepared import PreparedTest, Verdict, bonferroni
 from skicp.regression._foreign import checked_predictions
@@ -70,7 +70,6 @@ class QuantilePredictionTest(IndependenceTest):
     True
     """
 
-    _serves_continuous = False
     _parameter_constraints = {
         "quantile_regressor": [HasMethods(["fit", "predict"]), None],
         "quantiles": ["array-like"],
@@ -91,6 +90,9 @@ class QuantilePredictionTest(IndependenceTest):
         self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
+
+    def _offers(self) -> Offers:
+        return Offers(continuous_environments=False)
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         quantiles = [float(quantile) for quantile in self.quantiles]

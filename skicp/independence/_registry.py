@@ -12,7 +12,7 @@ from skicp._compat import Constraints
 from skicp._data.building import as_given, stack_columns
 from skicp._data.sample import Array, Column, Columns, Sample
 from skicp._data.targets import target_array
-from skicp.independence._base import IndependenceTest, Note
+from skicp.independence._base import IndependenceTest, Note, Offers
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
 from skicp.independence._instrumental import InstrumentalTest
 from skicp.independence._kernel import KernelTest
@@ -62,6 +62,10 @@ def inherit(test: Any, **defaults: Any) -> Any:
         if unset:
             test.set_params(**unset)
     return test
+
+
+def offers(test: Any) -> Offers:
+    return preparable(test)._offers()
 
 
 def drops_missing(test: Any) -> bool:
@@ -137,22 +141,26 @@ class ForeignTest(IndependenceTest):
     """Any object with `fit(X, y, environment=...)` and `pvalue_`, cloned for each set."""
 
     _parameter_constraints: Constraints = {}
-    _serves_any_target = True
 
     def __init__(self, test: Any) -> None:
         self.test = test
-
-    def _serves_groups(self) -> bool:
-        return bool(has_fit_parameter(self.test, "groups"))
-
-    def _serves_series(self) -> bool:
-        return bool(has_fit_parameter(self.test, "time"))
 
     def _check_support(self, sample: Sample) -> list[Note]:
         return []
 
     def _best_case(self, sample: Sample, seed: int) -> float:
         return 0.0
+
+    def _offers(self) -> Offers:
+        own = self.test._offers() if isinstance(self.test, IndependenceTest) else Offers()
+        # It is run through its `fit`, whose signature says what it takes.
+        return own._replace(
+            continuous_environments=True,
+            any_target=True,
+            known_columns=False,
+            groups=bool(has_fit_parameter(self.test, "groups")),
+            series=bool(has_fit_parameter(self.test, "time")),
+        )
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Refitted(self.test, sample, seed)

@@ -7,15 +7,16 @@ import numpy as np
 
 from skicp._data.sample import Array, Columns, Sample
 from skicp.independence._base import (
+    ASPECTS,
     COMMON_CONSTRAINTS,
     REGRESSORS,
     TOLERANCES,
     IndependenceTest,
     Note,
+    Offers,
 )
 from skicp.independence._covariance.prepared import PreparedCovarianceTest, Settings, part_preparer
 from skicp.independence._covariance.support import (
-    ASPECTS,
     check_aspects,
     check_support,
     read_aspects,
@@ -105,7 +106,6 @@ class ResidualCovarianceTest(IndependenceTest):
         "tolerance": TOLERANCES,
         **COMMON_CONSTRAINTS,
     }
-    _serves_any_target = _serves_known = True
 
     def __init__(
         self,
@@ -124,18 +124,22 @@ class ResidualCovarianceTest(IndependenceTest):
         self.environment_type = environment_type
         self.random_state = random_state
 
-    def _serves_groups(self) -> bool:
-        return True
-
-    def _serves_series(self) -> bool:
-        return True
-
     def _probed(self) -> IndependenceTest:
         return ResidualCovarianceTest()
 
     def _settings(self, seed: int) -> Settings:
         return Settings(
             resolve_regressor(self.regressor), read_aspects(self.aspects), self.tolerance, seed
+        )
+
+    def _offers(self) -> Offers:
+        return Offers(
+            any_target=True,
+            known_columns=True,
+            groups=True,
+            series=True,
+            aspects=read_aspects(self.aspects),
+            advice=("use a more flexible regressor",),
         )
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
@@ -162,13 +166,3 @@ def strongest_score(test: Any, sample: Sample) -> tuple[Array, Finding] | None:
     ours = test if isinstance(test, ResidualCovarianceTest) else ResidualCovarianceTest()
     prepared = PreparedCovarianceTest(ours._settings(0), replace(sample, known=()))
     return next(iter(prepared.ranked_scores(tuple(range(len(sample.candidates))))), None)
-
-
-def aspects_of(test: Any) -> frozenset[str]:
-    """Return what a test compares; of any but this one, everything."""
-    return read_aspects(test.aspects if isinstance(test, ResidualCovarianceTest) else None)
-
-
-def lets_noise_differ(test: Any) -> bool:
-    """Tell whether a test leaves the noise's spread or shape free to differ."""
-    return not {"scale", "shape"} <= aspects_of(test)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from skicp._compat import StrOptions
 from skicp._data.sample import Array, Columns, Sample
-from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest
+from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest, Offers
 from skicp.independence._codes import distinct_comparisons
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
 from skicp.regression._residuals import is_exact_fit, prepare_residuals, typical_spread
@@ -70,7 +70,6 @@ class ResidualDistributionTest(IndependenceTest):
     True
     """
 
-    _serves_continuous = False
     _parameter_constraints = {
         "regressor": REGRESSORS,
         "method": [StrOptions({"levene_wilcoxon", "ks"})],
@@ -91,6 +90,9 @@ class ResidualDistributionTest(IndependenceTest):
         self.missing = missing
         self.environment_type = environment_type
         self.random_state = random_state
+
+    def _offers(self) -> Offers:
+        return Offers(continuous_environments=False)
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(self, sample, seed)

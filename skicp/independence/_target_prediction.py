@@ -1,12 +1,13 @@
 """The invariant target prediction test."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skicp._compat import StrOptions
-from skicp._data.sample import Array, Columns, Sample, encode, standardize
-from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest
+from skicp._data.sample import Array, Column, Columns, Sample, encode, standardize
+from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest, Offers
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
 from skicp.independence._split_comparison import (
     Decoy,
@@ -99,11 +100,11 @@ class TargetPredictionTest(IndependenceTest):
         self.environment_type = environment_type
         self.random_state = random_state
 
-    def _serves_groups(self) -> bool:
-        return self.calibrated or self.method == "wilcoxon"
-
     def _probed(self) -> IndependenceTest:
         return TargetPredictionTest(method=self.method, calibrated=self.calibrated)
+
+    def _offers(self) -> Offers:
+        return Offers(groups=self.calibrated or self.method == "wilcoxon")
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(self, sample, seed)
@@ -113,22 +114,28 @@ class _Prepared(PreparedTest):
     def __init__(self, test: TargetPredictionTest, sample: Sample, seed: int) -> None:
         self.test, self.sample, self.split = test, sample, Split(sample, seed)
         regressor = resolve_regressor(test.regressor)
-        self.models: _SplinePair | _RefittedPair
         if is_spline(regressor):
-            self.models = _SplinePair(regressor, sample, self.split)
+            # The environments follow the candidates, as more columns of the design.
+            columns, split = [*sample.candidates, *sample.environments], self.split
+            training = [column.take(split.train) for column in columns]
+            splines = SharedSplines(regressor, training, sample.y[split.train].T, in_test=True)
+            added = tuple(range(len(sample.candidates), len(columns)))
+            self.predict = partial(
+                _by_splines, splines, [c.take(split.test) for c in columns], added
+            )
         else:
-            self.models = _RefittedPair(regressor, sample, self.split, test.calibrated, seed)
+            environment = standardize(encode(sample.environments, sample.n_rows))
+            decoy = Decoy(environment, sample, test.calibrated, seed)
+            self.predict = partial(_by_refits, regressor, sample, self.split, decoy)
         self.spreads = [typical_spread(target.values) for target in sample.targets]
-        self.n_added = sum(
-            1 if e.levels is None else len(e.levels) - 1 for e in sample.environments
-        )
+        self.n_added = sum(column.n_features(drop_first=True) for column in sample.environments)
 
     def evaluate(self, columns: Columns) -> Verdict:
         columns = self.sample.varying(columns)
         verdicts = []
         for which, target in enumerate(self.sample.targets):
             truth = target.values[self.split.test]
-            small, full = (truth - predicted for predicted in self.models.predict(columns, which))
+            small, full = (truth - predicted for predicted in self.predict(columns, which))
             exact = is_exact_fit(small, self.spreads[which])
             verdicts.append(NO_EVIDENCE if exact else self._compare(small, full, len(columns)))
         return bonferroni(verdicts)
@@ -142,38 +149,24 @@ class _Prepared(PreparedTest):
         return nested_f_test(small**2, full**2, self.n_added, n_given + 1)
 
 
-class _SplinePair:
-    """Both models from one design, in which the environments follow the candidates."""
-
-    def __init__(self, regressor: Any, sample: Sample, split: Split) -> None:
-        columns = [*sample.candidates, *sample.environments]
-        self.added = tuple(range(len(sample.candidates), len(columns)))
-        self.test_columns = [column.take(split.test) for column in columns]
-        training = [column.take(split.train) for column in columns]
-        self.splines = SharedSplines(regressor, training, sample.y[split.train].T, in_test=True)
-
-    def predict(self, columns: Columns, which: int) -> list[Array]:
-        predictions = []
-        for members in (columns, columns + self.added):
-            path, fit = self.splines.fit(members, which)
-            function = self.splines.functions(members, path, fit.coefficients, which)
-            predictions.append(function(self.test_columns)[0])
-        return predictions
+def _by_splines(
+    splines: SharedSplines, held_out: list[Column], added: Columns, columns: Columns, which: int
+) -> list[Array]:
+    """Predict the test rows without and with the `added` environments, from one design."""
+    predictions = []
+    for members in (columns, columns + added):
+        path, fit = splines.fit(members, which)
+        predictions.append(splines.functions(members, path, fit.coefficients, which)(held_out)[0])
+    return predictions
 
 
-class _RefittedPair:
-    def __init__(
-        self, regressor: Any, sample: Sample, split: Split, conditional: bool, seed: int
-    ) -> None:
-        self.regressor, self.sample, self.split, self.seed = regressor, sample, split, seed
-        self.environment = standardize(encode(sample.environments, sample.n_rows))
-        self.decoy = Decoy(self.environment, sample, conditional, seed)
-
-    def predict(self, columns: Columns, which: int) -> list[Array]:
-        X, y = self.sample.matrix(columns), self.sample.targets[which].values
-        predictions = []
-        for added in (self.decoy(columns), self.environment):
-            inputs = np.hstack([X, added])
-            model = fit_on(self.regressor, inputs[self.split.train], y[self.split.train], self.seed)
-            predictions.append(checked_predictions(model.predict(inputs[self.split.test])).ravel())
-        return predictions
+def _by_refits(
+    regressor: Any, sample: Sample, split: Split, decoy: Decoy, columns: Columns, which: int
+) -> list[Array]:
+    """Predict the test rows with a decoy of the environment, and with the environment itself."""
+    X, y, predictions = sample.matrix(columns), sample.targets[which].values, []
+    for added in (decoy(columns), decoy.values):
+        inputs = np.hstack([X, added])
+        model = fit_on(regressor, inputs[split.train], y[split.train], decoy.seed)
+        predictions.append(checked_predictions(model.predict(inputs[split.test])).ravel())
+    return predictions

@@ -19,8 +19,8 @@ from skicp._compat import Constraints, Interval, check_parameters
 from skicp._data.sample import Array, Column, Columns
 from skicp._data.schema import check_target_fits, read_features
 from skicp.regression._basis import ColumnBasis
+from skicp.regression._engine import Likelihood, LikelihoodFit, State, maximise, weighted_gram
 from skicp.regression._functions import SplineFunctions
-from skicp.regression._likelihood import Likelihood, LikelihoodFit, State, maximise, weighted_gram
 from skicp.regression._term import Term, product_factors
 
 # Features have variance 1, so these are prior precisions of a coefficient on the scale of the

@@ -31,7 +31,10 @@ def default_n_knots(n_rows: int) -> int:
 
 @dataclass(frozen=True)
 class LocalBasis:
-    """Sparse functions that sum to 1: B-splines or indicators, then one for missing values."""
+    """Sparse functions that sum to 1: B-splines or indicators, then one for missing values.
+
+    A category is not coded by `indicators` here, because thousands of levels must stay sparse.
+    """
 
     knots: Array | None
     n_functions: int

@@ -6,16 +6,10 @@ import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
 
-from skicp._data.sample import Array
+from skicp._data.sample import Array, indicators
 from skicp._data.targets import read_targets, sorted_classes
 from skicp.regression._additive import AdditiveModel
-from skicp.regression._likelihood import (
-    Likelihood,
-    LikelihoodFit,
-    Linearisation,
-    State,
-    weighted_gram,
-)
+from skicp.regression._engine import Likelihood, LikelihoodFit, Linearisation, State, weighted_gram
 from skicp.regression._term import row_chunks
 
 _THINNED_ROWS = 1200
@@ -97,9 +91,8 @@ class Logistic(Likelihood):
     def __init__(self, values: Array) -> None:
         _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
         self.shares = counts / len(codes)
-        indicators = 1.0 * (codes == np.arange(len(counts))[:, None])
         logs = np.log(self.shares)
-        self.indicators = indicators[1:] if len(counts) == 2 else indicators
+        self.indicators = indicators(codes, len(counts))[int(len(counts) == 2) :]
         self.start = logs[1:] - logs[0] if len(counts) == 2 else logs - logs.mean()
         self.n_events = (len(codes) - counts.max()) / (len(counts) - 1)
         self.fewest_events = counts.min()

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 
 from skicp._base.estimators import fit_copy, fresh
 from skicp._data.folds import N_FOLDS, assign_folds, cross_fit
-from skicp._data.sample import Array, Columns, Sample
+from skicp._data.sample import Array, Columns, Sample, indicators
 from skicp.regression._forest import Forest
 from skicp.regression._gam import GAMRegressor
 
@@ -114,14 +114,15 @@ class HeldOut:
         if len(present) == 2:
             return self.residuals(columns, which) / np.diff(present) * [[-1], [1]]
         X = self.sample.matrix(columns)
-        indicators = 1.0 * (codes == np.arange(len(present))[:, None])
 
         def predict(train: Array, test: Array) -> Array:
             return ClassModel(
                 self.regressor, X[train], codes[train], len(present), self.seed
             ).predict(X[test])
 
-        return indicators - checked_predictions(cross_fit(predict, self.folds)).T
+        return (
+            indicators(codes, len(present)) - checked_predictions(cross_fit(predict, self.folds)).T
+        )
 
     def _predictions(self, X: Array, y: Array) -> Array:
         return held_out_predictions(

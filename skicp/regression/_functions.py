@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from skicp._data.sample import Array, Column
 from skicp.regression._basis import ColumnBasis
 from skicp.regression._design import SetDesign, design_rows
+from skicp.regression._engine import JITTER, solve_penalised
 from skicp.regression._refits import Refitter
 from skicp.regression._smoothing import Smoother
 from skicp.regression._term import row_chunks
@@ -50,10 +51,9 @@ def leverages(factor: Array, features: Array) -> Array:
 def additive_part(gram: Array, penalty: Array, additive: Array, coefficients: Array) -> Array:
     """Project functions, one per column of `coefficients`, on the `additive` features."""
     matrix = gram[np.ix_(additive, additive)]
-    # The tiny share keeps duplicated columns solvable.
-    matrix = matrix + np.diag(penalty[additive] + 1e-9 * matrix.diagonal())
+    penalty = penalty[additive] + JITTER * matrix.diagonal()
     projected = np.zeros_like(coefficients)
-    projected[additive] = lapack.dposv(matrix, gram[additive] @ coefficients)[1]
+    projected[additive] = solve_penalised(matrix, penalty, gram[additive] @ coefficients)
     return projected
 
 

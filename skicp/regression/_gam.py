@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skicp._compat import Constraints, Interval, check_parameters
-from skicp._data.sample import Array, Column, is_constant
+from skicp._data.sample import Array, Column, indicators, is_constant
 from skicp._data.schema import read_training_data
 
 _PENALTIES = np.logspace(-3, 3, 5)
@@ -133,7 +133,7 @@ class GAMRegressor(RegressorMixin, BaseEstimator):
             values = columns[position].values
             ranks = np.interp(values, distinct, np.arange(len(distinct)))
             if columns[position].levels is not None:
-                new = [1.0 * (values == level) for level in distinct]
+                new = list(indicators(values, distinct))
             elif len(distinct) <= _FEW_VALUES:
                 new = [np.clip(ranks - step, 0, 1) for step in range(len(distinct) - 1)]
             else:

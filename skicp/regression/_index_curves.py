@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from skicp._data.sample import Array
 from skicp.regression._design import SetDesign, bordered
+from skicp.regression._engine import solve_penalised
 from skicp.regression._smoothing import Smoother
 from skicp.regression._term import row_chunks
 
@@ -68,8 +68,7 @@ class Curves:
 
     def coefficients(self, moments: Array) -> Array:
         """Regress on the curves alone, given the responses' sums with them."""
-        penalty = CURVE_PENALTY * self.n_rows * np.eye(self.width)
-        return lapack.dposv(self.gram + penalty, moments)[1]
+        return solve_penalised(self.gram, CURVE_PENALTY * self.n_rows, moments)
 
     @cached_property
     def gram(self) -> Array:
@@ -137,6 +136,7 @@ class DesignWithCurves:
 def linear_fits(design: SetDesign, moments: Array) -> tuple[Array, Array]:
     """Fit responses by each number's line and each category's levels.
 
+    It runs for every set, so it reads the design's Gram matrix, and not `linear_features`.
     Returns the coefficients of the additive features, and the whitened moments of the fit.
     """
     kept = [0]

@@ -1,7 +1,7 @@
 """Residuals of any regressor on any subset, fit for testing."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from sklearn.compose import ColumnTransformer, make_column_selector
@@ -9,18 +9,13 @@ from sklearn.pipeline import Pipeline
 
 from skicp._base.estimators import is_pygam, parts_of
 from skicp._data.labels import as_labels
-from skicp._data.sample import Array, Column, Columns, Sample
+from skicp._data.sample import Array, Column, Sample
 from skicp.regression._classes import Logistic, SplineClassifier
+from skicp.regression._engine import Likelihood
 from skicp.regression._foreign import HeldOut, fit_on, is_rigid, predicts_classes
 from skicp.regression._forest import Forest
-from skicp.regression._likelihood import Likelihood
 from skicp.regression._regressor import SharedSplines, SplineRegressor
 from skicp.regression._survival import Cox, SplineSurvival
-
-
-class Residuals(Protocol):
-    def residuals(self, columns: Columns, which: int = 0) -> Array:
-        """Return the residuals of target number `which`, given a set."""
 
 
 def resolve_regressor(regressor: Any) -> Any:
@@ -78,7 +73,8 @@ def is_spline(regressor: Any) -> bool:
     return type(regressor) is SplineRegressor
 
 
-def prepare_residuals(regressor: Any, sample: Sample, seed: int) -> Residuals:
+def prepare_residuals(regressor: Any, sample: Sample, seed: int) -> SharedSplines | HeldOut:
+    """Return what gives, by its `residuals`, those of any target on any set."""
     regressor = resolve_regressor(regressor)
     if is_spline(regressor):
         return SharedSplines(regressor, sample.candidates, sample.y.T, in_test=True, additive=True)

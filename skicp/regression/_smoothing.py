@@ -9,10 +9,9 @@ from scipy.linalg import blas, lapack
 
 from skicp._data.sample import Array
 from skicp.regression._design import SetDesign
+from skicp.regression._engine import penalised_factor
 from skicp.regression._term import Products, product_factors
 
-# Keeps duplicated columns solvable, and is too small to bias a fit.
-_JITTER = 1e-9
 # A product that is left out between kept ones gets this penalty, which shrinks it to nothing.
 _LEFT_OUT = 1e30
 _ROWS_PER_FEATURE = 4
@@ -76,18 +75,6 @@ class Smoother:
         penalty = self.penalty[kept]
         factor = penalised_factor(gram[kept].take(kept, axis=1), penalty)
         return Smoother(self.smoothness, penalty, factor)
-
-
-def penalised_factor(gram: Array, penalty: Array) -> Array:
-    """Return the lower Cholesky factor of a penalised Gram matrix, which is overwritten."""
-    diagonal = gram.ravel()[:: len(gram) + 1]
-    diagonal += penalty + _JITTER * diagonal
-    factor, failed = lapack.dpotrf(gram.T, lower=1, overwrite_a=1)
-    if failed:
-        raise np.linalg.LinAlgError(
-            "The spline basis is singular. Take logarithms of columns with extreme outliers."
-        )
-    return factor
 
 
 def lone_product_cost(product_cost: float, n_products: int) -> float:

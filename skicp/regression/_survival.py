@@ -9,13 +9,7 @@ from skicp._data.reading import check_lengths
 from skicp._data.sample import Array
 from skicp._data.targets import as_targets, read_target_columns, read_targets
 from skicp.regression._additive import AdditiveModel
-from skicp.regression._likelihood import (
-    Likelihood,
-    LikelihoodFit,
-    Linearisation,
-    State,
-    weighted_gram,
-)
+from skicp.regression._engine import Likelihood, LikelihoodFit, Linearisation, State, weighted_gram
 
 
 class SplineSurvival(AdditiveModel):

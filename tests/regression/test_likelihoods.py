@@ -18,7 +18,7 @@ from skicp.independence import ResidualCovarianceTest
 from skicp.regression import SplineClassifier, SplineSurvival
 from skicp.regression._additive import SharedLikelihood
 from skicp.regression._classes import Logistic
-from skicp.regression._likelihood import maximise
+from skicp.regression._engine import maximise
 from skicp.regression._survival import Cox, concordance
 from skicp.regression._term import Term
 
@@ -76,7 +76,7 @@ def test_a_solver_that_stops_short_warns(kind, monkeypatch):
         with warnings.catch_warnings():
             warnings.simplefilter("error", ConvergenceWarning)
             fit()
-    monkeypatch.setattr("skicp.regression._likelihood.MOST_STEPS", 1)
+    monkeypatch.setattr("skicp.regression._engine.MOST_STEPS", 1)
     for fit in fits:
         with pytest.warns(ConvergenceWarning, match="stopped short"):
             fit()

@@ -23,7 +23,7 @@ from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import Variance, VarianceEstimator, with_last_level
 from skicp.independence._evidence import cauchy_combination
 from skicp.regression._design import SetDesign
-from skicp.regression._likelihood import LikelihoodFit
+from skicp.regression._engine import LikelihoodFit
 
 # Where the set determines the environment, what is left of the codes is the fit's own error.
 # This share of their original variance keeps that from being studentised into a signal.

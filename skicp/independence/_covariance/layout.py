@@ -2,11 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skicp._data.sample import FEWEST_STEPS, Array, Column, Sample, Series, centered_ranks
+from skicp._data.sample import (
+    FEWEST_STEPS,
+    Array,
+    Column,
+    Sample,
+    Series,
+    centered_ranks,
+    group_summation,
+)
 from skicp._series.steps import centered_within
 from skicp.independence._base import has_single_groups
 from skicp.independence._codes import contrast_codes
@@ -26,10 +35,9 @@ from skicp.independence._covariance.series_variances import (
 )
 from skicp.independence._covariance.variances import (
     FEWEST_GROUPS,
-    GroupVariance,
-    RowVariance,
     VarianceEstimator,
-    group_summation,
+    group_variance,
+    row_variance,
 )
 
 # Where more than this share of the codes' variance lies between groups, their offsets matter.
@@ -133,9 +141,9 @@ def _variance_estimator(sample: Sample, column: Column, codes: Array) -> Varianc
         drift = np.eye(len(codes)) if column.levels else drift_contrasts(column, codes)
     if sample.groups is None or not sample.has_dependent_rows:
         if sample.series is None:
-            return RowVariance()
+            return row_variance
         return SeriesVariance(sample.series, level_codes, drift, fallback=None)
-    within: VarianceEstimator = GroupVariance(group_summation(sample.groups))
+    within: VarianceEstimator = partial(group_variance, group_summation(sample.groups))
     if sample.series is not None and not counts_whole_groups(sample, codes):
         fallback = within if _groups_suffice(sample) else None
         within = SeriesVariance(sample.series, level_codes, drift, fallback)

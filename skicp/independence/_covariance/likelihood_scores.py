@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skicp._data.sample import Array, Columns, Sample
-from skicp._series.steps import centered_within, cut_gains
+from skicp._series.steps import binary_segmentation
 from skicp.independence._covariance.scores import (
     LOCATION_WEIGHT,
     CodeModel,
@@ -22,9 +22,9 @@ from skicp.independence._covariance.scores import (
 from skicp.regression._additive import SharedLikelihood
 from skicp.regression._classes import Logistic
 from skicp.regression._design import SetDesign
+from skicp.regression._engine import Likelihood, LikelihoodFit
 from skicp.regression._foreign import HeldOut
 from skicp.regression._index_curves import Curves, leading_directions, linear_fits
-from skicp.regression._likelihood import Likelihood, LikelihoodFit
 from skicp.regression._smoothing import PenaltyPath
 from skicp.regression._survival import Cox
 
@@ -195,12 +195,10 @@ def epoch_events(sample: Sample) -> list[Array]:
     )
     margin, can_cut = int(np.ceil(_FEWEST_EVENTS / events_per_time)), np.diff(times) > 0
     epochs = np.zeros(n_times, dtype=np.intp)
-    for _ in range(MOST_EPOCHS - 1):
-        centered = np.array([centered_within(row, epochs) for row in shares])
-        gains = events_per_time * can_cut * cut_gains(centered, epochs, margin).sum(axis=0)
-        if gains.max() < _LEAST_GAIN + len(shares) - len(compared):
+    for finer, gain in binary_segmentation(shares, MOST_EPOCHS - 1, can_cut=can_cut, margin=margin):
+        if events_per_time * gain < _LEAST_GAIN + len(shares) - len(compared):
             break
-        epochs[gains.argmax() + 1 :] += 1
+        epochs = finer
     ends = [-np.inf, *times[:-1][np.diff(epochs) > 0], np.inf]
     return [events * (start < durations) * (durations <= end) for start, end in pairwise(ends)]
 

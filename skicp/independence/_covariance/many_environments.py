@@ -3,12 +3,11 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from skicp._data.sample import Array, Column, Sample
+from skicp._data.sample import Array, Column, Sample, group_summation
 from skicp.independence._covariance import comparison
 from skicp.independence._covariance.calibration import matched_chi_squared
 from skicp.independence._covariance.comparison import TINY, Comparison, row_products
 from skicp.independence._covariance.scores import Scores, twice_smoothed
-from skicp.independence._covariance.variances import group_summation
 from skicp.regression._design import SetDesign
 
 # A covariance matrix of more levels than this costs more time than it brings power.

@@ -15,6 +15,7 @@ from skicp._data.sample import Array, Column
 from skicp.independence._covariance import comparison
 from skicp.independence._covariance.comparison import CodeComparer, Comparer
 from skicp.independence._covariance.scores import CodeModel, Scores, TargetFit
+from skicp.regression._engine import solve_penalised
 from skicp.regression._index_curves import (
     Curves,
     DesignWithCurves,
@@ -108,7 +109,7 @@ def estimate_misfit(scores: Scores, fitted: Array, comparer: Comparer) -> Misfit
 def _regressed(scores: Scores, gram: Array, sums: Array) -> tuple[Array, float, float]:
     """Return the scores' coefficients on the curves, and the largest and the first correlation."""
     n_rows = gram[0, 0]
-    coefficients = lapack.dposv(gram + _PENALTY * n_rows * np.eye(len(gram)), sums)[1]
+    coefficients = solve_penalised(gram, _PENALTY * n_rows, sums)
     shares = (sums * coefficients).sum(axis=0) / scores.sums_of_squares
     # The mean of a chi-squared variable, and three of its standard deviations.
     by_chance = (len(gram) + 3 * np.sqrt(2 * len(gram))) / n_rows

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skicp._data.sample import Array, Column, Columns, Label, Sample, UntestableError
+from skicp.independence._base import ASPECTS
 from skicp.independence._codes import slope_codes
 from skicp.independence._covariance.comparison import Comparison
 from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
@@ -16,7 +17,6 @@ from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
 from skicp.independence._covariance.misfit import IndexCurves, Misfit
 from skicp.independence._covariance.number_scores import NumberScorer
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
-from skicp.independence._covariance.support import ASPECTS
 from skicp.independence._evidence import Evidence, family_pvalues, set_pvalue
 from skicp.independence._prepared import (
     Finding,

@@ -1,6 +1,6 @@
 """Scores: functions of a row's residual whose mean is 0 in every environment, under the null."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -9,8 +9,8 @@ import numpy as np
 
 from skicp._data.sample import Array, Columns, Label
 from skicp.regression._design import SetDesign
+from skicp.regression._engine import LikelihoodFit
 from skicp.regression._index_curves import Curves, DesignWithCurves
-from skicp.regression._likelihood import LikelihoodFit
 from skicp.regression._smoothing import PenaltyPath, Smoother
 
 # Weights in Cauchy's rule. Means and spreads change most often; the slopes share their weight.
@@ -105,9 +105,8 @@ class TargetFit(Protocol):
         """Score the residuals, after any index curves. Return None if nothing is left."""
 
 
-class Scorer(Protocol):
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> TargetFit:
-        """Fit the target on a set."""
+# Fits the target on a set, given its penalty path and the directions of its slopes.
+Scorer = Callable[[Columns, PenaltyPath, list[Slope]], TargetFit]
 
 
 def with_slopes(

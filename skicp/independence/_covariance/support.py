@@ -7,7 +7,7 @@ import numpy as np
 
 from skicp._data.sample import MANY_GROUPS, Column, Sample, UntestableError
 from skicp.exceptions import DependentRowsWarning, LowPowerWarning
-from skicp.independence._base import Note, groups_per_environment, refuse_single_groups
+from skicp.independence._base import ASPECTS, Note, groups_per_environment, refuse_single_groups
 from skicp.independence._codes import contrast_codes
 from skicp.independence._covariance.layout import counts_whole_groups, differs_between_groups
 from skicp.independence._covariance.many_environments import has_many_levels
@@ -17,7 +17,6 @@ from skicp.independence._covariance.variances import FEWEST_GROUPS
 _MOST_LEVELS, _MOST_CODE_VALUES = 5000, 10**8
 # Dependent rows need a covariance matrix of the environments, whose cost is cubic in them.
 _MOST_LEVELS_IN_SERIES = 500
-ASPECTS = ("location", "slope", "scale", "shape")
 _IN_WORDS = {"location": "mean", "slope": "slopes", "scale": "spread", "shape": "shape"}
 
 

@@ -5,9 +5,9 @@ scores s and the residual codes R, which have one row per code. Those for rows i
 `series_variances`.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,30 +29,23 @@ class Variance(NamedTuple):
     unit_sums: list[Array]
 
 
-class VarianceEstimator(Protocol):
-    def __call__(self, scores: Scores, residual_codes: Array) -> Variance: ...
+# From the scores and the residual codes R, of shape (n_codes, n_rows).
+VarianceEstimator = Callable[[Scores, Array], Variance]
 
 
-class RowVariance:
+def row_variance(scores: Scores, residual_codes: Array) -> Variance:
     """V = sum over rows of v R R'."""
-
-    def __call__(self, scores: Scores, residual_codes: Array) -> Variance:
-        if scores.variances is None:
-            matrices = weighted_grams(scores.values, residual_codes, power=2)
-        else:
-            matrices = weighted_grams(scores.variances, residual_codes)
-        return Variance(matrices, n_units=residual_codes.shape[1], unit_sums=[])
+    if scores.variances is None:
+        matrices = weighted_grams(scores.values, residual_codes, power=2)
+    else:
+        matrices = weighted_grams(scores.variances, residual_codes)
+    return Variance(matrices, n_units=residual_codes.shape[1], unit_sums=[])
 
 
-@dataclass(frozen=True)
-class GroupVariance:
+def group_variance(summation: sparse.csr_array, scores: Scores, residual_codes: Array) -> Variance:
     """V = sum over groups of U U', where U is a group's sum of s R."""
-
-    summation: sparse.csr_array
-
-    def __call__(self, scores: Scores, residual_codes: Array) -> Variance:
-        unit_sums = [(self.summation @ (residual_codes * score).T).T for score in scores.values]
-        return from_units(unit_sums, scores, residual_codes)
+    unit_sums = [(summation @ (residual_codes * score).T).T for score in scores.values]
+    return from_units(unit_sums, scores, residual_codes)
 
 
 def from_units(
@@ -70,11 +63,6 @@ def from_units(
 def with_last_level(rows: Array) -> Array:
     """Add the row of the level that has no code. Centred indicators add up to 0."""
     return np.vstack([rows, -rows.sum(axis=0)])
-
-
-def group_summation(groups: Array) -> sparse.csr_array:
-    """Return the matrix that sums rows within groups."""
-    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
 def weighted_grams(weights: Array, codes: Array, power: int = 1) -> Array:

@@ -1,4 +1,8 @@
-"""What a likelihood provides, and how one is maximised under a penalty."""
+"""The one engine of penalised regression: it minimises a loss plus  beta' diag(penalty) beta / 2.
+
+For squared errors that is one linear solve on a Gram matrix, which all sets can share. Any other
+`Likelihood` has weights that move with the fit, so `maximise` must repeat that step on the rows.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,12 +10,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 from sklearn.exceptions import ConvergenceWarning
 
 from skicp._base.warning import warn
 from skicp._data.sample import Array
 from skicp.regression._term import row_chunks
 
+# Keeps duplicated columns solvable, and is too small to bias a fit.
+JITTER = 1e-9
 MOST_STEPS = 200
 # While a step is expected to gain more than this, in twice the log-likelihood, the weights still
 # move, so the information is worked out anew. After that it is renewed only now and then.
@@ -20,6 +27,25 @@ _FAR, _STEPS_PER_RENEWAL = 20.0, 20
 _DAMPING = 0.65
 # A solver that rounding stops this close to the maximum has not stopped short.
 _NEGLIGIBLE_GAIN = 1e-3
+
+
+def penalised_factor(gram: Array, penalty: Array) -> Array:
+    """Return the lower Cholesky factor of a penalised Gram matrix, which is overwritten."""
+    diagonal = gram.ravel()[:: len(gram) + 1]
+    diagonal += penalty + JITTER * diagonal
+    factor, failed = lapack.dpotrf(gram.T, lower=1, overwrite_a=1)
+    if failed:
+        raise np.linalg.LinAlgError(
+            "The spline basis is singular. Take logarithms of columns with extreme outliers."
+        )
+    return factor
+
+
+def solve_penalised(gram: Array, penalty: Any, moments: Array) -> Array:
+    """Return (gram + diag(penalty))^-1 moments, for moments of shape (n_features, n_responses)."""
+    matrix = gram.copy()
+    matrix.ravel()[:: len(gram) + 1] += penalty
+    return lapack.dposv(matrix, moments)[1]
 
 
 class State(NamedTuple):

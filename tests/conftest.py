@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 from sklearn.utils import Bunch
 from threadpoolctl import threadpool_limits
 
+from skicp._runtime import workers
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -56,3 +58,14 @@ def simple():
         return Bunch(x=x, y=x + 0.5 * rng.normal(size=n_rows), site=site, rng=rng)
 
     return draw
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Workers start however short a job is. This lists the sets that were sent to them."""
+    sent, dispatch = [], workers.SetRunner._dispatch
+    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
+    monkeypatch.setattr(
+        workers.SetRunner, "_dispatch", lambda self, sets: sent.extend(sets) or dispatch(self, sets)
+    )
+    return sent

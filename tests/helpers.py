@@ -4,7 +4,10 @@ from skicp.testing import binomial_bound
 
 
 def at_most(events, rate):
-    return sum(events) <= binomial_bound(len(events), rate)
+    bound = binomial_bound(len(events), rate)
+    if bound >= len(events):
+        raise ValueError(f"With {len(events)} draws, a bound on the rate {rate:g} cannot fail.")
+    return sum(events) <= bound
 
 
 def at_least(events, rate):

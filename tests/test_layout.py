@@ -35,3 +35,14 @@ def test_private_names_of_other_libraries_stand_in_compat_alone():
 
 def test_at_most_three_private_modules_lie_loose():
     assert len(list(ROOT.glob("_[a-z]*.py"))) <= 3
+
+
+def test_each_package_has_a_folder_of_tests():
+    packages = {path.parts[0].lstrip("_") for path in SOURCES if len(path.parts) > 1}
+    assert packages == {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")} - {
+        "release"
+    }
+
+
+def test_no_warning_counts_its_stack_level_by_hand():
+    assert not [path for path, source in SOURCES.items() if re.search(r"stacklevel=\d", source)]

@@ -214,9 +214,13 @@ class MechanismChangeDetector(BaseTableSearch):
     def _fit(self, X: Any, passed: dict[str, Any], targets: Any, reference: Any) -> None:
         given = self._read(X, passed)
         chosen = chosen_targets(given, targets)
-        if len(variables_of(given)) < 2 or not chosen:
-            raise ValueError("The table needs at least two variables and one target. Pass more.")
-        template, notes = self._template(len(variables_of(given)))
+        n_variables = len(variables_of(given))
+        if n_variables < 2 or not chosen:
+            raise ValueError(
+                f"The table needs at least two variables and one target, and X has {n_variables} "
+                "feature(s) that can be variables. Pass more."
+            )
+        template, notes = self._template(n_variables)
         gapped = [k for k in chosen if 0 < np.isnan(given.table[k].values).mean() < 1]
         n_searches = len(chosen) + len(gapped)
         work = self._work(given, chosen, template, n_searches)

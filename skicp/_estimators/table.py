@@ -198,6 +198,10 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
             given.require_environment()
         require_columns(given.table, X)
         check_lengths(len(given.table[0].values), {"X": given.table, **given.roles}, of="X")
+        if (n_rows := len(given.table[0].values)) < 2:
+            raise ValueError(
+                f"X has {n_rows} sample(s), so nothing can be compared. Pass more rows."
+            )
         warn_of_misleading_names(given.table)
         return given
 

@@ -246,7 +246,10 @@ class InvariantGraph(BaseTableSearch):
         order = Tiers.read(tiers, labels)
         chosen, tier_notes = _with_something_to_test(chosen, given, labels, order)
         if len(variables) < 2 or not chosen:
-            raise ValueError("A graph needs at least two variables and one target. Pass more.")
+            raise ValueError(
+                f"A graph needs at least two variables and one target, and X has {len(variables)} "
+                "feature(s) that can be variables. Pass more."
+            )
         acting = (
             {} if interventions is None else acting_environments(interventions, given, variables)
         )

@@ -43,8 +43,8 @@ class SetRunner:
     ) -> None:
         self._task = partial(_apply, function, labels, noun)
         self._labels, self._noun, self._n_jobs = labels, noun, n_jobs
-        self._backend = get_active_backend()[0]
-        self._client = getattr(self._backend, "client", None) if n_jobs != 1 else None
+        self._joblib_backend = get_active_backend()[0]
+        self._client = getattr(self._joblib_backend, "client", None) if n_jobs != 1 else None
         if self._client is None:
             self._n_workers = effective_n_jobs(n_jobs)
         else:
@@ -100,7 +100,7 @@ class SetRunner:
 
     def _on_joblib(self, batches: list[Sequence[Columns]]) -> Generator[Results, None, None]:
         if self._workers is None:
-            streams = self._backend.supports_return_generator
+            streams = self._joblib_backend.supports_return_generator
             self._workers = Parallel(
                 self._n_jobs,
                 return_as="generator" if streams else "list",
@@ -123,7 +123,7 @@ class SetRunner:
         if self._workers is None:
             self._workers = self._stack.enter_context(resident(self._client, self._task))
         # A fit that is itself a task, as in cross_validate, gives up its thread while it waits.
-        with self._backend.retrieval_context():
+        with self._joblib_backend.retrieval_context():
             yield from run_batches(self._client, self._workers, batches, self._died)
 
     def _died(self, batch: Sequence[Columns]) -> SetEvaluationError:

@@ -1,5 +1,3 @@
-from itertools import combinations
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,7 +5,7 @@ from hypothesis import strategies as st
 
 from skicp import NonlinearICP
 from skicp.independence._registry import TESTS
-from skicp.testing import CausalModel, causal_data
+from skicp.testing import causal_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
 tests = st.sampled_from(["residual_covariance", "residual_distribution", "linear"])
@@ -87,11 +85,3 @@ def test_an_oracle_finds_only_true_parents(data):
     assert set(icp.causal_parents_) <= set(data.parents)
     assert all(set(members) & set(data.parents) for members in icp.defining_sets_)
     assert icp.min_parents(icp.candidates_) <= len(data.parents)
-
-
-def test_d_separation_knows_chains_and_colliders():
-    # E -> 0 -> 1 -> target 2 -> 3 <- E, and 3 -> 4: labels 2 and 3 open the collider.
-    edges = tuple((k, k + 1, 1.0, "linear") for k in range(4))
-    model = CausalModel(5, 2, edges, (0, 3), 2)
-    subsets = [s for size in range(5) for s in combinations(range(4), size)]
-    assert [s for s in subsets if model.is_invariant(s)] == [(0,), (1,), (0, 1)]

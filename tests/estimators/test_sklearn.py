@@ -17,7 +17,13 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skicp import NonlinearICP, NonlinearICPClassifier
+from skicp import (
+    InvariantGraph,
+    MechanismChangeDetector,
+    NonlinearICP,
+    NonlinearICPClassifier,
+    NonlinearICPSurvival,
+)
 from skicp.independence import CombinedTest, IndependenceTest, KernelTest
 from skicp.independence._registry import TESTS
 from skicp.metrics import make_worst_environment_scorer, worst_environment_score
@@ -28,16 +34,27 @@ pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedW
 CHECK_OPTIONS = inspect.signature(parametrize_with_checks).parameters
 
 
-def with_environment(cls):
+def with_environment(cls, as_target=lambda y: y):
     """The checks call fit(X, y), so this subclass supplies the environment, and nothing else."""
 
-    def fit(self, X, y):
-        n_rows = 0 if y is None else len(np.asarray(y))
-        return cls.fit(self, X, y, environment=np.arange(n_rows) % 2)
+    def fit(self, X, y=None):
+        n_rows = X.shape[0] if hasattr(X, "shape") else len(np.asarray(X))
+        return cls.fit(self, X, as_target(y), environment=np.arange(n_rows) % 2)
 
+    members = {"fit": fit, "__module__": __name__}
+    if cls is NonlinearICPSurvival:
+        members["score"] = lambda self, X, y: cls.score(self, X, as_target(y))
     name = f"{cls.__name__}OnAlternateRows"
-    globals()[name] = type(name, (cls,), {"fit": fit, "__module__": __name__})
+    globals()[name] = type(name, (cls,), members)
     return globals()[name]
+
+
+def as_times(y):
+    """The checks know only numbers and classes, so those become times at which an event is seen."""
+    if y is None:
+        return None
+    times = np.exp(np.asarray(y, dtype=float).ravel() / 10)
+    return np.rec.fromarrays([np.ones(len(times), dtype=bool), times])
 
 
 def expected_failures(estimator):
@@ -58,6 +75,9 @@ def expected_failures(estimator):
         SplineClassifier(),
         MarginalSelector(2),
         with_environment(NonlinearICPClassifier)(max_set_size=2, selection="predictive"),
+        with_environment(NonlinearICPSurvival, as_times)(max_set_size=2, selection="predictive"),
+        with_environment(InvariantGraph)(NonlinearICP(max_set_size=1)),
+        with_environment(MechanismChangeDetector)(NonlinearICP(max_set_size=1)),
         with_environment(NonlinearICP)(max_set_size=2, selection="predictive"),
         *(with_environment(cls)() for cls in (*TESTS.values(), CombinedTest)),
     ],

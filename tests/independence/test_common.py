@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 
 from skicp import NonlinearICP
 from skicp.datasets import make_scenario
@@ -122,40 +122,6 @@ rows = np.arange(600)
 def test_the_rule_for_environment_types(environment, expected, chain):
     test = ResidualCovarianceTest().fit(chain.X, chain.y, environment=environment)
     assert test.environment_type_ == expected
-
-
-class Faulty(BaseEstimator):
-    def __init__(self, fault):
-        self.fault = fault
-
-    def fit(self, X, y, *, environment):
-        pvalue = LinearTest().fit(X, y, environment=environment).pvalue_
-        if self.fault == "changes its input":
-            y -= 1
-        self.pvalue_ = {
-            "loses its level": pvalue / 10,
-            "misses a gross shift": 1.0,
-            "outside": pvalue + 1,
-            "labelled": pvalue / environment.max(),
-            "two answers": np.random.default_rng().random(),
-        }.get(self.fault, pvalue)
-        return self
-
-
-@pytest.mark.parametrize(
-    "fault",
-    [
-        "loses its level",
-        "misses a gross shift",
-        "outside",
-        "labelled",
-        "two answers",
-        "changes its input",
-    ],
-)
-def test_the_public_checks_catch_faults(fault):
-    with pytest.raises(AssertionError, match=fault):
-        check_independence_test(Faulty(fault))
 
 
 def test_combined_test_is_weighted_bonferroni(chain):

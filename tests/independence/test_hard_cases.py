@@ -9,7 +9,6 @@ from benchmarks import _hard_cases as cases
 from skicp import NonlinearICP
 from skicp.datasets import make_scenario
 from skicp.independence import ResidualCovarianceTest
-from skicp.testing import binomial_bound
 from tests.helpers import at_least, at_most, kinds, text_of
 
 
@@ -99,8 +98,10 @@ def test_causes_are_found_in_short_series_with_unknown_breaks(system, recall):
 
 
 def test_sites_that_do_not_overlap_keep_the_level_on_many_rows():
-    draws = (make_scenario("no_overlap", 100_000, 1, seed) for seed in range(20))
-    tests = (
-        ResidualCovarianceTest().fit(d.data, d.target, environment=d.environment) for d in draws
-    )
-    assert sum(test.pvalue_ <= 0.05 for test in tests) <= binomial_bound(20, 0.05)
+    """A fault here rejects only about a third of true sets, so it takes this many draws to show."""
+
+    def case(seed):
+        data = make_scenario("no_overlap", 100_000, 1, seed)
+        return {"X": data.data, "y": data.target, "environment": data.environment}
+
+    assert at_most(rejections(case, 60), 0.05)

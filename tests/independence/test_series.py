@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from skicp import NonlinearICP
-from skicp._data.sample import Series
-from skicp._series.long_run import flat_cosines
 from skicp.exceptions import DependentRowsWarning
 from skicp.independence import LinearTest, ResidualCovarianceTest
 from skicp.preprocessing import add_lags
@@ -145,14 +143,3 @@ def test_bands_cover_where_those_of_independent_rows_do_not():
     series, wild = zip(*map(covers, range(80)), strict=True)
     assert at_least(series, 0.95)
     assert not at_least(wild, 0.95)
-
-
-@pytest.mark.filterwarnings("error")
-def test_weights_that_vanish_count_as_white_noise():
-    """In a balanced panel, the environments' codes add up to 0 in each period."""
-    series = Series.of(np.arange(100), None)
-    score = np.random.default_rng(0).normal(size=(1, 100)).cumsum(axis=1)
-    flat = flat_cosines(score, np.zeros((2, 100)), series, 80)
-    assert flat.counts == [80]
-    assert flat.long_run_ratios == pytest.approx([1])
-    assert np.isfinite(flat.factors).all()

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -163,9 +165,10 @@ def test_it_does_not_start_where_it_cannot_pay():
 
 def test_a_memory_serves_another_alpha(tmp_path, monkeypatch):
     first = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
+    expected = first.set_pvalues_
     monkeypatch.setattr("skicp._search.looks.Look.prepare", None)
     again = NonlinearICP(prune=True, memory=tmp_path, alpha=0.049).fit(**system())
-    assert again.set_pvalues_ == first.set_pvalues_
+    assert again.set_pvalues_ == expected
     assert sizes(again) == sizes(first)
 
 
@@ -185,11 +188,13 @@ def test_packed_terms_give_the_same_p_value(kind, monkeypatch):
     assert_allclose(test.fit(**data).pvalue_, expected, rtol=1e-3)
 
 
-def test_each_subsample_has_a_cache_of_its_own(tmp_path):
+def test_each_subsample_has_a_cache_of_its_own(tmp_path, monkeypatch):
     """On few rows every set passes, so a shared cache would hand that on to all rows."""
+    monkeypatch.setattr("skicp._runtime.cache._installed_code", lambda settings: [])
     icp = NonlinearICP(test=OfTheRowCount(1.0, 0.001), prune=True, memory=tmp_path)
     for _ in range(2):
         assert icp.fit(**system()).model_rejected_
+    assert len({path.parent for path in tmp_path.rglob("*.json")}) == 2
 
 
 def test_two_subsamples_do_not_share_a_cache(tmp_path, monkeypatch):
@@ -199,3 +204,76 @@ def test_two_subsamples_do_not_share_a_cache(tmp_path, monkeypatch):
     for _ in range(2):
         icp = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
         assert (icp.set_pvalues_, sizes(icp)) == (expected.set_pvalues_, sizes(expected))
+
+
+@pytest.fixture
+def on_all_rows(monkeypatch):
+    """Lists the sets that get a look at all rows."""
+    seen, verdicts = [], looks.Look.verdicts
+
+    def spy(self, sets):
+        seen.extend([] if self.n_rows else sets)
+        return verdicts(self, sets)
+
+    monkeypatch.setattr(looks.Look, "verdicts", spy)
+    return seen
+
+
+@pytest.mark.parametrize("figure", ["robustness_", "pvalues_", "min_tolerance_", "set_pvalues_"])
+def test_looks_that_only_sharpen_a_figure_wait_until_one_is_read(on_all_rows, figure):
+    icp = NonlinearICP(prune=True).fit(**system())
+    icp.transform(system()["X"])
+    assert (icp.causal_parents_, icp.defining_sets_) == (("a", "b"), [("a",), ("b",)])
+    assert on_all_rows == [(0, 1)]
+    assert getattr(icp, figure) is getattr(icp, figure)
+    n_looks = len(on_all_rows)
+    assert n_looks > 1
+    icp.to_frame()
+    assert len(on_all_rows) == n_looks
+
+
+def test_deferred_figures_survive_a_pickle_and_later_changes_but_no_new_fit():
+    data = system()
+    expected = NonlinearICP().fit(**data).robustness_
+    icp = NonlinearICP(prune=True).fit(**data)
+    data["y"][:], data["X"].iloc[:] = 0, 0
+    icp.set_params(alpha=0.5)
+    for fitted in (pickle.loads(pickle.dumps(icp)), icp):
+        assert_allclose(fitted.robustness_, expected, atol=1e-5)
+    assert len(icp.fit(**system() | {"X": system()["X"][["a", "b"]]}).robustness_) == 2
+    assert not hasattr(clone(icp), "robustness_")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("fault", ["a slight offset", "a gross one"])
+def test_fit_takes_the_looks_that_its_warnings_need(fault, monkeypatch):
+    data = system()
+    site = data["environment"]
+    if fault == "a slight offset":
+        # The flag is no cause, but makes up for an offset that a subsample can just see.
+        monkeypatch.setattr(looks, "SUBSAMPLE_SHARE", 0.2)
+        monkeypatch.setattr("skicp._search.result._TINY_TOLERANCE", 0.1)
+        data["X"]["wind"] += 3 * (site == 0)
+        data["y"] = data["y"] + 0.12 * data["X"]["wind"].to_numpy()
+    else:
+        data["y"] = data["y"] + (site == 2)
+    quick, full = (NonlinearICP(prune=prune).fit(**data) for prune in (True, False))
+    assert quick.result_.decided.quick_looks
+    assert quick.model_rejected_ or "fragile_parent" in kinds(quick)
+    assert quick.diagnostics_ == full.diagnostics_
+    assert quick.result_.decided.closest == full.result_.decided.closest
+
+
+class ChangesItsMind(OfTheRowCount):
+    """Accepts the sets that hold the parents, and any set on all rows."""
+
+    def fit(self, X, y, environment):
+        self.pvalue_ = 1.0 if len(y) == N_ROWS or {"a", "b"} <= set(X) else 1e-9
+        return self
+
+
+def test_reading_a_figure_turns_no_verdict():
+    icp = NonlinearICP(test=ChangesItsMind(), prune=True).fit(**system())
+    assert icp.result_.decided.deferred
+    assert max(icp.pvalues_[:2]) <= icp.alpha
+    assert icp.to_frame().verdict.tolist() == ["parent", "parent", "undecided", "undecided"]

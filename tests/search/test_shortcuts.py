@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -49,9 +49,10 @@ def answers(icp, X):
     return words, np.concatenate([frame.robustness, [icp.min_tolerance_], predictions])
 
 
-@settings(max_examples=25, phases=[Phase.generate])
+@settings(max_examples=25, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
 @given(problems())
-def test_prune_memory_workers_and_column_order_change_no_answer(problem):
+def test_prune_memory_workers_and_column_order_change_no_answer(eager, problem):
+    eager.clear()
     X, y, site, options = problem
     words, figures = answers(NonlinearICP(**options).fit(X, y, environment=site), X)
     with (
@@ -65,6 +66,8 @@ def test_prune_memory_workers_and_column_order_change_no_answer(problem):
             own_words, own_figures = answers(quick.fit(table, y, environment=site), table)
             assert own_words == words
             assert_allclose(own_figures, figures, atol=1e-4)
+    # If the smallest set passes, no round has two sets to share out.
+    assert eager or len(quick.set_pvalues_) == 1
 
 
 def test_pvalues_do_not_depend_on_alpha(chain):

@@ -12,7 +12,6 @@ from numpy.testing import assert_array_equal
 from sklearn.base import BaseEstimator
 
 from skicp import InvariantGraph, NonlinearICP, NonlinearICPClassifier
-from skicp._runtime import workers
 from skicp.datasets import make_perturbation_screen
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from tests.helpers import at_least, at_most, kinds, text_of
@@ -126,12 +125,12 @@ def test_classes_holes_and_named_columns(screen):
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_workers_give_the_same_graph_and_one_bar(screen, monkeypatch, capsys, backend):
-    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
+def test_workers_give_the_same_graph_and_one_bar(screen, eager, capsys, backend):
     with joblib.parallel_config(backend):
         parallel = InvariantGraph(NonlinearICP(verbose=1), n_jobs=2, verbose=1).fit(**screen)
     assert parallel.to_frame().equals(InvariantGraph().fit(**screen).to_frame())
     assert capsys.readouterr().out.count("\n") == 1
+    assert eager
 
 
 @pytest.mark.parametrize(
@@ -192,7 +191,7 @@ def test_two_environments_are_fitted(screen):
     assert "3 of 3 targets were tested" in text_of(graph)
 
 
-def test_worker_threads_leave_the_handler_of_warnings_alone(screen, monkeypatch):
+def test_worker_threads_leave_the_handler_of_warnings_alone(screen, eager, monkeypatch):
     """Threads that swap it restore it out of order, and the user then sees no warning again."""
     recording, enter = [], warnings.catch_warnings.__enter__
 
@@ -201,11 +200,11 @@ def test_worker_threads_leave_the_handler_of_warnings_alone(screen, monkeypatch)
             recording.append(threading.current_thread())
         return enter(self)
 
-    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
     monkeypatch.setattr(warnings.catch_warnings, "__enter__", spy)
     with joblib.parallel_config("threading"):
         InvariantGraph(n_jobs=2).fit(**screen | {"interventions": None})
     assert set(recording) <= {threading.main_thread()}
+    assert eager
 
 
 @pytest.mark.parametrize("is_blind", [False, True])

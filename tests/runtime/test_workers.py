@@ -1,4 +1,4 @@
-"""Workers, clusters, faults and the cache."""
+"""Workers, clusters and faults."""
 
 import os
 import signal
@@ -6,6 +6,8 @@ import subprocess
 import sys
 import time
 import uuid
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import joblib
@@ -17,13 +19,12 @@ from numpy.testing import assert_array_equal
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.model_selection import cross_validate
 from threadpoolctl import threadpool_info
 
 from skicp import NonlinearICP
 from skicp._runtime import workers
-from skicp.exceptions import SetEvaluationError
+from skicp.exceptions import LongWaitWarning, SetEvaluationError
 from skicp.independence import CombinedTest, LinearTest, ResidualCovarianceTest
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
@@ -70,30 +71,21 @@ def data(chain):
     return {"X": chain.X, "y": chain.y, "environment": chain.site}
 
 
-@pytest.fixture
-def eager(monkeypatch):
-    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
-
-
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 @pytest.mark.parametrize(
     "options",
     [{}, {"prune": True}, {"regressor": "forest"}, {"test": "quantile_prediction"}],
     ids=str,
 )
-def test_results_do_not_depend_on_n_jobs(data, eager, monkeypatch, options, backend):
+def test_results_do_not_depend_on_n_jobs(data, eager, options, backend):
     query = {"X": data["X"], "sets": [["cause"], ["child"], ["cause", "child"]], "n_bootstrap": 20}
-    serial, dispatched = NonlinearICP(random_state=0, **options).fit(**data), []
+    serial = NonlinearICP(random_state=0, **options).fit(**data)
     with joblib.parallel_config(backend):
         parallel = NonlinearICP(random_state=0, n_jobs=2, **options).fit(**data)
-        dispatch = workers.SetRunner._dispatch
-        monkeypatch.setattr(
-            workers.SetRunner,
-            "_dispatch",
-            lambda self, sets: dispatched.extend(sets) or dispatch(self, sets),
-        )
+        assert eager
+        eager.clear()
         bands = parallel.predict_intervention(**query).per_set
-    assert len(dispatched) == 2
+    assert len(eager) == 2
     assert parallel.set_pvalues_ == serial.set_pvalues_
     for labels, band in serial.predict_intervention(**query).per_set.items():
         assert_array_equal(bands[labels].lower, band.lower)
@@ -253,55 +245,60 @@ def test_a_killed_local_worker_is_named(data, tmp_path, eager):
         NonlinearICP(test=Spy(tmp_path, "always die", size=3), n_jobs=2).fit(**data)
 
 
-def test_the_cache_resumes_and_serves_another_alpha(data, tmp_path):
-    icp = NonlinearICP(test=Spy(tmp_path, "raise", size=3), memory=tmp_path / "cache")
-    (tmp_path / "armed").touch()
-    with pytest.raises(SetEvaluationError):
-        icp.fit(**data)
-    (tmp_path / "armed").unlink()
-    take_calls(tmp_path)
-    icp.fit(**data)
-    assert 0 < len(take_calls(tmp_path)) <= 4
-    icp.set_params(alpha=0.2, prune=True, n_jobs=2).fit(**data)
-    assert take_calls(tmp_path) == []
-    assert (
-        icp.set_pvalues_
-        == NonlinearICP(test="linear", alpha=0.2, prune=True).fit(**data).set_pvalues_
-    )
+@contextmanager
+def threads_as_a_cluster(n_workers):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    with (
+        LocalCluster(
+            n_workers=n_workers, threads_per_worker=2, processes=False, **options
+        ) as local,
+        Client(local),
+        joblib.parallel_config(backend="dask"),
+    ):
+        yield local
 
 
-def powers(exponent):
-    return make_pipeline(FunctionTransformer(lambda X: X**exponent), LinearRegression())
+@pytest.fixture
+def impatient():
+    """Turns a wait that would never end into a failure."""
+
+    def fail(*_):
+        raise AssertionError("Still waiting after a minute.")
+
+    previous = signal.signal(signal.SIGALRM, fail)
+    signal.alarm(60)
+    yield
+    signal.alarm(0)
+    signal.signal(signal.SIGALRM, previous)
 
 
-def test_the_cache_is_never_stale(data, tmp_path):
-    changes = [
-        ({}, {}),
-        ({}, {"y": data["y"] + (np.arange(600) == 5)}),
-        ({}, {"X": data["X"].iloc[:, ::-1]}),
-        ({}, {"environment": data["environment"] % 2}),
-        ({}, {"groups": np.arange(600) // 4}),
-        ({"test": "linear"}, {}),
-        ({"screening": 2}, {}),
-        ({"environment_type": "continuous"}, {}),
-        ({"linear_first": True}, {}),
-        ({"test": "residual_prediction", "random_state": 1}, {}),
-        ({"test": "residual_prediction", "random_state": 2}, {}),
-        ({"regressor": powers(1), "random_state": 0}, {}),
-        ({"regressor": powers(3), "random_state": 0}, {}),
-    ]
-    for options, changed in changes * 2:
-        cached = NonlinearICP(memory=str(tmp_path), **options).fit(**{**data, **changed})
-        assert (
-            cached.set_pvalues_ == NonlinearICP(**options).fit(**{**data, **changed}).set_pvalues_
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGALRM")
+def test_fits_within_cross_validate_share_a_cluster_with_it(chain, impatient):
+    def scores(n_jobs):
+        icp, table = (
+            NonlinearICP(environment="site", n_jobs=n_jobs),
+            chain.X.assign(site=chain.site),
         )
+        return cross_validate(icp, table, chain.y, n_jobs=n_jobs)["test_score"]
+
+    expected = scores(1)
+    with threads_as_a_cluster(1):
+        assert_array_equal(scores(-1), expected)
 
 
-@pytest.mark.parametrize("damage", [lambda text: text[:-3], lambda text: text.replace("1", "2")])
-def test_a_damaged_cache_is_recomputed(data, tmp_path, damage):
-    icp = NonlinearICP(memory=joblib.Memory(tmp_path, verbose=0))
-    expected = icp.fit(**data).set_pvalues_
-    for path in tmp_path.rglob("*.json"):
-        path.write_text(damage(path.read_text()))
-    with pytest.warns(UserWarning, match="damaged"):
-        assert icp.fit(**data).set_pvalues_ == expected
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGALRM")
+def test_a_cluster_without_workers_is_announced_and_the_advice_works(data, impatient):
+    expected, heard = NonlinearICP().fit(**data).set_pvalues_, []
+
+    def follow_the_advice(message, category, *_):
+        if category is LongWaitWarning:
+            heard.append(str(message))
+            local.scale(1)
+
+    with threads_as_a_cluster(0) as local, warnings.catch_warnings():
+        assert NonlinearICP(n_jobs=1).fit(**data).set_pvalues_ == expected
+        warnings.simplefilter("always")
+        warnings.showwarning = follow_the_advice
+        assert NonlinearICP(n_jobs=-1).fit(**data).set_pvalues_ == expected
+    assert len(heard) == 1
+    assert "has no worker" in heard[0]

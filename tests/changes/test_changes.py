@@ -9,7 +9,6 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from skicp import MechanismChangeDetector, NonlinearICP
-from skicp._runtime import workers
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence import ResidualCovarianceTest
 from skicp.plotting import MechanismChangeDisplay
@@ -290,10 +289,9 @@ def test_each_estimator_is_a_whole_search():
         assert score == pytest.approx(alone.min_tolerance_)
 
 
-def test_targets_workers_progress_and_tables_of_any_kind(monkeypatch, capsys):
+def test_targets_workers_progress_and_tables_of_any_kind(eager, capsys):
     plain = detect(service(), targets=["queue", "errors"])
     assert plain.targets_ == ("queue", "errors")
-    monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", 0)
     other = clone(plain).set_params(n_jobs=2, verbose=1, estimator=NonlinearICP(environment="week"))
     table = pl.DataFrame({**{k: v.to_numpy() for k, v in service().items()}, "week": WEEK})
     other.fit(table, targets=["queue", "errors"])
@@ -301,6 +299,7 @@ def test_targets_workers_progress_and_tables_of_any_kind(monkeypatch, capsys):
     assert "2/2" in capsys.readouterr().out
     assert detect(service().to_numpy()).changed_ == (1,)
     assert pickle.loads(pickle.dumps(plain)).summary() == plain.summary()
+    assert eager
 
 
 def test_another_test_flags_but_gives_no_score():

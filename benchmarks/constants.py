@@ -40,7 +40,9 @@ def smoothed_once(smoother, moments):
 
 
 FOR_NUMBERS = {
-    "Smoothing twice": Without({f"{STEPS}scores.twice_smoothed": smoothed_once}),
+    "Smoothing twice": Without(
+        {f"{STEPS}{part}.twice_smoothed": smoothed_once for part in ("scores", "many_environments")}
+    ),
     "Variance floor": Without({f"{STEPS}comparison.VARIANCE_FLOOR": 1e-9}),
     "Prior rows": Without({f"{STEPS}comparison.PRIOR_ROWS": 0.0}),
     "Inflation": Without({f"{STEPS}number_scores.residual_inflation": lambda *_: 1.0}),

@@ -1,13 +1,22 @@
 """Many rows, many candidates and two cores. Run it on an otherwise idle machine."""
 
+import logging
+import os
+from contextlib import suppress
 from functools import partial
 from itertools import combinations, pairwise
+from threading import Thread
+from time import perf_counter
 
+import joblib
 import numpy as np
 from _common import ALPHA, in_fresh_process, main, repeat, report, seconds, seeds
+from distributed import Client
 
 from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp._data.reading import read_sample
+from skicp._runtime.clock import Workload
+from skicp._runtime.workers import SetRunner
 from skicp.datasets import make_scenario
 from skicp.independence import KernelTest, ResidualCovarianceTest, ResidualDistributionTest
 
@@ -168,6 +177,37 @@ def environments(options):
     report(options, "many_environments", [{"Measure": k, "Result": v} for k, v in answers.items()])
 
 
+def deadly_task_seconds(through_joblib, patience):
+    """Return how long it takes to hear of a task that kills its worker, or inf."""
+    waited = [np.inf]
+
+    def run():
+        start = perf_counter()
+        with suppress(Exception), joblib.parallel_config(backend="dask"):
+            if through_joblib:
+                joblib.Parallel(-1)(joblib.delayed(os._exit)(1) for _ in range(2))
+            else:
+                list(SetRunner(lambda _: os._exit(1), "ab", -1).run([(0,), (1,)], Workload(2)))
+        waited[0] = perf_counter() - start
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    with Client(n_workers=2, threads_per_worker=1, **local):
+        thread = Thread(target=run, daemon=True)
+        thread.start()
+        thread.join(patience)
+        return waited[0]
+
+
+def cluster(options):
+    """Why skicp has a runner of its own for Dask."""
+    rows, patience = [], 5 if options.quick else 120
+    for name, through_joblib in {"skicp's own": False, "joblib's backend": True}.items():
+        waited = deadly_task_seconds(through_joblib, patience)
+        outcome = f"an error in {waited:.0f} s" if waited < np.inf else f"no word in {patience} s"
+        rows.append({"Runner": name, "A task that kills its worker gives": outcome})
+    report(options, "scale_cluster", rows)
+
+
 if __name__ == "__main__":
     parts = {"rows": many_rows, "cores": cores, "refusal": refusal, "environments": environments}
-    main(__doc__, {**parts, "floor": floor})
+    main(__doc__, {**parts, "floor": floor, "cluster": cluster})

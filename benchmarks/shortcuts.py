@@ -4,7 +4,17 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-from _common import in_fresh_process, judge, main, mean_cells, repeat, report, seconds, seeds
+from _common import (
+    FIRST_SEED,
+    in_fresh_process,
+    judge,
+    main,
+    mean_cells,
+    repeat,
+    report,
+    seconds,
+    seeds,
+)
 
 from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp._search import looks, loop
@@ -14,7 +24,9 @@ from skicp.datasets import (
     make_scenario,
     make_target_scenario,
 )
+from skicp.effects._bootstrap import noise_chunks
 from skicp.independence import ResidualCovarianceTest
+from skicp.regression._design import JointDesign, SetDesign
 
 
 def system(n_rows, n_candidates, seed, **faults):
@@ -25,8 +37,9 @@ def system(n_rows, n_candidates, seed, **faults):
 def both_times(n_rows, n_candidates, settings, seed):
     data, icp = system(n_rows, n_candidates, seed)[0], NonlinearICP(prune=True, **settings)
     with_it = seconds(partial(icp.fit, **data))
+    reading = seconds(lambda: icp.robustness_)
     with patch.object(loop, "pays_to_reject_early", return_value=False):
-        return with_it, seconds(partial(icp.fit, **data))
+        return with_it, reading, seconds(partial(icp.fit, **data))
 
 
 def rows(options):
@@ -40,7 +53,7 @@ def rows(options):
     table = []
     for name, n_rows, n_candidates, settings, count in cases[: 1 if options.quick else None]:
         work = [(n_rows, n_candidates, settings, seed) for seed in seeds(options, count)]
-        with_it, without = np.transpose(repeat(both_times, work, options.jobs))
+        with_it, reading, without = np.transpose(repeat(both_times, work, options.jobs))
         gains = without / with_it
         table.append(
             {
@@ -51,6 +64,7 @@ def rows(options):
                 "Mean seconds": f"{with_it.mean():.1f}",
                 "Speed-up": f"{without.sum() / with_it.sum():.1f}",
                 "Range": f"{gains.min():.1f} to {gains.max():.1f}",
+                "With the figures": f"{without.sum() / (with_it + reading).sum():.1f}",
             }
         )
     report(options, "early_rows", table)
@@ -115,11 +129,7 @@ def invalid_cost(n_spoiled, count):
 
 
 def first_query_cost(estimator, n_candidates, query):
-    """Two moved causes, so that a quarter of the sets are accepted."""
-    rng, site = np.random.default_rng(1), np.arange(3000) % 3
-    X = rng.normal(size=(3000, n_candidates))
-    X[:, :2] += np.column_stack([site, site == 1])
-    y = np.sin(X[:, 0]) + X[:, 0] + np.tanh(X[:, 1]) + rng.normal(size=3000)
+    X, y, site = two_causes(3000, n_candidates).values()
     y = y > 1.3 if isinstance(estimator, NonlinearICPClassifier) else y
     fit = seconds(partial(estimator.fit, X, y, environment=site))
     return seconds(partial(query, estimator, X)) / fit
@@ -144,5 +154,103 @@ def costs(options):
     report(options, "query_costs", table)
 
 
+def two_causes(n_rows, n_candidates, decimals=12):
+    """Two moved causes, so that a quarter of the sets are accepted."""
+    rng, site = np.random.default_rng(1), np.arange(n_rows) % 3
+    X = rng.normal(size=(n_rows, n_candidates))
+    X[:, :2] += np.column_stack([site, site == 1])
+    y = np.sin(X[:, 0]) + X[:, 0] + np.tanh(X[:, 1]) + rng.normal(size=n_rows)
+    return {"X": X.round(decimals), "y": y, "environment": site}
+
+
+def search(data, estimator=NonlinearICP, **settings):
+    return partial(estimator(**settings).fit, **data)
+
+
+def first_effect(n_rows=3000):
+    icp = NonlinearICP().fit(**(data := two_causes(n_rows, 9)))
+    return partial(icp.average_causal_effect, data["X"][:100], {0: 1.0})
+
+
+def with_gaps():
+    data = two_causes(3000, 6)
+    data["X"][np.random.default_rng(0).random(data["X"].shape) < 0.05] = np.nan
+    return search(data, missing="drop")
+
+
+def of_four_classes():
+    data = two_causes(10_000, 5)
+    return search(data | {"y": np.digitize(data["y"], [0, 1.3, 2.6])}, NonlinearICPClassifier)
+
+
+def own_design(shared, columns):
+    depth = shared._depth(len(columns))
+    joint = JointDesign([shared.terms[k] for k in columns], depth, shared.responses)
+    return SetDesign(joint, range(len(columns)), depth)
+
+
+# For each: the job that it is meant for, what to replace so that it is off, and by what.
+SHORTCUTS = {
+    "A summary's bands from few sets": (
+        lambda: NonlinearICP().fit(**two_causes(3000, 9)).summary,
+        "effects._sizes.telling_sets",
+        lambda fit, sets, column: sets,
+    ),
+    "Sums by distinct value": (
+        lambda: search(two_causes(10_000, 7, decimals=1)),
+        "regression._term._ROWS_PER_TIE",
+        np.inf,
+    ),
+    "Leverages in blocks": (first_effect, "regression._refits._BLOCK", 10**6),
+    "Remembered features of a query": (first_effect, "regression._basis._MOST_REMEMBERED_ROWS", 0),
+    "Refits in single precision": (first_effect, "regression._refits._LEAST_PIVOT", np.inf),
+    "One draw of signs for all sets": (
+        first_effect,
+        "effects._bootstrap.Noise.chunks",
+        lambda self, scheme, residuals: noise_chunks(scheme, residuals, 200, self.seed),
+    ),
+    "Shared designs for large sets": (
+        lambda: search(two_causes(3000, 26), always_include=list(range(21))),
+        "regression._design.SharedDesign.subset",
+        own_design,
+    ),
+    "One basis for incomplete rows": (
+        with_gaps,
+        "independence._covariance.prepared._LEAST_SHARED",
+        2,
+    ),
+    "Thinned rows for classes": (of_four_classes, "regression._classes._THINNED_ROWS", 10**9),
+}
+
+
+def cost_without(job, target, replacement):
+    """The best of three runs each, in turn, so that a drift in the machine's speed is shared."""
+    times = np.zeros((3, 2))
+    for pair in times:
+        pair[0] = seconds(job())
+        with patch(f"skicp.{target}", replacement):
+            pair[1] = seconds(job())
+    return times[:, 1].min() / times[:, 0].min()
+
+
+def unpacked_seconds(n_rows, seed):
+    with patch("skicp.regression._term.LONGEST_UNPACKED", np.inf):
+        return pruned_seconds(n_rows, seed)
+
+
+def earnings(options):
+    """Code that only saves time or memory must save a tenth on the job that it is meant for."""
+    cases = list(SHORTCUTS.items())[: 1 if options.quick else None]
+    ratios = {f"{name}: time": cost_without(*case) for name, case in cases}
+    n_rows = 30_000 if options.quick else 4 * 10**6
+    packed, unpacked = (
+        in_fresh_process("shortcuts", f"{job}({n_rows}, {FIRST_SEED})")[1]
+        for job in ("pruned_seconds", "unpacked_seconds")
+    )
+    ratios["Packed terms: peak memory"] = unpacked / packed
+    table = [{"Shortcut": k, "Without it, over with it": f"{v:.2f}"} for k, v in ratios.items()]
+    report(options, "shortcut_earnings", table)
+
+
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (rows, agreement, memory, costs)})
+    main(__doc__, {part.__name__: part for part in (rows, agreement, memory, costs, earnings)})

@@ -20,6 +20,7 @@ from skicp.regression._term import (
 
 # Up to here a column's dense features take at most 5 MB.
 _MOST_DENSE_ROWS = 20_000
+# A Gram matrix of this width takes 72 MB.
 _MAX_JOINT_WIDTH = 3000
 
 
@@ -59,6 +60,7 @@ class JointDesign:
         products = product_factors(len(terms), depth)
         first_product = 1 + sum(map(len, self.positions))
         width = first_product + len(products[0])
+        # By [left column, right column, left margin, right margin].
         self.product_position = np.zeros((len(terms), len(terms), depth, depth), dtype=np.intp)
         self.product_position[products] = np.arange(first_product, width)
         if gram is None:
@@ -83,8 +85,6 @@ class JointDesign:
         return np.concatenate([[0], *(self.positions[member] for member in members), of_products])
 
     def block(self, index: Array) -> Array:
-        if len(self.gram) < 3 * len(index):
-            return self.gram.take(index, axis=0).take(index, axis=1)
         return self.gram.ravel().take(index[:, None] * len(self.gram) + index)
 
 
@@ -139,6 +139,7 @@ class SetDesign:
         if not usable.all():
             self.products = tuple(factor[usable] for factor in self.products)
             index = joint.index(members, self.products)
+        # Products come by depth, so the design of each depth is a leading block of this one.
         levels = np.maximum(*self.products[2:])
         self.level_ends = self.n_additive + np.searchsorted(levels, np.arange(depth + 1))
         self.gram = joint.block(index)
@@ -191,6 +192,7 @@ class SetDesign:
         blocks = [np.bincount(codes, minlength=n_levels)[None]]
         for term in self.terms:
             local, size = term.local, term.local.shape[1]
+            # One count over all pairs of a level and a local function.
             cells = local.indices.reshape(self.n_rows, -1) + size * codes[:, None]
             sums = np.bincount(cells.ravel(), local.data, size * n_levels).reshape(n_levels, size)
             blocks.append((sums @ term.basis.transform).T)
@@ -266,6 +268,7 @@ class SharedDesign:
         if self.joint is None or 2 * len(rows) < len(kept):
             return SharedDesign(terms, responses, dense_gram(terms, depth, np.arange(len(rows))))
         gram = self.joint.block(self.joint.index(columns, product_factors(len(terms), depth)))
+        # The rows that are left out are the fewer, so their part is taken off.
         gram -= dense_gram(whole, depth, np.flatnonzero(~kept))
         scales = np.ones(len(gram))
         for term, span in zip(whole, feature_spans(terms), strict=True):

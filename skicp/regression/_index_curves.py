@@ -21,8 +21,6 @@ _SQUEEZE = 1.5
 # Curves repeat what the splines, or other curves, hold. This penalty a row keeps that solvable.
 CURVE_PENALTY = 1e-6
 _ROWS_PER_CURVE = 8
-# Up to this many values, the curves are kept and not worked out for each use.
-_MOST_KEPT_VALUES = 2**22
 
 
 def curve_degree(n_rows: int, n_indices: int) -> int:
@@ -48,14 +46,9 @@ class Curves:
     def __init__(self, indices: Array, degree: int) -> None:
         self.points, self.degree = squeezed(indices), degree
         self.n_rows, self.width = indices.shape[1], 1 + len(indices) * degree
-        self._whole: Array | None = None
-        if self.width * self.n_rows <= _MOST_KEPT_VALUES:
-            self._whole = self._on(slice(None))
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield some rows, and their features with one row for each feature."""
-        if self._whole is not None:
-            return iter([(slice(0, self.n_rows), self._whole)])
         return ((rows, self._on(rows)) for rows in row_chunks(self.n_rows, self.width))
 
     def project(self, responses: Array) -> Array:

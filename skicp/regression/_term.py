@@ -22,8 +22,6 @@ _CHUNK_VALUES = 2**20
 _ROWS_PER_PRODUCT = 8
 # Past this many pairs, a product for each would cost more time than all else.
 _MOST_PAIRS = 200
-# The stack of a set's margins is kept up to this many values.
-_MOST_STACKED = 2**21
 
 # For each product: its left and right column, and the margin of each.
 Factors = tuple[Array, ...]
@@ -244,7 +242,6 @@ class Products:
         # No term is the left factor of the first one, or the right factor of the last.
         self.size = max(len(terms) - 1, 0) * depth
         self.left, self.right = left * depth + a, (right - 1) * depth + b
-        self._whole: Array | None = None
 
     def add_to(self, fitted: Array, coefficients: Array) -> None:
         """Add the leading products, times each column of `coefficients`, to a row of `fitted`."""
@@ -276,13 +273,8 @@ class Products:
 
     def _stacks(self, given: slice, width: int) -> Iterator[tuple[slice, Array, Array]]:
         """Yield rows, counted from the first given one, and their left and right margins."""
-        if self._whole is None and self.terms[0].n_rows * self.size <= _MOST_STACKED:
-            self._whole = self._stack(slice(None))
         # Small chunks keep the temporaries in the processor's cache.
         for rows in row_chunks(given.stop - given.start, 8 * width):
             own = slice(given.start + rows.start, min(given.start + rows.stop, given.stop))
-            stack = self._stack(own) if self._whole is None else self._whole[:, own]
+            stack = np.concatenate([term.leading_margins(self.depth, own) for term in self.terms])
             yield rows, stack[: self.size], stack[self.depth :]
-
-    def _stack(self, rows: slice) -> Array:
-        return np.concatenate([term.leading_margins(self.depth, rows) for term in self.terms])

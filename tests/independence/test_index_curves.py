@@ -47,7 +47,6 @@ def test_a_score_of_the_causes_is_not_named_as_one():
 def test_curves_in_pieces_give_the_same_pvalue(monkeypatch):
     data = CASES["Saturation"](1500, 0)
     whole = ResidualCovarianceTest().fit(**data).pvalue_
-    monkeypatch.setattr("skicp.regression._index_curves._MOST_KEPT_VALUES", 0)
     monkeypatch.setattr("skicp.regression._term._CHUNK_VALUES", 1)
     assert_allclose(ResidualCovarianceTest().fit(**data).pvalue_, whole, rtol=1e-5)
 

@@ -56,10 +56,12 @@ def divergences(columns: Sequence[Column], reference: Array, new: Array) -> Arra
     rows = np.concatenate([np.flatnonzero(reference), np.flatnonzero(new)])
     n_old, columns = int(reference.sum()), [column.take(rows) for column in columns]
     parts = [_features(column, n_old) for column in columns]
+    # A category has several features. `table` has the shape (n_rows, n_features).
     owners = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
     freedom = np.array([_degrees_of_freedom(column, n_old) for column in columns])[owners]
     table = np.hstack(parts)
     spreads = np.maximum(table[:n_old].std(axis=0), _FLOOR * table.std(axis=0)) + 1e-300
+    # Both periods are measured in the reference's means and spreads.
     old, recent = np.split((table - table[:n_old].mean(axis=0)) / spreads, [n_old])
     covariance = old.T @ old / n_old
     np.fill_diagonal(covariance, 1 + _FLOOR)
@@ -94,6 +96,8 @@ def _largest_divergence(
     best = float(divergence(covariance[0, 0], squares[0, 0], means[0], freedom[0]))
     is_free, nu = np.arange(len(means)) > 0, freedom[0]
     for n_used in range(1, min(_N_STEPS, len(means) - 1, n_old // 3) + 1):
+        # What regressing out each free feature would leave, all at once. The factor on the variance
+        # is for slopes that were fitted on the reference and meet new rows.
         slopes = covariance[0] / np.maximum(covariance.diagonal(), 1e-9)
         gains = divergence(
             (covariance[0, 0] - slopes * covariance[0]) * (n_old + n_used) / (n_old - n_used),
@@ -104,6 +108,7 @@ def _largest_divergence(
         k = int(np.where(is_free, gains, -np.inf).argmax())
         best = max(best, gains[k] - _COST_OF_A_STEP * n_used * (1 / n_old + 1 / n_new))
         is_free[k], nu, slopes = False, min(nu, freedom[k]), covariance[k] / covariance[k, k]
+        # Sweep the chosen feature out of all others, so that the next step is given it.
         means, covariance = means - slopes * means[k], covariance - np.outer(slopes, covariance[k])
         squares = squares - np.outer(slopes, squares[k])
         squares -= np.outer(squares[:, k], slopes)

@@ -56,6 +56,7 @@ _PARAMETERS = """
         If positive, show a progress bar in `fit`, and for effects and the first prediction.
     memory : str, path or joblib.Memory, optional
         Where to keep finished p-values, to resume a search or repeat it at another `alpha`.
+        Tests and regressors must be built from installed libraries; your own code is not cached.
     shift_factor : float, default=3.0
         How many times larger than those between the fitted environments a new site's shift may
         be. At 1, prediction is ordinary. At ``float("inf")`` it uses an accepted set whenever there

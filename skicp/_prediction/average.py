@@ -65,6 +65,7 @@ class _Scale(NamedTuple):
             values = np.zeros(1)
         quantiles = np.unique(values[np.linspace(0, len(values) - 1, _N_QUANTILES).astype(int)])
         below, up_to = (np.searchsorted(values, quantiles, side) for side in ("left", "right"))
+        # Tied values get their mean rank.
         ranks = (below + up_to) / (2 * len(values))
         deviation = values.std() if len(quantiles) > 1 else np.inf
         return cls(values.mean(), deviation, quantiles, ranks, has_missing)
@@ -136,6 +137,7 @@ def _smoothest_products(factors: list[list[int]], most: int) -> list[tuple[int, 
     """Pair the first few factors of each two columns: as many as fit within `most` products."""
     for depth in range(max(map(len, factors), default=0), 0, -1):
         counts = np.array([len(own[:depth]) for own in factors])
+        # The number of pairs of factors from different columns.
         if (counts.sum() ** 2 - counts @ counts) / 2 <= most:
             pairs = combinations(factors, 2)
             return [(a, b) for left, right in pairs for a in left[:depth] for b in right[:depth]]
@@ -247,9 +249,11 @@ def quick_errors(sample: Sample, sets: Sequence[Columns], folds: Array) -> Array
     used = np.flatnonzero(np.isfinite(penalties) & [f.order <= 5 for f in basis.features])
     features, penalties = basis(sample.candidates, sample.n_rows)[used], penalties[used]
     parts = [(features[:, folds == k], responses[:, folds == k]) for k in np.unique(folds)]
+    # By fold. The other folds' sums are the total less its own.
     grams = np.array([x @ x.T for x, _ in parts])
     moments = np.array([x @ y.T for x, y in parts])
     others, other_moments = grams.sum(0) - grams + np.diag(penalties), moments.sum(0) - moments
+    # A set has the features that need no column outside it.
     needs = np.zeros((len(used), len(sample.candidates)), dtype=bool)
     for row, position in zip(needs, used, strict=True):
         row[list(basis.features[position].columns)] = True
@@ -258,6 +262,7 @@ def quick_errors(sample: Sample, sets: Sequence[Columns], folds: Array) -> Array
         own = np.flatnonzero(~np.delete(needs, columns, axis=1).any(axis=1))
         block = np.s_[:, own[:, None], own]
         slopes = np.linalg.solve(others[block], other_moments[:, own])
+        # |y - Xb|² less |y|², which is the same for every set.
         errors.append(np.vdot(slopes, grams[block] @ slopes - 2 * moments[:, own]))
     return 1 + np.array(errors) / responses.size
 
@@ -272,6 +277,7 @@ def _fit_members(members: Iterable[Member], sample: Sample, has_classes: bool) -
     else:
         coefficients = _least_squares(penalties, gram, moments, sample.y.mean(axis=0))
     is_product = np.array([feature.kind == "product" for feature in basis.features])
+    # Far from the data products fade, towards the best fit without them.
     additive = coefficients.copy()
     for row, penalty in zip(additive, penalties, strict=True):
         if row[:, is_product].any():
@@ -315,6 +321,7 @@ def _maximum_likelihood(penalties: list[Array], features: Array, sample: Sample)
     coefficients = np.zeros((len(penalties), len(target.levels or "1"), len(features)))
     predictors = np.zeros(1, dtype=int)
     if sample.durations is None:
+        # A class that these rows lack gets next to no probability.
         coefficients[:, :, 0] = 2 * np.log(SMALLEST_PROBABILITY)
         coefficients[:, present, 0] = 0.0
         predictors = present[1:] if len(present) == 2 else present

@@ -95,6 +95,8 @@ def _choose(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
         # Rounded, so that a column that adds nothing does not win by floating-point noise.
         if columns in accepted or factor == 1:
             return 0.0, np.float32(errors[columns])
+        # The held-out error has the loss of shifts as large as those seen. That loss grows with the
+        # square of their size.
         by_shifts = _loss_by_shifts(fit, columns)
         if np.isinf(factor):
             return 1 + by_shifts, np.float32(errors[columns])

@@ -75,11 +75,13 @@ def loss_by_shifts(sample: Sample, predictions: Array, has_classes: bool) -> flo
     groups = np.arange(sample.n_rows) if sample.clusters is None else sample.clusters
     savings = [0.0]
     for strata in (column.strata() for column in sample.environments):
+        # A cell is one independent unit's rows in one environment.
         _, first, cells = np.unique(
             strata * sample.n_rows + groups, return_index=True, return_inverse=True
         )
         saved = 0.0
         for own, information in zip(residuals, weights, strict=True):
+            # A squared sum holds its cells' own squares, which are no sign of a shift.
             noise = np.bincount(strata[first], np.bincount(cells, own) ** 2)
             saved += np.sum(
                 (np.bincount(strata, own) ** 2 - noise)

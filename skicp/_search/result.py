@@ -301,6 +301,7 @@ class SearchResult:
         resting, values = list(self.by_knowledge), np.full(len(self.labels), np.nan)
         # A robustness is a lower confidence bound on a partial correlation.
         partial_r2 = np.minimum(self.robustness()[resting] ** 2, 1 - 1e-12)
+        # Their robustness value, from Cohen's f².
         cohens_f2 = partial_r2 / (1 - partial_r2)
         values[resting] = (np.sqrt(cohens_f2**2 + 4 * cohens_f2) - cohens_f2) / 2
         return values

@@ -28,11 +28,13 @@ from skicp.preprocessing import MarginalSelector
 from skicp.regression._residuals import as_responses
 from skicp.regression._term import Term
 
+# The sieve's bins, which show a curve of any shape, and how many columns it lets through.
 _N_BINS = 32
 _SHORTLIST = 12
 # A candidate is scored at each of these numbers of features, and keeps its best.
 _WIDTHS = np.array([1, 2, 4, 8, 16])
 _N_KNOTS = 20
+# The share of rows at each end that is pulled in, so that no outlier picks a column.
 _TAIL = 0.002
 
 
@@ -92,6 +94,8 @@ def select_forward(
     while len(kept) < count:
         families = [residuals]
         if has_spread:
+            # A cause may move only the spread. The cube stresses the largest and smallest
+            # residuals.
             sizes = np.array([centered_ranks(np.abs(row)) ** 3 for row in residuals])
             families.append(sizes - sizes @ basis.T @ basis)
         families = [standardize(rows.T).T for rows in families]
@@ -99,6 +103,7 @@ def select_forward(
         gains = [
             _gain(features(k), np.isnan(columns[k].values), basis, families) for k in shortlist
         ]
+        # Later columns are judged on what this one leaves, so its copies gain nothing.
         kept.append(int(shortlist[np.argmax(gains)]))
         added = _new_directions(
             features(kept[-1]), np.isnan(columns[kept[-1]].values), basis, residuals
@@ -207,6 +212,7 @@ def _new_directions(features: Array, missing: Array, basis: Array, residuals: Ar
     rows = np.linalg.solve(factor, rows)[factor.diagonal() > 1e-3]
     # Small pivots have magnified the rounding, which would build up from column to column.
     rows = np.linalg.qr((rows - rows @ basis.T @ basis).T)[0].T
+    # Akaike's price of 2 for each feature. The first four are always kept.
     gains = np.mean((rows @ standardize(residuals.T)) ** 2, axis=1) - 2
     return rows[: max(4, int(np.argmax(np.cumsum(np.append(0, gains)))))]
 

@@ -44,12 +44,14 @@ def flat_cosines(scores: Array, weights: Array | None, series: Series, most: int
         # The autocorrelation of a product is the product of the two, so slow weights feel all
         # of a score's dependence and random ones none.
         covariances = _modelled_autocovariances(score, series, size) * weight_correlations
+        # At the frequencies of the cosines. The mean of its first N values is what N cosines show.
         spectrum = fft.rfft(covariances).real[frequencies]
         relative_means = np.cumsum(spectrum) / np.arange(1, most + 1) / max(spectrum[0], 1e-300)
         ratios.append(spectrum[0] / covariances[0])
         counts.append(_flat_length(relative_means))
         # The other scores are functions of the first, so they share its caution.
         caution = small_sample_caution(min(counts[0], counts[-1]))
+        # Cosines understate the variance by as much as the spectrum has fallen.
         factors.append(caution / min(relative_means[counts[-1] - 1], 1.0))
     return FlatCosines(np.array(counts), np.array(factors), np.array(ratios))
 
@@ -79,6 +81,7 @@ def smooth_sums(rows: Array, series: Series, count: int) -> Array:
     """Reduce each row to about `count` sums over smooth windows, which add up to its total."""
     parts = []
     for part, share in zip(series.split(rows), series.shares(count), strict=True):
+        # Turning the slowest cosines back, on a coarser grid, keeps their sum of squares.
         slowest = fft.dct(part, norm="ortho")[:, :share]
         parts.append(fft.idct(slowest, norm="ortho") * np.sqrt(part.shape[1] / share))
     return np.hstack(parts)
@@ -104,6 +107,7 @@ def _modelled_autocovariances(score: Array, series: Series, size: int) -> Array:
     longest_lag = min(series.n_steps // 8, _LONGEST_LAG)
     covariances = _autocovariances(score[None], series, size)[0, : longest_lag + 1]
     whitening_filter = _yule_walker(covariances, series.n_steps)
+    # An autoregression's spectrum is 1 over that of its whitening filter.
     return fft.irfft(1 / np.abs(fft.rfft(whitening_filter, size)) ** 2)
 
 

@@ -33,8 +33,10 @@ class InstrumentMoments(NamedTuple):
         """Regress a constant and the controls out of the variables and the instruments."""
         basis = orthonormal_columns(np.column_stack([np.ones(len(codes)), controls]), 1e-8)
         Y, Z = (x - basis @ (basis.T @ x) for x in (variables, codes))
+        # Scaled by their norms before, so that codes which the controls absorb drop out.
         Z = orthonormal_columns(Z / np.linalg.norm(codes, axis=0), 1e-8)
         size, n_codes = Y.shape[1], Z.shape[1]
+        # Each unit's part of Z'Y, of the shape (n_units, n_variables * n_codes).
         parts = (Y[:, :, None] * Z[:, None]).reshape(len(Y), -1)
         if groups is not None:
             parts = group_summation(groups) @ parts
@@ -82,6 +84,7 @@ class InstrumentMoments(NamedTuple):
             normal = along.T @ along
             normal += (normal.trace() + 1e-12) * (np.outer(own, own) + 1e-9 * np.eye(len(own)))
             step = -lapack.dposv(normal, along.T @ residual)[1] @ span
+            # Q is not convex, so a step is shortened until it gains.
             for size in (1.0, 0.3, 0.1, 0.01):
                 trial = combination + size * step
                 trial /= np.sqrt(trial @ self.gram @ trial)
@@ -103,8 +106,10 @@ class InstrumentMoments(NamedTuple):
     def _at(self, combination: Array) -> tuple[float, Array, Array]:
         """Return Q, and the whitened g and its derivative."""
         size, n_codes = len(combination), self.n_instruments
+        # V is quadratic in b. Contract one side first, since the derivative needs that too.
         with_residuals = (combination @ self.variances.reshape(size, -1)).reshape(size, n_codes, -1)
         variance = (combination @ with_residuals.reshape(size, -1)).reshape(n_codes, -1)
+        # Keeps V invertible where an environment's residuals are all 0.
         variance.ravel()[:: n_codes + 1] += 1e-10 * variance.trace() + 1e-300
         whitener = lapack.dtrtri(lapack.dpotrf(variance, lower=1)[0], lower=1)[0]
         residual = whitener @ (self.sums @ combination)

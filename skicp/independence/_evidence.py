@@ -88,6 +88,7 @@ def least_tolerances(sets: Sequence[Evidence], alpha: float) -> Array:
         pvalues = _block_pvalues(evidence, tolerances[set_of_family])
         return np.minimum.reduceat(pvalues, first_blocks) > alpha
 
+    # A p-value grows with the tolerance, so all sets are bisected at once.
     low = np.zeros(len(sets))
     high = 1.0 * ~passes(low)
     for _ in range(_N_BISECTIONS if high.any() else 0):
@@ -136,6 +137,7 @@ def noncentral_tail(statistic: Array, degrees_of_freedom: Array, noncentrality: 
     # At the mean the formula divides 0 by 0, so stay a thousandth of a standard deviation away.
     spread = np.sqrt(noncentrality * (1 + tilt) + nu / 2)
     tilt = np.copysign(np.maximum(np.abs(tilt), 1e-3 / np.maximum(spread, 1)), tilt)
+    # Twice the gap between t X and the cumulant function, at the saddlepoint.
     deviance = noncentrality * tilt**2 + nu * (tilt - np.log1p(tilt))
     signed_root = np.copysign(np.sqrt(deviance), tilt)
     wald_root = tilt * np.sqrt(noncentrality * (1 + tilt) + nu / 2)

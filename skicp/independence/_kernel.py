@@ -18,7 +18,9 @@ from skicp.independence._base import COMMON_CONSTRAINTS, IndependenceTest
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict
 from skicp.regression._term import row_chunks
 
+# An exact test's time is cubic in the rows, and passes a second for each set about here.
 _AUTO_EXACT_ROWS = 2500
+# The null needs the covariance of all products of both sides' features, so those are capped.
 _LOW_RANK_TARGET_FEATURES = 25
 _LOW_RANK_PRODUCTS = 1500
 _RIDGE = 1e-3
@@ -152,12 +154,15 @@ class _Prepared(PreparedTest):
         environment, inflation = self.environment, 1.0
         if given.shape[1]:
             (target, environment), inflation = self._partial_out(given, [target, environment])
+        # The trace of the two kernels' product, from features of the shape (n_rows, n_features).
         statistic = float(np.sum((target.T @ environment) ** 2)) / len(target)
         covariance = inflation * _product_covariance(target, environment)
+        # Under the null it is a sum of chi-squared variables, weighted by the eigenvalues.
         mean, variance = np.trace(covariance), 2 * np.vdot(covariance, covariance)
         if mean < 1e-14:
             return NO_EVIDENCE
         if self.test.null == "gamma":
+            # The gamma law with that mean and variance, which spares the eigenvalues.
             pvalue = special.gammaincc(mean**2 / variance, statistic * mean / variance)
             return Verdict(float(pvalue), statistic)
         weights = np.linalg.eigvalsh(covariance)[::-1]
@@ -165,9 +170,11 @@ class _Prepared(PreparedTest):
         draws = weights @ np.random.default_rng(self.seed).chisquare(
             1, (len(weights), self.test.n_draws)
         )
+        # The observed value counts as a draw, so the p-value is valid and never 0.
         return Verdict((1 + np.sum(draws >= statistic)) / (1 + len(draws)), statistic)
 
     def _features(self, points: Array, width: float, rank: int) -> Array:
+        # Squared distances grow with the dimension, so the width does too.
         gamma = 1 / (2 * width**2 * points.shape[1])
         if self.exact:
             return exact_features(points, gamma)
@@ -182,6 +189,7 @@ class _Prepared(PreparedTest):
         if discrete := [column.values for column in columns if column.levels is not None]:
             cells = np.unique(np.column_stack(discrete), axis=0, return_inverse=True)[1].ravel()
             in_cell = indicators(cells, cells.max() + 1).T
+            # The features of a product of kernels are all products of their features.
             features = (in_cell[:, :, None] * features[:, None, :]).reshape(n_rows, -1)
         return features
 
@@ -190,6 +198,7 @@ class _Prepared(PreparedTest):
         if self.test.bandwidth != "gp":
             features = self._features(given, self.test.bandwidth, rank)
             return _ridge_residuals(features - features.mean(axis=0), _RIDGE, sides)
+        # Each side gets the width and the ridge under which a Gaussian process finds it likeliest.
         ridges = np.logspace(-4, 1, 11)
         best: list[Any] = [(np.inf,)] * len(sides)
         for width in (0.25, 0.5, 1.0, 2.0):
@@ -216,8 +225,10 @@ def _ridge_residuals(
     variances, directions = np.linalg.eigh(features.T @ features)
     kept = variances > 1e-3 * ridge
     basis = features @ (directions[:, kept] / np.sqrt(variances[kept]))
+    # The share of each direction that the ridge leaves in the residuals.
     left = ridge / (variances[kept] + ridge)
     residuals = [side - basis @ ((1 - left)[:, None] * (basis.T @ side)) for side in sides]
+    # The diagonal of (I - H)², by which each row's variance has shrunk.
     shrinkage = 1 - np.einsum("ij,ij,j->i", basis, basis, 1 - left**2)
     return residuals, (len(basis) - np.sum(1 - left**4)) / max(shrinkage @ shrinkage, 1e-300)
 
@@ -226,6 +237,7 @@ def _product_covariance(left: Array, right: Array) -> Array:
     """Return a matrix whose eigenvalues weigh the chi-squared variables of the null."""
     n_rows, width = len(left), left.shape[1] * right.shape[1]
     if width > n_rows:
+        # This has the same eigenvalues, and is the smaller matrix.
         return (left @ left.T) * (right @ right.T) / n_rows
     covariance = np.zeros((width, width))
     for rows in row_chunks(n_rows, width):
@@ -239,6 +251,7 @@ def exact_features(points: Array, gamma: float) -> Array:
     kernel = rbf_kernel(points, gamma=gamma)
     factor, pivots, rank, _ = lapack.dpstrf(kernel.T, tol=_EXACT_TOLERANCE, lower=1, overwrite_a=1)
     features = np.empty((len(points), rank))
+    # LAPACK counts from 1, and returns the rows in the order of its pivots.
     features[pivots - 1] = np.tril(factor[:, :rank])
     return features
 
@@ -248,6 +261,7 @@ def low_rank_features(points: Array, gamma: float, rank: int, seed: int) -> Arra
     rng = np.random.default_rng(seed)
     if len(points) <= _LANDMARK_POOL:
         return _pivoted_cholesky(points, gamma, rank, rng)[0]
+    # Landmarks come from a pool, and the other rows get their features by interpolation.
     pool = rng.choice(points, _LANDMARK_POOL, replace=False)
     factor, pivots = _pivoted_cholesky(pool, gamma, rank, rng)
     features = np.empty((len(points), len(pivots)))
@@ -273,6 +287,7 @@ def _pivoted_cholesky(
             break
         pivot = int(np.searchsorted(cumulative, rng.random() * cumulative[-1]))
         feature[:] = np.exp(-gamma * cdist(points[[pivot]], points, "sqeuclidean")[0])
+        # The landmark's column of the kernel, less what earlier landmarks explain of it.
         feature -= features[:step, pivot] @ features[:step]
         feature /= np.sqrt(unexplained[pivot])
         unexplained = np.maximum(unexplained - feature**2, 0)
@@ -292,6 +307,7 @@ def negative_log_evidence(features: Array, targets: Array, ridges: Array) -> Arr
     """Score each ridge by a Gaussian process's likelihood, with each target's scale profiled."""
     variances, directions = np.linalg.eigh(features.T @ features)
     variances = np.maximum(variances, 0)
+    # Of the shape (n_ridges, n_targets).
     explained = (1 / (variances + ridges[:, None])) @ (directions.T @ (features.T @ targets)) ** 2
     totals = np.sum(targets**2, axis=0)
     left = np.maximum(totals - explained, 1e-12 * totals)

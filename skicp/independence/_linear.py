@@ -95,17 +95,22 @@ class _Prepared(PreparedTest):
 
 
 def _compare(residuals: Array, codes: Array) -> Verdict:
+    # Each environment's count, sum and sum of squares.
     inside = np.array([np.bincount(codes, residuals**power) for power in range(3)])
+    # Axes: inside or outside the environment, the power, the environment.
     sides = np.array([inside, inside.sum(axis=1, keepdims=True) - inside])
     sides = sides[:, :, : distinct_comparisons(inside.shape[1])]
+    # A variance needs two rows on both sides.
     sizes, sums, squares = sides[:, :, sides[:, 0].min(axis=0) > 1].transpose(1, 0, 2)
     if not sizes.size:
         return NO_EVIDENCE
     means = sums / sizes
     variances = np.maximum((squares - sums * means) / (sizes - 1), 1e-30)
+    # Welch's test of the means, which lets the variances differ.
     errors = variances / sizes
     t = (means[0] - means[1]) / np.sqrt(errors.sum(axis=0))
     welch = errors.sum(axis=0) ** 2 / np.sum(errors**2 / (sizes - 1), axis=0)
+    # The F test of the variances. Both are two-sided.
     f, degrees_of_freedom = variances[0] / variances[1], sizes - 1
     tails = np.minimum(special.fdtr(*degrees_of_freedom, f), special.fdtrc(*degrees_of_freedom, f))
     pvalues = 2 * np.concatenate([special.stdtr(welch, -np.abs(t)), tails])

@@ -179,6 +179,7 @@ def _compare_rates(exceeds: Array, codes: Array) -> list[Verdict]:
     sizes, above = np.bincount(codes), np.bincount(codes, exceeds).astype(int)
     verdicts = []
     for code in range(distinct_comparisons(len(sizes))):
+        # A two-by-two table: this environment or the rest, by above the quantile or not.
         counts = np.array([above[code], above.sum() - above[code]])
         totals = np.array([sizes[code], len(codes) - sizes[code]])
         pvalue = stats.fisher_exact([counts, totals - counts]).pvalue

@@ -109,6 +109,7 @@ class SortedSample:
         code_bits = len(sizes).bit_length()
         self._value_bits = min(_RESOLUTION_BITS, 61 - code_bits)
         largest = max(values.max(), -values.min()) or 1.0
+        # The value takes the high bits, so it decides the order, and the code rides along.
         keys = np.rint(values * (2.0**self._value_bits / largest)).astype(np.int64)
         keys <<= code_bits
         keys |= codes
@@ -116,6 +117,7 @@ class SortedSample:
         self.codes = keys & ((1 << code_bits) - 1)
         keys >>= code_bits
         self.values = keys
+        # The positions whose value equals the next one.
         self.tied = (keys[1:] == keys[:-1]).nonzero()[0]
 
     def wilcoxon(self) -> tuple[Array, Array]:
@@ -123,6 +125,7 @@ class SortedSample:
         n, sizes = self.n_rows, self.sizes
         ranks, tie_term = np.arange(1.0, n + 1), 0.0
         if len(self.tied):
+            # Each run of equal values gets its mean rank, which lowers the variance of U.
             new_run = np.flatnonzero(np.diff(self.tied, prepend=-2) > 1)
             extra = np.diff(new_run, append=len(self.tied))
             midranks = np.repeat(self.tied[new_run] + 1 + extra / 2, extra)
@@ -136,11 +139,13 @@ class SortedSample:
     def levene(self) -> tuple[float, float]:
         """Return Levene's statistic about the medians, and its p-value."""
         n, sizes, k = self.n_rows, self.sizes, len(self.sizes)
+        # A stable sort by environment leaves each one's values in order, for the medians.
         order = self.codes.astype(np.min_scalar_type(k)).argsort(kind="stable")
         values = self.values.take(order).astype(float)
         starts = sizes.cumsum() - sizes
         medians = (values[starts + (sizes - 1) // 2] + values[starts + sizes // 2]) / 2
         values -= medians.repeat(sizes)
+        # A one-way analysis of variance of the distances from the medians.
         deviations = np.abs(values, out=values)
         means = np.add.reduceat(deviations, starts) / sizes
         between = sizes @ (means - sizes @ means / n) ** 2
@@ -154,6 +159,7 @@ class SortedSample:
     def kolmogorov_smirnov(self) -> tuple[Array, Array]:
         """Return the distance and its asymptotic two-sided p-value, for each environment."""
         n, sizes = self.n_rows, self.sizes
+        # The two distribution functions are compared only after whole runs of ties.
         ends = np.delete(np.arange(n), self.tied)
         distances = np.empty(len(sizes))
         for code, size in enumerate(sizes):
@@ -189,4 +195,5 @@ class _Prepared(PreparedTest):
 def _worst_environment(statistics: Array, pvalues: Array) -> Verdict:
     count = distinct_comparisons(len(pvalues))
     worst = int(pvalues[:count].argmin())
+    # Bonferroni's rule, for having picked the worst.
     return Verdict(min(float(pvalues[worst]) * count, 1.0), float(statistics[worst]))

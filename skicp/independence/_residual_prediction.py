@@ -142,12 +142,15 @@ class _Prepared(PreparedTest):
         basis = self._basis(self.sample.matrix(columns))
         if basis.shape[1] >= self.sample.n_rows - 1:
             raise ValueError("The basis has as many functions as there are rows. Use fewer.")
+        # One row for each target, then one for each null draw. If the basis holds the true
+        # function, scaled residuals do not depend on it, so those of pure noise are the null.
         residuals = np.vstack([standardize(self.sample.y).T, self.noise])
         residuals -= (residuals @ basis) @ basis.T
         n_targets = len(self.sample.targets)
         exact = [is_exact_fit(row, 1.0) for row in residuals[:n_targets]]
         residuals = standardize(residuals.T).T
         verdicts = []
+        # The residuals show a change in the mean, and their sizes one in the spread.
         for values, signed in ((residuals, True), (standardize(np.abs(residuals.T)).T, False)):
             if self.test.residual_predictor is None:
                 scores = self._projection_scores(values, columns, basis if signed else basis[:, :0])
@@ -184,6 +187,7 @@ class _Prepared(PreparedTest):
                 return Nystroem(gamma=1 / width, n_components=size, random_state=seed)
             case "nystroem_poly":
                 return Nystroem("poly", degree=self.degree, n_components=size, random_state=seed)
+        # The highest degree whose monomials are no more than the components.
         fitting = [d for d in range(1, self.degree + 1) if math.comb(width + d, d) <= size]
         return PolynomialFeatures(max(fitting, default=1), include_bias=False)
 
@@ -191,6 +195,7 @@ class _Prepared(PreparedTest):
         """Return each row's best standardised fit among predictors of growing flexibility."""
         codes = self.codes - self.codes.mean(axis=1, keepdims=True)
         slopes = [row for column in self.sample.select(columns) for row in slope_codes(column)]
+        # Each environment's own offset, then its own slopes, then its own bends.
         blocks = [codes]
         if slopes:
             blocks.append(np.vstack([codes * slope for slope in slopes]))

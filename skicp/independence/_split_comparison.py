@@ -9,6 +9,7 @@ from skicp.independence._prepared import NO_EVIDENCE, Verdict
 from skicp.regression import SplineRegressor
 from skicp.regression._regressor import SharedSplines
 
+# The fewest rows that swap values. Fewer would often keep their own.
 _NEIGHBOURS = 6
 # Held-out losses do not show how much the two fits vary with their training rows. Nadeau and
 # Bengio's (2003) correction adds the ratio of test rows to training rows.
@@ -28,6 +29,7 @@ class Split:
     def gains(self, small_loss: Array, full_loss: Array) -> Array:
         """Return the fall in loss for each independent unit of the test rows."""
         gains = small_loss - full_loss
+        # Rounding is no gain, though it can have a steady sign.
         gains[np.abs(gains) <= 1e-9 * np.abs(small_loss)] = 0
         return gains if self.test_groups is None else np.bincount(self.test_groups, gains)
 
@@ -55,6 +57,7 @@ class Decoy:
         path = self.splines.path(columns)
         smoother = path.select(path.design.moments, path.design.totals)
         predicted = path.design.expand(smoother.solve(path.design.moments)).T
+        # Rounded, so that floating-point noise does not decide which rows are neighbours.
         predicted = np.round(predicted / (predicted.std() or 1.0), 7)
         decoy = np.empty_like(self.values)
         for rows in _neighbourhoods(predicted, order):
@@ -88,6 +91,7 @@ def signed_rank_test(gains: Array, *, corrected: bool) -> Verdict:
         return NO_EVIDENCE
     ranks = _ranks_up_to_rounding(np.abs(gains))
     variance = ranks @ ranks * (_TRAINING_VARIANCE if corrected else 1)
+    # The 1 is the correction for continuity.
     statistic = (ranks @ np.sign(gains) - 1) / np.sqrt(variance)
     return Verdict(float(special.ndtr(-statistic)), float(statistic))
 

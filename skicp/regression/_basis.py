@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline
 
 from skicp._data.sample import Array, Column
 
+# The strengths on a column's grid, and the most features that enter products.
 N_PENALTIES = 24
 N_MARGINS = 4
 _DEGREE = 3
@@ -49,6 +50,7 @@ class LocalBasis:
             splines = BSpline.design_matrix(inside, self.knots, _DEGREE, extrapolate=True)
             data = splines.data.reshape(-1, _DEGREE + 1)
             indices = splines.indices.reshape(-1, _DEGREE + 1)
+            # A missing value keeps four entries, all in the last function, so that rows stay even.
             data[missing], indices[missing] = 1 / (_DEGREE + 1), self.n_functions
         return even_rows(data, indices, self.n_functions + 1)
 
@@ -153,16 +155,21 @@ def fit_basis(column: Column, n_knots: int) -> tuple[ColumnBasis, sparse.csr_arr
     rows = local(column.values)
     gram = _gram(rows)
 
+    # The constant and the line have no penalty. As coefficients of the local functions:
     fixed = [np.ones(len(gram)) / np.sqrt(len(column.values))]
     prior_root, slope = np.eye(len(gram)), 0.0
     if local.knots is not None:
         line, slope = _unit_line(local.knots, gram)
         fixed.append(line)
         prior_root[:-1, :-1] = _difference_prior_root(local.n_functions)
+        # The mean of the rows with a missing value is all but free.
         prior_root[-1, -1] = np.abs(prior_root).max() * 10
     unpenalised = np.column_stack(fixed)
+    # Demmler and Reinsch's basis: what is left of the prior, made orthonormal on the data. The
+    # penalty is then diagonal, and the inverse of each direction's prior variance.
     prior_root -= unpenalised @ (unpenalised.T @ gram @ prior_root)
     variances, directions = np.linalg.eigh(prior_root.T @ gram @ prior_root)
+    # A column of k values has no more than k independent features.
     n_free = len(distinct) + bool(gram[-1, -1]) - len(fixed)
     kept = np.flatnonzero(variances > 1e-11 * variances[-1])[::-1][:n_free]
     variances = variances[kept]
@@ -171,9 +178,11 @@ def fit_basis(column: Column, n_knots: int) -> tuple[ColumnBasis, sparse.csr_arr
 
     penalties = np.zeros((N_PENALTIES, transform.shape[1]))
     if len(variances):
+        # From a hundredth of the roughest feature's variance, which keeps all, to a line.
         strengths = np.geomspace(0.01 * variances[-1], 100 * variances[0], N_PENALTIES)
         penalties[:, -len(variances) :] = strengths[:, None] / variances
     margins = np.zeros((len(gram), N_MARGINS))
+    # Margins have variance 1 and not norm 1, so that their products have about that too.
     margins[:, : transform.shape[1]] = transform[:, :N_MARGINS] * np.sqrt(len(column.values))
     supported = (-np.inf, np.inf) if local.knots is None else _supported(column.values)
     return ColumnBasis(local, transform, margins, penalties, slope, supported), rows
@@ -210,6 +219,7 @@ def _place_knots(distinct: Array, n_knots: int) -> Array:
 def _unit_line(knots: Array, gram: Array) -> tuple[Array, float]:
     """Return the coefficients of the centred line of norm 1, and its slope."""
     span = knots[-1] - knots[0]
+    # B-splines reproduce a line if their coefficients are the means of their knots.
     line = np.convolve((knots[1:-1] - knots[0]) / span, np.ones(_DEGREE) / _DEGREE, "valid")
     weights = gram[:-1].sum(axis=1)
     line = np.append(line - weights @ line / weights.sum(), 0.0)

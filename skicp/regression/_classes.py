@@ -92,8 +92,10 @@ class Logistic(Likelihood):
         _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
         self.shares = counts / len(codes)
         logs = np.log(self.shares)
+        # Of the shape (n_predictors, n_rows). Two classes need only the second one's.
         self.indicators = indicators(codes, len(counts))[int(len(counts) == 2) :]
         self.start = logs[1:] - logs[0] if len(counts) == 2 else logs - logs.mean()
+        # The commonest class is the baseline, and tells little of any coefficient.
         self.n_events = (len(codes) - counts.max()) / (len(counts) - 1)
         self.fewest_events = counts.min()
         if len(counts) > 2 and len(codes) > 2 * _THINNED_ROWS:
@@ -106,6 +108,7 @@ class Logistic(Likelihood):
             odds = np.exp(predictors)
             totals = 1 + odds[0]
         else:
+            # This changes no probability, and the exponential cannot overflow.
             predictors = predictors - predictors.max(axis=0)
             odds = np.exp(predictors)
             totals = odds.sum(axis=0)
@@ -123,6 +126,7 @@ class Logistic(Likelihood):
     def linearise(self, fit: LikelihoodFit, horizon: float | None) -> Linearisation:
         features, residuals = fit.features, fit.state.residuals
         chances, width = self.indicators - residuals, len(features)
+        # The full information of all predictors: a row adds (diag(p) - pp') times xx'.
         information = np.diag(np.tile(fit.penalty, len(chances)))
         for rows in row_chunks(features.shape[1], len(information)):
             stacked = (chances[:, None, rows] * features[:, rows]).reshape(len(information), -1)
@@ -132,6 +136,7 @@ class Logistic(Likelihood):
             information[block, block] += weighted_gram(features, row)
 
         def shifts(multipliers: Array, prior: Array) -> Array:
+            # One Newton step from the fit, of the shape (n_draws, n_predictors, n_features).
             scores = prior + np.stack(
                 [(multipliers * row) @ features.T for row in residuals], axis=1
             )

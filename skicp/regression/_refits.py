@@ -65,6 +65,7 @@ class Refitter:
             roots = smoother.whiten(self._features(np.concatenate(members[chunk])))
             ends = np.cumsum([len(group) for group in members[chunk]])[:-1]
             for group, root in zip(members[chunk], np.split(roots, ends, axis=1), strict=True):
+                # (I - H_gg)^-1 r for the group's block of H, whose eigenvalues are these squares.
                 _, singular, directions = np.linalg.svd(root, full_matrices=False)
                 own = np.minimum(singular**2, _MAX_LEVERAGE)
                 gain = own / (1 - own) * (directions @ residuals[group])

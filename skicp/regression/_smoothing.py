@@ -14,9 +14,11 @@ from skicp.regression._term import Products, product_factors
 
 # A product that is left out between kept ones gets this penalty, which shrinks it to nothing.
 _LEFT_OUT = 1e30
+# A fit that spends more leaves too little in the residuals to estimate the noise.
 _ROWS_PER_FEATURE = 4
 # Of the pairs of a set that cannot afford a product for each, so many are tried at most.
 _MOST_PROMISING, _ROWS_PER_PROMISING = 20, 20
+# Normal noise, with its kurtosis of 3, is hardly ever clipped.
 _OUTLIER_SCALES = 3.5
 _LIGHT_KURTOSIS = 4.5
 _MOST_ROUNDS = 8
@@ -116,10 +118,12 @@ class PenaltyPath:
         design, smoother = self.design, self.pilot
         if not design.terms:
             return smoother.smoothness
+        # Of the shape (n_features, n_responses). A square is what a feature adds to those before.
         whitened = smoother.whiten(moments)
         explained = whitened**2
         spare = max(design.n_rows - smoother.degrees_of_freedom, 1.0)
         noise = np.maximum(totals - explained.sum(axis=0), 1e-14 * totals + 1e-300) / spare
+        # Several responses share one smoothness, and each counts in units of its own noise.
         precision = 1 / (noise * len(noise))
         products: frozenset[int] = frozenset()
         if design.n_products:
@@ -131,6 +135,7 @@ class PenaltyPath:
             whitened[width:] = 0.0
         coefficients = smoother.unwhiten(whitened)
         for update in range(n_updates):
+            # The squared coefficients without their shrinkage, in noise variances.
             signal = coefficients**2 @ precision * (1 + smoother.penalty) ** 2
             strengths = [
                 max(basis.likeliest_strength(signal[span]), lightest)
@@ -230,6 +235,7 @@ def _clip_outliers(y: Array, fitted: Array, current: Array) -> Array | None:
     if scale == 0:
         return None
     clipped = residuals.clip(-_OUTLIER_SCALES * scale, _OUTLIER_SCALES * scale, out=residuals)
+    # Smoothing the fit plus the clipped residuals is one step towards Huber's estimate.
     clipped += fitted
     change = np.subtract(clipped, current, out=sizes)
     return clipped if change @ change > 0.1 * len(y) * scale**2 else None

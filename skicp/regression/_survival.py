@@ -90,14 +90,17 @@ class Cox(Likelihood):
         self.died = np.flatnonzero(events)[np.argsort(durations[events > 0], kind="stable")]
         self.when = self.reached[self.died] - 1
         self.counts = np.bincount(self.when)
+        # Efron's rule: at the k-th of d tied events, k / d of their risk has left.
         before = np.arange(len(self.died)) - np.searchsorted(self.when, self.when)
         self.gone = before / self.counts[self.when]
         self.null_state = self.at(np.zeros((1, len(events))))
 
     def at(self, predictors: Array) -> State:
+        # Only ratios of risks matter, so the largest is made 1.
         logs = np.maximum(predictors[0] - predictors.max(), -300)
         risks = np.exp(logs)
         exposed = self._exposed(risks)
+        # Each row's cumulative hazard. A tied event is exposed to only a part of its own time.
         hazards = self._accumulate(np.bincount(self.when, 1 / exposed))
         hazards[self.died] -= np.bincount(self.when, self.gone / exposed)[self.when]
         hazards *= risks
@@ -113,6 +116,7 @@ class Cox(Likelihood):
         features, risks = fit.features, np.exp(fit.coefficients[0] @ fit.features)
         at_risk = self._at_risk(risks)
         jumps = np.bincount(self.when, 1 / self._exposed(risks))
+        # Each feature's mean among those at risk, of the shape (n_features, n_times).
         means = np.array([self._at_risk(risks * row) for row in features]) / at_risk
         information = weighted_gram(features, risks * self._accumulate(jumps))
         information += np.diag(fit.penalty) - weighted_gram(means, jumps * at_risk)
@@ -123,8 +127,10 @@ class Cox(Likelihood):
             integrals[self.died] += integrand[self.when]
             return integrals
 
+        # Each row's part of the score, as in Lin and Wei's robust variance.
         scores = features * martingale(np.ones(len(jumps))) - np.array(list(map(martingale, means)))
         early = self.times <= horizon
+        # Breslow's baseline errs by its own noise, and drifts with the error of the slopes.
         baseline, own_error = jumps @ early, martingale(early / at_risk)
         drift = means[1:] @ (jumps * early)
 
@@ -174,6 +180,7 @@ def concordance(risks: Array, y: Any, allow_nan: bool = False) -> float:
     for bit in range(int(ends.max()).bit_length()):
         is_later, first = (ends >> bit & 1) == 1, (ends >> bit + 1) * len(ranks)
         later, earlier = np.sort((first + ranks)[is_later]), events & ~is_later
+        # For each event, how many later rows of its block have a lower, or an equal, risk.
         start, below, up_to, stop = (
             np.searchsorted(later, (first + offset)[earlier])
             for offset in (0, ranks, ranks + 1, len(ranks))

@@ -33,6 +33,7 @@ def sign_flip_statistic(unit_sums: Array, variances: Array) -> ChiSquared:
     inner_products = studentised.T @ studentised
     # A unit's product with itself is the same for every sign.
     np.fill_diagonal(inner_products, 0)
+    # The sum is a quadratic form s'Ms in random signs, with the cumulants 2 tr M² and 8 tr M³.
     variance = 2 * np.vdot(inner_products, inner_products)
     if variance < 1e-12:
         return ChiSquared(0.0, 1.0)

@@ -110,6 +110,7 @@ class CodeComparer:
         # The regression of each score on the residual codes gives the size of the difference.
         slopes = lapack.dposv(moments.floored_gram, sums.T)[1].T  # b
         explained = row_products(sums, slopes) + TINY
+        # The same sums would explain only this much if the set had taken nothing of the codes.
         explained_by_codes = row_products(sums @ self.code_precision, sums)
         return Comparison(
             statistics=chi_squared.statistic,
@@ -128,10 +129,13 @@ class CodeComparer:
         residual_codes = _less_absorbed(residual_codes, scores.likelihood_fit)
         sums_of_squares = scores.sums_of_squares
 
+        # V has the shape (n_families, n_codes, n_codes), and T the shape (n_families, n_codes).
         variance = self.estimate_variance(scores, residual_codes)
+        # Both additions are in units of the score's mean square.
         prior = PRIOR_ROWS * self.n_compared / design.n_rows * residual_gram + floor
         matrices = scores.inflation * variance.matrices
         matrices += (sums_of_squares / design.n_rows)[:, None, None] * prior
+        # The mean, over orthonormal codes, of the share of variance that the set leaves.
         share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)
         return ScoreSums(
             sums=scores.values @ residual_codes.T,
@@ -171,6 +175,7 @@ def _less_absorbed(residual_codes: Array, fit: LikelihoodFit | None) -> Array:
     """Remove what a likelihood of one predictor has absorbed, which would only add variance."""
     if fit is None or len(fit.coefficients) > 1:
         return residual_codes
+    # At the maximum the residuals are orthogonal to the features, so T stays as it is.
     weighted_moments = (residual_codes * fit.state.weights) @ fit.features.T
     return residual_codes - weighted_moments @ fit.inverses[0] @ fit.features
 
@@ -218,6 +223,7 @@ class IntervalComparer(CodeComparer):
 
     def __call__(self, scores: Scores) -> Comparison:
         moments = self.moments(scores)
+        # Of the shape (n_families, n_contrasts).
         squares = (moments.sums @ self.contrasts.T) ** 2
         n_units = np.reshape(moments.variance.n_units, (-1, 1))
         statistics = bartlett_statistic(squares / self._along(moments.matrices), 1, n_units)
@@ -228,6 +234,7 @@ class IntervalComparer(CodeComparer):
                 special.chdtrc(joint.degrees_of_freedom, np.maximum(joint.statistic, 0)),
             ]
         )
+        # Each family's contrasts and its joint test become one p-value, and that a statistic.
         n_families = len(each)
         starts = len(self.weights) * np.arange(n_families)
         pvalues = cauchy_combination(each.ravel(), np.tile(self.weights, n_families), starts)

@@ -76,6 +76,7 @@ class LikelihoodScorer:
             self.epochs = [Cox(events, sample.durations) for events in parts]
         strata = [sample.strata, *(c.values for c in sample.known if c.levels is not None)]
         smallest_share = min(np.bincount(codes).min() for codes in strata) / sample.n_rows
+        # What the smallest environment expects of the rarest outcome.
         events = shared.likelihood.fewest_events * smallest_share
         self.model_share = MODEL_VARIANCE_SHARE / (1 + (events / _PLENTY_OF_EVENTS) ** 2)
 
@@ -89,6 +90,7 @@ class LikelihoodScorer:
         if matrix is not None:
             assert isinstance(self.shared.likelihood, Logistic)
             probabilities = self.shared.likelihood.indicators - residuals
+            # A contrast's variance under the fitted probabilities.
             model_variances = np.abs(matrix**2 @ probabilities - (matrix @ probabilities) ** 2)
             residuals = matrix @ residuals
         if self.refitted is not None:
@@ -99,6 +101,7 @@ class LikelihoodScorer:
         variances = self.model_share * model_variances + (1 - self.model_share) * residuals**2
         residuals = residuals - residuals.mean(axis=1, keepdims=True)
         design = path.design
+        # The codes are smoothed as the target's probabilities would need to be.
         smoother = path.select(design.moments[:, self.responses], design.totals[self.responses])
         return EventFit(self, CodeModel(design, smoother), slopes, fit, residuals, variances)
 
@@ -164,6 +167,7 @@ def _contrasts(likelihood: Likelihood, is_ordered: bool) -> _Contrasts:
         commonest = np.flatnonzero(shares >= np.sort(shares)[-_MOST_SLOPED_CLASSES])
         aspects = ["location"] * len(shares)
         return _Contrasts(aspects, list(_CLASSES_WEIGHT * weights), sloped=commonest.tolist())
+    # Each grade's mean rank, between -1 and 1.
     ranks = 2 * np.cumsum(shares) - shares - 1
     return _Contrasts(
         ["location", "scale", *["shape"] * len(shares)],
@@ -193,6 +197,7 @@ def epoch_events(sample: Sample) -> list[Array]:
     shares = np.vstack(
         [_watched_shares(column.strata(), events, durations, times) for column in compared]
     )
+    # An epoch needs events enough, and tied times stay together.
     margin, can_cut = int(np.ceil(_FEWEST_EVENTS / events_per_time)), np.diff(times) > 0
     epochs = np.zeros(n_times, dtype=np.intp)
     for finer, gain in binary_segmentation(shares, MOST_EPOCHS - 1, can_cut=can_cut, margin=margin):
@@ -215,5 +220,6 @@ def _watched_shares(strata: Array, events: Array, durations: Array, times: Array
         np.bincount(cells, weights, np.prod(shape)).reshape(shape) for weights in (None, 1 - events)
     )
     at_risk = np.cumsum(left[:, ::-1], axis=1)[:, ::-1]
+    # Of the shape (n_strata, n_times).
     watched = at_risk[:, :1] * np.cumprod(1 - censored / np.maximum(at_risk, 1), axis=1)[:, :-1]
     return watched / watched.sum(axis=0) / np.sqrt(at_risk[:, :1] / len(strata))

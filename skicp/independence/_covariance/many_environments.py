@@ -47,6 +47,7 @@ class LevelComparer:
         # The codes C are indicators scaled to norm 1, so that C'C = I.
         moments = design.sum_by_level(self.column.values, n_levels, width) / roots
         coefficients = twice_smoothed(smoother, moments)
+        # R'R = I less this, for R = C - B coefficients.
         absorbed = coefficients.T @ (2 * moments - design.gram[:width, :width] @ coefficients)
         floored_gram = (1 + floor) * np.eye(n_levels) - (absorbed + absorbed.T) / 2  # G
         whitener = lapack.dtrtri(np.linalg.cholesky(floored_gram), lower=1)[0]
@@ -58,7 +59,9 @@ class LevelComparer:
         explained = np.sum((sums @ whitener.T) ** 2, axis=1) + TINY  # T' G^-1 T
 
         squares = scores.values**2
+        # Under the null, a level's squared sum has this mean. Shape: (n_families, n_levels).
         mean_squares = self._by_level(squares) / self.sizes
+        # Only products of two different rows vary, so each row's own square is taken out.
         own_products = self._by_level(squares * squares) / self.sizes**2
         cross_products = np.maximum(mean_squares**2 - own_products, 0)
         # Only the location's own fit has shrunk its score.

@@ -121,6 +121,7 @@ class RestOfSeriesVariance:
         variances, n_units = [], []
         for score in scores.values:
             noise = centered_within(score, self.is_rest.astype(np.intp)) * self.is_rest
+            # The series that the code slides along, which is 0 inside any brief regime.
             step_means = np.bincount(steps, noise) / np.maximum(rest_sizes, 1)
             # By Parseval, these add up to the mean square of the sum over all circular shifts.
             terms = code_power * _periodogram(step_means) / n_steps / np.count_nonzero(rest_sizes)
@@ -159,6 +160,7 @@ class Panel(NamedTuple):
 
         Its null, of flipping the groups' signs, is matched to a chi-squared law in two moments.
         """
+        # Of the shape (n_groups, n_periods).
         cells = sparse.csr_array((noise, (self.groups, self.periods)))
         own_squares = cells.power(2).sum(axis=1)
         gram = cells @ cells.T if cells.shape[0] < cells.shape[1] else cells.T @ cells
@@ -202,6 +204,7 @@ class TwoWayVariance:
             if self.follows_time:
                 raise UntestableError(SHARED_SHOCKS)
             return variance._replace(matrices=variance.matrices + as_one_unit)
+        # What the periods show beyond the groups. Noise must not lower the variance.
         excess = positive_part(over_periods.matrices - self.within(scores, shared_part).matrices)
         is_too_persistent = over_periods.n_units == 1
         excess[is_too_persistent] = as_one_unit[is_too_persistent]

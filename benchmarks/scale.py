@@ -2,7 +2,7 @@
 
 import logging
 import os
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import combinations, pairwise
 from threading import Thread
@@ -187,7 +187,8 @@ def deadly_task_seconds(through_joblib, patience):
             if through_joblib:
                 joblib.Parallel(-1)(joblib.delayed(os._exit)(1) for _ in range(2))
             else:
-                list(SetRunner(lambda _: os._exit(1), "ab", -1).run([(0,), (1,)], Workload(2)))
+                with closing(SetRunner(lambda _: os._exit(1), "ab", -1)) as runner:
+                    list(runner.run([(0,), (1,)], Workload(2)))
         waited[0] = perf_counter() - start
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}

@@ -201,7 +201,6 @@ SHORTCUTS = {
         "regression._term._ROWS_PER_TIE",
         np.inf,
     ),
-    "Leverages in blocks": (first_effect, "regression._refits._BLOCK", 10**6),
     "Remembered features of a query": (first_effect, "regression._basis._MOST_REMEMBERED_ROWS", 0),
     "Refits in single precision": (first_effect, "regression._refits._LEAST_PIVOT", np.inf),
     "One draw of signs for all sets": (

@@ -1,7 +1,6 @@
 """Refits of a linear smoother, and its held-out residuals, without fitting anew."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,7 +15,6 @@ _MAX_LEVERAGE = 0.99
 # Single precision doubles the speed. It serves unless the other features leave less than this
 # share of some feature's variance, when its rounding errors would grow past 1e-4.
 _LEAST_PIVOT = 1e-3
-_BLOCK = 48
 
 
 class Refitter:
@@ -37,12 +35,9 @@ class Refitter:
         """Return the diagonal of the hat matrix."""
         root = np.tril(lapack.dtrtri(self.smoother.factor, lower=1)[0]).astype(self.dtype)
         values = np.zeros(self.design.n_rows)
-        # In blocks, which skip the zeros above the diagonal. BLAS's own way is slower.
-        edges = [*range(0, len(root), _BLOCK), len(root)]
         for rows, features in self._chunks():
-            for start, end in pairwise(edges):
-                whitened = root[start:end, :end] @ features[:end]
-                values[rows] += np.einsum("ij,ij->j", whitened, whitened)
+            whitened = root @ features
+            values[rows] = np.einsum("ij,ij->j", whitened, whitened)
         return values
 
     def coefficients(self, responses: Array) -> Array:

@@ -290,13 +290,15 @@ def test_each_estimator_is_a_whole_search():
 
 
 def test_targets_workers_progress_and_tables_of_any_kind(eager, capsys):
-    plain = detect(service(), targets=["queue", "errors"])
-    assert plain.targets_ == ("queue", "errors")
+    # The first target is timed at home, and workers start for two or more.
+    targets = ("load", "queue", "errors")
+    plain = detect(service(), targets=list(targets))
+    assert plain.targets_ == targets
     other = clone(plain).set_params(n_jobs=2, verbose=1, estimator=NonlinearICP(environment="week"))
     table = pl.DataFrame({**{k: v.to_numpy() for k, v in service().items()}, "week": WEEK})
-    other.fit(table, targets=["queue", "errors"])
+    other.fit(table, targets=list(targets))
     assert_allclose(other.pvalues_, plain.pvalues_, rtol=1e-6)
-    assert "2/2" in capsys.readouterr().out
+    assert "3/3" in capsys.readouterr().out
     assert detect(service().to_numpy()).changed_ == (1,)
     assert pickle.loads(pickle.dumps(plain)).summary() == plain.summary()
     assert eager

@@ -62,7 +62,8 @@ def members(key, cls):
         for name in vars(base) if base.__module__.startswith("skicp") else ():
             if not name.startswith("_") and not name.endswith("_request"):
                 member = getattr(cls, name)
-                yield f"{key}.{name}", describe(member) if inspect.isroutine(member) else []
+                is_method = inspect.isroutine(member) and callable(member)
+                yield f"{key}.{name}", describe(member) if is_method else []
 
 
 def fit(*arguments, **metadata):

@@ -1,7 +1,8 @@
 """A look: a test on one choice of rows.
 
-A *full* look uses all rows, less any environments that are left out. A *quick* look is cheaper, and
-can only reject: on a long table it uses a subsample.
+Every set gets a *quick* look, and the few that decide an answer get a *full* one. A quick look
+saves time in two ways: it leaves out the test's second look, and on a long table it uses a
+subsample. A full look can undo a quick one's rejection, but never its acceptance.
 """
 
 from collections.abc import Callable, Iterator
@@ -40,7 +41,8 @@ class Look:
 
     Sets are positions among all `labels`, of which `sample` has only the `columns`. P-values get
     the `share` of the level. `n_rows` is 0 unless `sample` is a subsample. Without a `workload`
-    of the whole search, the wait is foreseen for the sets at hand.
+    of the whole search, the wait is foreseen for the sets at hand. With `twice`, the test takes
+    its second look.
     """
 
     test: Any
@@ -54,6 +56,7 @@ class Look:
     left_out: Choice = ()
     share: float = 1.0
     n_rows: int = 0
+    twice: bool = False
 
     def __post_init__(self) -> None:
         self._runner: SetRunner | None = None
@@ -73,6 +76,10 @@ class Look:
         except UntestableError as error:
             return replace(self, left_out=environments, cache=None, prepared=Untestable(str(error)))
         return replace(self._on(part, environments), left_out=environments)
+
+    def with_second_look(self) -> "Look":
+        cache = self.cache and self.cache.part("twice")
+        return replace(self, twice=True, cache=cache)
 
     def after_subsamples(self) -> list["Look"]:
         """Return quick looks at ever more rows, and then this one, which all share the level."""
@@ -103,8 +110,8 @@ class Look:
         if self._runner is None:
             # Workers get only what they need: the prepared test, or else the bare rows.
             bare = Look(self.test, self.sample, self.columns, self.labels)
-            evaluate = self.prepared.evaluate if self.prepared else bare.evaluate_alone
-            self._runner = SetRunner(partial(_checked, evaluate), self.labels, self.n_jobs)
+            look = self.prepared.look if self.prepared else bare.look_alone
+            self._runner = SetRunner(partial(_checked, look, self.twice), self.labels, self.n_jobs)
         for batch in self._runner.run(new, workload):
             if self.cache:
                 self.cache.save(batch)
@@ -121,8 +128,8 @@ class Look:
         except UntestableError as error:
             return Untestable(str(error))
 
-    def evaluate_alone(self, columns: Columns) -> Verdict:
-        return self.prepare(columns).evaluate(columns)
+    def look_alone(self, columns: Columns, twice: bool) -> Verdict:
+        return self.prepare(columns).look(columns, twice)
 
     def _on(self, part: Sample, name: Any) -> "Look":
         cache = self.cache and self.cache.part(name)
@@ -141,8 +148,8 @@ class Look:
         return pays and self.sample.n_rows * n_columns <= _MOST_PREPARED_VALUES
 
 
-def _checked(evaluate: Callable[[Columns], Verdict], columns: Columns) -> Verdict:
-    verdict = evaluate(columns)
+def _checked(look: Callable[[Columns, bool], Verdict], twice: bool, columns: Columns) -> Verdict:
+    verdict = look(columns, twice)
     if not 0 <= verdict.pvalue <= 1:
         raise ValueError(f"The test gave the p-value {verdict.pvalue}; it must give one in [0, 1].")
     return verdict._replace(pvalue=float(verdict.pvalue))

@@ -21,6 +21,7 @@ from skicp._search.schedule import (
     Steps,
     could_turn_a_verdict,
     deciding_sets,
+    doubted_sets,
     held_rounds,
     pruned_rounds,
     steps,
@@ -83,7 +84,15 @@ class Search:
             self.choices,
             quick,
         )
-        return result, notes
+        return self._with_second_looks(result, whole), notes
+
+    def _with_second_looks(self, result: SearchResult, whole: Look) -> SearchResult:
+        """Take a second look at the rejections that carry a conclusion, until none is left."""
+        look = replace(whole.with_second_look(), workload=None)
+        while wanted := doubted_sets(result):
+            schedule = steps(look, [wanted], self.choices, False, record := self._new_record())
+            result = result.updated(_loop(schedule, record, Progress()))
+        return result
 
     def with_full_looks(self, result: SearchResult, defers: bool = False) -> SearchResult:
         """Look in full at the sets that decide an answer, until none is left.

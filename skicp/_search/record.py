@@ -89,13 +89,10 @@ class Record:
         self._pending = []
 
     def _outcome(self, verdict: Verdict, least_tolerance: float, n_rows: int) -> Outcome:
-        evidence, passes, by_allowance = verdict.evidence, verdict.pvalue > self.alpha, False
+        evidence, passes = verdict.evidence, verdict.pvalue > self.alpha
         # Bisection stops just short of the least tolerance, and must not contradict the verdict.
         if evidence is not None and passes:
             least_tolerance = min(least_tolerance, self.tolerance)
-            if evidence.allowance.any():
-                strict = evidence._replace(allowance=0 * evidence.allowance)
-                by_allowance = set_pvalue(strict, self.tolerance) <= self.alpha
         elif evidence is not None:
             least_tolerance = max(least_tolerance, math.nextafter(self.tolerance, 1))
         return Outcome(
@@ -108,7 +105,8 @@ class Record:
             passes_without=((),) if passes else (),
             environment_pvalue=verdict.environment_pvalue,
             n_rows=n_rows,
-            by_allowance=by_allowance,
+            awaits_second_look=verdict.awaits_second_look,
+            is_overturned=passes and verdict.first_pvalue <= self.alpha,
         )
 
 

@@ -33,8 +33,9 @@ class Outcome(NamedTuple):
 
     `without` has the environments that the set does best to leave out, and `needs_out` those
     without which alone it passes. `passes_without` lists every choice with which it passes.
-    `n_rows` is 0, unless a subsample of so many rows rejected the set. `by_allowance` says that
-    it passes only by the test's allowance for its own misfit.
+    `n_rows` is 0, unless a subsample of so many rows rejected the set. While a set
+    `awaits_second_look`, its p-value is a lower bound. If it `is_overturned`, it passes only by
+    that look.
     """
 
     pvalue: float
@@ -48,12 +49,18 @@ class Outcome(NamedTuple):
     passes_without: tuple[Choice, ...] = ()
     environment_pvalue: float = np.nan
     n_rows: int = 0
-    by_allowance: bool = False
+    awaits_second_look: bool = False
+    is_overturned: bool = False
 
     @property
     def is_quick(self) -> bool:
         """Whether it comes from a quick look, so that its figures are rough."""
         return self.n_rows > 0
+
+    @property
+    def shows_misfit(self) -> bool:
+        """Whether a second look has discounted most of the violation."""
+        return not self.awaits_second_look and self.least_tolerance < self.violation / 2
 
     def is_accepted_at(self, alpha: float) -> bool:
         return self.pvalue > alpha and not self.untested
@@ -96,6 +103,11 @@ class SearchResult:
     def accepted(self) -> list[Columns]:
         """The sets that were tested and passed."""
         return [s for s, o in self.outcomes.items() if o.is_accepted_at(self.alpha)]
+
+    @cached_property
+    def overturned(self) -> list[Columns]:
+        """The accepted sets that only a second look has passed."""
+        return [columns for columns in self.accepted if self.outcomes[columns].is_overturned]
 
     @cached_property
     def untested(self) -> list[Columns]:

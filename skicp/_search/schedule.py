@@ -22,6 +22,8 @@ Steps = Generator[tuple[Look, list[Columns]], None, None]
 
 # Sets that differ only in idle columns are nearly tied, and there can be hundreds of them.
 MOST_CONTENDERS = 8
+# Close sets share their misfit, so if the closest two show none, the others are taken on trust.
+FEWEST_DOUBTED = 2
 # A subsample's least tolerance is about two standard errors below the violation, which all rows
 # put within three of it.
 _ERRORS_BELOW, _ERRORS_ABOVE = 1.0, 5.0
@@ -120,6 +122,35 @@ def could_turn_a_verdict(wanted: list[Columns], result: SearchResult) -> list[Co
         for s in wanted
         if s not in quick or _bound(quick[s], -_ERRORS_BELOW_FOR_A_VERDICT) <= limit
     ]
+
+
+def doubted_sets(result: SearchResult) -> list[Columns]:
+    """Return the sets whose rejection carries a conclusion, and has had no second look yet.
+
+    If misfit has rejected the set of parents, the column that makes up for it is claimed. The
+    parents are then an accepted set less that column, or among the closest sets that lack it.
+    """
+    outcomes = result.outcomes
+    rejected = sorted(
+        (columns for columns, outcome in outcomes.items() if outcome.pvalue <= result.alpha),
+        key=lambda s: (np.nan_to_num(outcomes[s].least_tolerance), -outcomes[s].pvalue),
+    )
+    doubted = set(_closest(rejected, outcomes) if result.all_rejected else ())
+    tested_cores = [union([core, result.space.held]) for core in result.minimal[:MOST_CONTENDERS]]
+    for column in result.found:
+        doubted.update(_closest([s for s in rejected if column not in s], outcomes))
+        doubted.update(without(columns, column) for columns in tested_cores)
+    doubted.intersection_update(rejected)
+    if result.invalid_environments:
+        # That an environment is invalid rests on a rejection too.
+        doubted.update(columns for columns in tested_cores if columns in outcomes)
+    return by_size(columns for columns in doubted if outcomes[columns].awaits_second_look)
+
+
+def _closest(ranked: list[Columns], outcomes: dict[Columns, Outcome]) -> list[Columns]:
+    """Return the first few sets, and more if a second look at those has found misfit."""
+    has_misfit = any(outcomes[columns].shows_misfit for columns in ranked[:MOST_CONTENDERS])
+    return ranked[: MOST_CONTENDERS if has_misfit else FEWEST_DOUBTED]
 
 
 def _skipped_but_needed(result: SearchResult) -> Iterator[Columns]:

@@ -16,7 +16,13 @@ from skicp.independence._base import (
     Offers,
 )
 from skicp.independence._evidence import Evidence
-from skicp.independence._prepared import Finding, PreparedTest, Verdict
+from skicp.independence._prepared import (
+    Finding,
+    PreparedTest,
+    PreparedWithTwoLooks,
+    Verdict,
+    least_of,
+)
 from skicp.independence._registry import (
     drops_missing,
     inherit,
@@ -140,27 +146,25 @@ class CombinedTest(IndependenceTest):
         return tags
 
 
-class _Prepared(PreparedTest):
+class _Prepared(PreparedWithTwoLooks):
     def __init__(self, members: list[PreparedTest], shares: Array, has_evidence: bool) -> None:
         self.members, self.shares, self.has_evidence = members, shares, has_evidence
         self.best_case = float(min([m.best_case for m in members] / shares))
         self.smallest_pvalue = float(min([m.smallest_pvalue for m in members] / shares))
         self.notes = tuple(note for member in members for note in member.notes)
 
-    def evaluate(self, columns: Columns) -> Verdict:
-        verdicts = [member.evaluate(columns) for member in self.members]
+    def look(self, columns: Columns, twice: bool) -> Verdict:
+        verdicts = [member.look(columns, twice) for member in self.members]
         pvalues = np.array([verdict.pvalue for verdict in verdicts])
         if not np.all((pvalues >= 0) & (pvalues <= 1)):
             raise ValueError(f"A test gave a p-value outside [0, 1]: {pvalues.tolist()}.")
-        best = int(np.argmin(pvalues / self.shares))
         parts = [
             evidence.at_share(share)
             for verdict, share in zip(verdicts, self.shares, strict=True)
             if (evidence := verdict.evidence or (Evidence.none() if verdict.untested else None))
         ]
         is_whole = self.has_evidence and len(parts) == len(verdicts)
-        return verdicts[best]._replace(
-            pvalue=min(pvalues[best] / self.shares[best], 1.0),
+        return least_of(verdicts, self.shares)._replace(
             environment_pvalue=float(
                 np.minimum(np.min([v.environment_pvalue for v in verdicts] / self.shares), 1)
             ),

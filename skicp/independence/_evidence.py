@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
     degrees_of_freedom: Array  # nu
     correlation: Array  # rho, the partial correlation of the score and the environment
     isotropy: Array  # gamma, 1 if the sums are equally precise in every direction
-    allowance: Array  # a, the correlation that the fits' own errors may cause
+    kept: Array  # the share of X that a second look has left standing
     weight: Array  # w, in Cauchy's rule
     # One value per block:
     block_sizes: Array  # how many of the families are the block's
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
             degrees_of_freedom=one,
             correlation=zero,
             isotropy=one,
-            allowance=zero,
+            kept=one,
             weight=one,
             block_sizes=np.array([1]),
             level_shares=one,
@@ -55,6 +55,10 @@ class Evidence(NamedTuple):
     def joined(cls, parts: Sequence["Evidence"]) -> "Evidence":
         """Return the blocks of all parts, one after another."""
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def undiscounted(self) -> "Evidence":
+        """Return this evidence as it was before any second look."""
+        return self._replace(kept=np.ones(len(self.kept)))
 
     def at_share(self, share: float) -> "Evidence":
         """Return this evidence for a test that gets only a share of the level."""
@@ -69,7 +73,8 @@ def set_pvalue(evidence: Evidence, tolerance: float) -> float:
 def family_pvalues(evidence: Evidence, tolerance: Any) -> Array:
     """Test, for each family, that its correlation is at most the tolerance."""
     noncentrality = _null_noncentrality(evidence, tolerance)
-    return noncentral_tail(evidence.statistic, evidence.degrees_of_freedom, noncentrality)
+    standing = evidence.kept * evidence.statistic
+    return noncentral_tail(standing, evidence.degrees_of_freedom, noncentrality)
 
 
 def violation(evidence: Evidence) -> float:
@@ -99,12 +104,12 @@ def least_tolerances(sets: Sequence[Evidence], alpha: float) -> Array:
 
 
 def _null_noncentrality(evidence: Evidence, tolerance: Any) -> Array:
-    """Return lambda = X ((tolerance² + a²) / rho²)^gamma.
+    """Return lambda = X (tolerance² / rho²)^gamma.
 
     The statistic grows with the square of the correlation, at a rate that reflects the rows'
     number and dependence. Scaling it down to the tolerance gives the null's noncentrality.
     """
-    ratio = (tolerance**2 + evidence.allowance**2) / (evidence.correlation**2 + _TINY)
+    ratio = tolerance**2 / (evidence.correlation**2 + _TINY)
     return evidence.statistic * np.minimum(ratio, _LARGEST_RATIO) ** evidence.isotropy
 
 

@@ -50,7 +50,8 @@ class Verdict(NamedTuple):
     `determined` are the shares of the target and of the environment that the set explains.
     `untested` is the reason why the set, or a part of its null, could not be tested; a p-value
     below 1 is then that of the other parts. With known non-descendants, `environment_pvalue` is
-    what the environments alone would have given.
+    what the environments alone would have given. `awaits_second_look` says that the test has one,
+    which could only raise the p-value. `first_pvalue` is from before that look, and NaN without it.
     """
 
     pvalue: float
@@ -60,11 +61,16 @@ class Verdict(NamedTuple):
     determined: float = np.nan
     untested: str = ""
     environment_pvalue: float = np.nan
+    awaits_second_look: bool = False
+    first_pvalue: float = np.nan
 
     def at_share(self, share: float) -> "Verdict":
         """Return this verdict for a test that gets only a share of the level."""
-        evidence = self.evidence and self.evidence.at_share(share)
-        return self._replace(pvalue=min(self.pvalue / share, 1.0), evidence=evidence)
+        return self._replace(
+            pvalue=min(self.pvalue / share, 1.0),
+            evidence=self.evidence and self.evidence.at_share(share),
+            first_pvalue=self.first_pvalue / share,
+        )
 
 
 USUAL_ALPHA = 0.05
@@ -79,6 +85,18 @@ def bonferroni(verdicts: Iterable[Verdict]) -> Verdict:
     return Verdict(min(best.pvalue * len(verdicts), 1.0), best.statistic)
 
 
+def least_of(verdicts: Sequence[Verdict], shares: Iterable[float]) -> Verdict:
+    """Return the verdict that is most significant at its share of the level."""
+    scaled = [verdict.at_share(share) for verdict, share in zip(verdicts, shares, strict=True)]
+    # NaN sorts first, so that a failure is never hidden behind another verdict.
+    best = min(scaled, key=lambda v: (v.pvalue == v.pvalue, v.pvalue), default=NO_EVIDENCE)
+    firsts = [verdict.first_pvalue for verdict in scaled]
+    return best._replace(
+        awaits_second_look=any(verdict.awaits_second_look for verdict in verdicts),
+        first_pvalue=float(np.fmin.reduce(firsts, initial=np.nan)),
+    )
+
+
 class PreparedTest(ABC):
     """A test with all the work done that does not depend on the set."""
 
@@ -90,6 +108,10 @@ class PreparedTest(ABC):
     @abstractmethod
     def evaluate(self, columns: Columns) -> Verdict:
         """Test one set. The result may depend on nothing but that set's columns."""
+
+    def look(self, columns: Columns, twice: bool) -> Verdict:
+        """Test one set, with or without a second look. Most tests have none."""
+        return self.evaluate(columns)
 
     def explain(self, columns: Columns) -> list[Finding]:
         """Say what differs between environments, the strongest evidence first."""
@@ -122,13 +144,23 @@ class PreparedTest(ABC):
             )
 
 
-class _Renumbered(PreparedTest):
+class PreparedWithTwoLooks(PreparedTest):
+    """A test that has a second look, or passes the wish for one on to the tests that it wraps."""
+
+    @abstractmethod
+    def look(self, columns: Columns, twice: bool) -> Verdict: ...
+
+    def evaluate(self, columns: Columns) -> Verdict:
+        return self.look(columns, twice=True)
+
+
+class _Renumbered(PreparedWithTwoLooks):
     def __init__(self, test: PreparedTest, positions: Columns) -> None:
         self.test, self.notes = test, test.notes
         self.inner = {position: k for k, position in enumerate(positions)}
 
-    def evaluate(self, columns: Columns) -> Verdict:
-        return self.test.evaluate(tuple(self.inner[column] for column in columns))
+    def look(self, columns: Columns, twice: bool) -> Verdict:
+        return self.test.look(tuple(self.inner[column] for column in columns), twice)
 
     def explain(self, columns: Columns) -> list[Finding]:
         return self.test.explain(tuple(self.inner[column] for column in columns))
@@ -155,7 +187,7 @@ def level_shares(has_environment: bool, n_lacking: int) -> LevelShares:
     return LevelShares(of_environments, (1 - of_environments) / max(n_lacking, 1))
 
 
-class AgainstKnown(PreparedTest):
+class AgainstKnown(PreparedWithTwoLooks):
     """Joins one test of the environments and one for each known column, by Bonferroni's rule.
 
     For a set that lacks a known non-descendant, that column is one more environment.
@@ -175,16 +207,11 @@ class AgainstKnown(PreparedTest):
         )
         self.best_case = min((test.best_case for test, _ in parts), default=0)
 
-    def evaluate(self, columns: Columns) -> Verdict:
+    def look(self, columns: Columns, twice: bool) -> Verdict:
         parts = self._parts(columns)
-        verdicts = [test.evaluate(columns) for test, _ in parts]
-        scaled = [
-            verdict._replace(pvalue=min(verdict.pvalue / share, 1.0), evidence=None)
-            for verdict, (_, share) in zip(verdicts, parts, strict=True)
-        ]
-        # NaN sorts first, so that a failure is never hidden behind another verdict.
-        best = min(scaled, key=lambda v: (v.pvalue == v.pvalue, v.pvalue), default=NO_EVIDENCE)
-        return best._replace(
+        verdicts = [test.look(columns, twice) for test, _ in parts]
+        return least_of(verdicts, (share for _, share in parts))._replace(
+            evidence=None,
             untested=next((verdict.untested for verdict in verdicts if verdict.untested), ""),
             environment_pvalue=verdicts[0].pvalue if self.of_environments else 1.0,
         )
@@ -205,7 +232,7 @@ class AgainstKnown(PreparedTest):
 PartPreparer = Callable[[Sample, Columns, Array], PreparedTest]
 
 
-class OnCompleteRows(PreparedTest):
+class OnCompleteRows(PreparedWithTwoLooks):
     """Runs a test on the rows that are complete for each set.
 
     Sets without missing values share one preparation. Each other set gets its own.
@@ -219,9 +246,9 @@ class OnCompleteRows(PreparedTest):
         prepared = prepare(sample.only(whole), whole, sample.usable_rows(whole))
         self.whole, self.smallest_pvalue = prepared.at_positions(whole), prepared.smallest_pvalue
 
-    def evaluate(self, columns: Columns) -> Verdict:
+    def look(self, columns: Columns, twice: bool) -> Verdict:
         test, members = self._test_for(columns)
-        return test.evaluate(members)
+        return test.look(members, twice)
 
     def explain(self, columns: Columns) -> list[Finding]:
         test, members = self._test_for(columns)

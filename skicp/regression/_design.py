@@ -85,7 +85,7 @@ class JointDesign:
         return np.concatenate([[0], *(self.positions[member] for member in members), of_products])
 
     def block(self, index: Array) -> Array:
-        return self.gram.ravel().take(index[:, None] * len(self.gram) + index)
+        return self.gram.take(index, axis=0).take(index, axis=1)
 
 
 def dense_gram(terms: Sequence[Term], depth: int, rows: Array) -> Array:
@@ -164,10 +164,6 @@ class SetDesign:
         design.gram = bordered(self.gram, border[:width])
         design.moments = np.vstack([self.moments, border[width:].T])
         return design
-
-    def moments_of(self, which: slice) -> Array:
-        """Return the features' sums with some of the responses."""
-        return self.moments[:, which]
 
     def expand(self, coefficients: Array) -> Array:
         """Return fitted values, one row for each column of `coefficients`."""

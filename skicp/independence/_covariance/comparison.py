@@ -22,7 +22,6 @@ from skicp.independence._covariance.calibration import (
 from skicp.independence._covariance.scores import Scores
 from skicp.independence._covariance.variances import Variance, VarianceEstimator, with_last_level
 from skicp.independence._evidence import cauchy_combination
-from skicp.regression._design import SetDesign
 from skicp.regression._engine import LikelihoodFit
 
 # Where the set determines the environment, what is left of the codes is the fit's own error.
@@ -48,21 +47,17 @@ class Comparison:
     degrees_of_freedom: Array  # nu
     correlations: Array  # rho
     isotropy: Array  # gamma
-    # The share of the environment that the set explains: delta, in the direction in which each
-    # score differs, and over all directions.
-    determined: Array
-    determined_overall: float
+    determined: float  # the share of the environment that the set explains
     # Finds the level that differs most, which only an explanation needs.
     standouts: Callable[[], Array]
+    # Gives each row's value of the combination of residual codes along which a family differs.
+    change: Callable[[int], Array]
 
 
 class Comparer(Protocol):
     column: Column
 
     def __call__(self, scores: Scores) -> Comparison: ...
-
-    def orthonormal_moments(self, design: SetDesign) -> Array:
-        """Return B'C for codes that are orthonormal, so that no level has a special role."""
 
 
 class ScoreSums(NamedTuple):
@@ -73,7 +68,8 @@ class ScoreSums(NamedTuple):
     sums_of_squares: Array  # s's
     floored_gram: Array  # R'R + floor C'C
     variance: Variance
-    determined_overall: float
+    residual_codes: Array  # R
+    determined: float
 
     def quadratic_forms(self) -> Array:
         """Return Q = T' V^-1 T."""
@@ -93,14 +89,10 @@ class CodeComparer:
         self.column, self.responses, self.estimate_variance = column, responses, estimate_variance
         self.code_gram = codes @ codes.T
         self.code_precision = np.linalg.inv(self.code_gram)
-        self.code_whitener = np.linalg.cholesky(self.code_precision)
         # How many environments one statistic compares.
         self.n_compared = len(codes) + 1
         identity = np.eye(len(codes))
         self.to_all_levels = identity if column.levels is None else with_last_level(identity)
-
-    def orthonormal_moments(self, design: SetDesign) -> Array:
-        return design.moments_of(self.responses) @ self.code_whitener
 
     def __call__(self, scores: Scores) -> Comparison:
         moments = self.moments(scores)
@@ -110,23 +102,21 @@ class CodeComparer:
         # The regression of each score on the residual codes gives the size of the difference.
         slopes = lapack.dposv(moments.floored_gram, sums.T)[1].T  # b
         explained = row_products(sums, slopes) + TINY
-        # The same sums would explain only this much if the set had taken nothing of the codes.
-        explained_by_codes = row_products(sums @ self.code_precision, sums)
         return Comparison(
             statistics=chi_squared.statistic,
             degrees_of_freedom=chi_squared.degrees_of_freedom,
             correlations=np.sqrt(explained / moments.sums_of_squares),
             isotropy=_isotropy(explained, slopes, matrices, quadratic_forms),
-            determined=np.maximum(1 - explained_by_codes / explained, 0),
-            determined_overall=moments.determined_overall,
+            determined=moments.determined,
             standouts=partial(self._standouts, sums, matrices),
+            change=lambda family: slopes[family] @ moments.residual_codes,
         )
 
     def moments(self, scores: Scores) -> ScoreSums:
         design = scores.code_model.design
-        residual_codes, residual_gram = scores.code_model.residuals(self.responses)  # R, R'R
-        floor = VARIANCE_FLOOR * self.code_gram
-        residual_codes = _less_absorbed(residual_codes, scores.likelihood_fit)
+        left = scores.code_model.residuals(self.responses)  # R
+        residual_gram, floor = left @ left.T, VARIANCE_FLOOR * self.code_gram
+        residual_codes = _less_absorbed(left, scores.likelihood_fit)
         sums_of_squares = scores.sums_of_squares
 
         # V has the shape (n_families, n_codes, n_codes), and T the shape (n_families, n_codes).
@@ -143,7 +133,8 @@ class CodeComparer:
             sums_of_squares=sums_of_squares,
             floored_gram=residual_gram + floor,
             variance=variance,
-            determined_overall=float(1 - share_left),
+            residual_codes=left,
+            determined=float(1 - share_left),
         )
 
     def _calibrate(self, quadratic_forms: Array, matrices: Array, variance: Variance) -> ChiSquared:
@@ -247,9 +238,9 @@ class IntervalComparer(CodeComparer):
             degrees_of_freedom=np.ones(n_families),
             correlations=np.sqrt(explained / moments.sums_of_squares),
             isotropy=np.ones(n_families),
-            determined=np.maximum(1 - left / self._along(self.code_gram)[best], 0),
-            determined_overall=moments.determined_overall,
+            determined=moments.determined,
             standouts=lambda: best,
+            change=lambda family: self.contrasts[best[family]] @ moments.residual_codes,
         )
 
     def _along(self, matrices: Array) -> Array:

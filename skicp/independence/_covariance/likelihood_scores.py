@@ -4,7 +4,6 @@ See Kook, Saengkyongam, Lundborg, Hothorn and Peters (2025).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -21,10 +20,8 @@ from skicp.independence._covariance.scores import (
 )
 from skicp.regression._additive import SharedLikelihood
 from skicp.regression._classes import Logistic
-from skicp.regression._design import SetDesign
-from skicp.regression._engine import Likelihood, LikelihoodFit
+from skicp.regression._engine import Likelihood
 from skicp.regression._foreign import HeldOut
-from skicp.regression._index_curves import Curves, leading_directions, linear_fits
 from skicp.regression._smoothing import PenaltyPath
 from skicp.regression._survival import Cox
 
@@ -34,8 +31,6 @@ _GRADE_LOCATION_WEIGHT, _GRADE_SCALE_WEIGHT, _GRADE_SHAPE_WEIGHT = 0.55, 0.17, 0
 _CLASSES_WEIGHT = 0.8
 # Slopes number classes times columns, which would cost time for little power.
 _MOST_SLOPED_CLASSES = 3
-# So would index curves for each class; the leading directions of the predictors get them.
-_MOST_CLASS_INDICES = 2
 # Where events are few, so is their observed variance, and a lack of them looks like evidence.
 # This share of the model's own variance cancels the statistic's skewness.
 MODEL_VARIANCE_SHARE = 2 / 3
@@ -80,7 +75,7 @@ class LikelihoodScorer:
         events = shared.likelihood.fewest_events * smallest_share
         self.model_share = MODEL_VARIANCE_SHARE / (1 + (events / _PLENTY_OF_EVENTS) ** 2)
 
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> "EventFit":
+    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores:
         matrix = self.contrasts.matrix
         if self.epochs:
             fit = self.shared.fit_in_parts(columns, self.epochs)
@@ -103,45 +98,13 @@ class LikelihoodScorer:
         design = path.design
         # The codes are smoothed as the target's probabilities would need to be.
         smoother = path.select(design.moments[:, self.responses], design.totals[self.responses])
-        return EventFit(self, CodeModel(design, smoother), slopes, fit, residuals, variances)
+        predictors = fit.coefficients @ fit.features
+        if len(predictors) > 1 and not self.epochs:
+            # Adding the same to every class changes no probability.
+            predictors -= predictors.mean(axis=0)
 
-
-@dataclass(frozen=True)
-class EventFit:
-    """A logistic or a Cox model of one set. Arrays have one row for each contrast."""
-
-    scorer: LikelihoodScorer
-    code_model: CodeModel
-    slopes: list[Slope]
-    fit: LikelihoodFit
-    residuals: Array
-    variances: Array
-
-    @property
-    def fitted(self) -> Array:
-        predictors = self.fit.coefficients @ self.fit.features
-        if len(predictors) == 1:
-            return predictors
-        # Adding the same to every class changes no probability.
-        predictors -= predictors.mean(axis=0)
-        predictors -= predictors.mean(axis=1, keepdims=True)
-        return leading_directions(predictors @ predictors.T, self._n_indices).T @ predictors
-
-    def linear_fits(self) -> Array:
-        design = self.code_model.design
-        assert isinstance(design, SetDesign)
-        coefficients, whitened = linear_fits(design, design.moments_of(self.scorer.responses))
-        return design.expand(coefficients @ leading_directions(whitened, self._n_indices))
-
-    @property
-    def _n_indices(self) -> int:
-        return int(np.clip(len(self.fit.coefficients) - 1, 1, _MOST_CLASS_INDICES))
-
-    def scores(self, curves: Curves | None = None) -> Scores:
-        contrasts, residuals, variances = self.scorer.contrasts, self.residuals, self.variances
-        if curves is not None:
-            residuals = residuals - curves.expand(curves.coefficients(curves.project(residuals)))
-        pairs = [(k, slope) for k in contrasts.sloped for slope in self.slopes]
+        contrasts = self.contrasts
+        pairs = [(k, slope) for k in contrasts.sloped for slope in slopes]
         families, weights = with_slopes(
             contrasts.aspects, contrasts.weights, [slope.column for _, slope in pairs]
         )
@@ -150,10 +113,11 @@ class EventFit:
             variances=np.vstack([variances, *(variances[k] * slope.code**2 for k, slope in pairs)]),
             families=families,
             weights=weights,
-            code_model=self.code_model,
+            code_model=CodeModel(design, smoother),
             inflation=1.0,
-            explained=self.scorer.shared.likelihood.explained(self.fit.state.loss),
-            likelihood_fit=self.fit,
+            explained=self.shared.likelihood.explained(fit.state.loss),
+            fitted=predictors,
+            likelihood_fit=fit,
         )
 
 

@@ -8,7 +8,6 @@ from skicp.independence._covariance import comparison
 from skicp.independence._covariance.calibration import matched_chi_squared
 from skicp.independence._covariance.comparison import TINY, Comparison, row_products
 from skicp.independence._covariance.scores import Scores, twice_smoothed
-from skicp.regression._design import SetDesign
 
 # A covariance matrix of more levels than this costs more time than it brings power.
 _MANY_LEVELS = 20
@@ -35,10 +34,6 @@ class LevelComparer:
     def __init__(self, column: Column) -> None:
         self.column, self.sizes = column, np.bincount(column.values)
         self.summation = group_summation(column.values)
-
-    def orthonormal_moments(self, design: SetDesign) -> Array:
-        sums = design.sum_by_level(self.column.values, len(self.sizes), len(design.gram))
-        return (sums - np.outer(sums.sum(axis=1), self.sizes / design.n_rows)) / np.sqrt(self.sizes)
 
     def __call__(self, scores: Scores) -> Comparison:
         design, smoother = scores.code_model.design, scores.code_model.smoother
@@ -78,14 +73,20 @@ class LevelComparer:
         # What the statistic would be if the levels explained all of a score.
         ceiling = np.sqrt(2 * chi_squared.degrees_of_freedom) * z_scale * squares.sum(axis=1)
         share_left = (np.trace(floored_gram) - floor * n_levels) / (n_levels - 1)
+
+        def change(family: int) -> Array:
+            slopes = sums[family] @ whitener.T @ whitener  # b
+            fitted = design.expand(coefficients @ slopes[:, None])[0]
+            return (slopes / roots)[self.column.values] - fitted
+
         return Comparison(
             statistics=chi_squared.statistic,
             degrees_of_freedom=chi_squared.degrees_of_freedom,
             correlations=np.sqrt(chi_squared.statistic / (ceiling + TINY)) * (z_scale > 0),
             isotropy=np.ones(len(sums)),
-            determined=np.maximum(1 - row_products(sums, sums) / explained, 0),
-            determined_overall=float(1 - share_left),
+            determined=float(1 - share_left),
             standouts=lambda: np.argmax(sums**2, axis=1),
+            change=change,
         )
 
     def _by_level(self, rows: Array) -> Array:

@@ -1,7 +1,6 @@
 """Scores of a numeric target: location, scale, skew, peakedness and slopes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,10 +14,9 @@ from skicp.independence._covariance.scores import (
 )
 from skicp.regression._design import SetDesign
 from skicp.regression._foreign import HeldOut
-from skicp.regression._index_curves import Curves, DesignWithCurves, linear_fits
 from skicp.regression._regressor import SharedSplines
 from skicp.regression._residuals import is_exact_fit, typical_spread
-from skicp.regression._smoothing import PenaltyPath, Smoother, SplineFit
+from skicp.regression._smoothing import PenaltyPath, Smoother
 
 _ASPECTS = ("location", "scale", "shape", "shape")
 _WEIGHTS = (LOCATION_WEIGHT, 0.36, 0.04, 0.11)
@@ -57,83 +55,46 @@ class NumberScorer:
         self.spread = typical_spread(sample.targets[which].values)
         self.candidates, self.compared = sample.candidates, sample.environments + sample.known
 
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> "NumberFit":
-        fit = self.splines.fit(columns, self.which, path)[1]
-        own = None if self.refitted is None else self.refitted.residuals(columns, self.which)
-        return NumberFit(self, [self.candidates[k] for k in columns], path, slopes, fit, own)
-
-
-@dataclass(frozen=True)
-class NumberFit:
-    """A number's fit on one set. `own_residuals` are those of the user's regressor."""
-
-    scorer: NumberScorer
-    columns: Sequence[Column]
-    path: PenaltyPath
-    slopes: list[Slope]
-    fit: SplineFit
-    own_residuals: Array | None
-
-    @property
-    def fitted(self) -> Array:
-        return self.fit.fitted[None]
-
-    def linear_fits(self) -> Array:
-        design = self.path.design
-        moments = design.project(self.fit.response[None], design.n_additive)
-        return design.expand(linear_fits(design, moments)[0])
-
-    def scores(self, curves: Curves | None = None) -> Scores | None:
-        design, aspects, residuals = self.path.design, self.scorer.aspects, self._residuals(curves)
-        if is_exact_fit(residuals, self.scorer.spread):
+    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores | None:
+        design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
+        if self.refitted is None:
+            residuals = design.responses[self.which] - fit.fitted
+        else:
+            residuals = self.refitted.residuals(columns, self.which)
+        if self.offsets is not None:
+            residuals = _less_offsets(residuals, design, fit.smoother, self.offsets)
+        if is_exact_fit(residuals, self.spread):
             return None
-        n_plain = len(_ASPECTS) if "shape" in aspects else 2
-        values = np.empty((n_plain + len(self.slopes), len(residuals)))
-        plain = values[:n_plain]
-        self._write_plain_scores(residuals, plain)
-        if curves is not None:
-            # The mean of a score can follow the fit where that of the residuals does not.
-            plain -= curves.expand(curves.coefficients(curves.project(plain)))
-        smoother = self.fit.smoother
-        if design.terms and aspects & {"scale", "shape"}:
-            smoother = _allow_for_spread(self.path, smoother, plain[1:])
-        for row, slope in zip(values[n_plain:], self.slopes, strict=True):
+
+        n_plain = len(_ASPECTS) if "shape" in self.aspects else 2
+        values = np.empty((n_plain + len(slopes), len(residuals)))
+        plain, smoother = values[:n_plain], fit.smoother
+        if {"scale", "shape"} <= self.aspects:
+            write_residual_scores(residuals, plain)
+        else:
+            # A bounded score's mean depends on the scale and the shape, so here moments serve.
+            _write_moment_scores(residuals, plain)
+            if "shape" in self.aspects:
+                factors = [*self.compared, *(self.candidates[k] for k in columns)]
+                plain[2:] = shape_scores_in_own_spread(residuals, factors)
+        if design.terms and self.aspects & {"scale", "shape"}:
+            smoother = _allow_for_spread(path, smoother, plain[1:])
+        for row, slope in zip(values[n_plain:], slopes, strict=True):
             np.multiply(plain[0], slope.code, out=row)
-        sloped = [slope.column for slope in self.slopes]
+
+        sloped = [slope.column for slope in slopes]
         families, weights = with_slopes(_ASPECTS[:n_plain], _WEIGHTS[:n_plain], sloped)
-        spent = smoother.degrees_of_freedom + (0 if curves is None else curves.width - 1)
+        spent = smoother.degrees_of_freedom if design.terms else 0.0
         return Scores(
             values=values,
             variances=None,
             families=families,
             weights=weights,
             code_model=CodeModel(design, smoother),
-            inflation=residual_inflation(spent, design.n_rows) if design.terms else 1.0,
-            explained=1 - residuals @ residuals / design.totals[self.scorer.which],
+            inflation=residual_inflation(spent, design.n_rows),
+            explained=1 - residuals @ residuals / design.totals[self.which],
+            fitted=fit.fitted[None],
         )
-
-    def _residuals(self, curves: Curves | None) -> Array:
-        design: SetDesign | DesignWithCurves = self.path.design
-        smoother, fitted, residuals = self.fit.smoother, self.fit.fitted, self.own_residuals
-        if residuals is None:
-            if curves is not None:
-                design = DesignWithCurves(self.path.design, smoother, curves)
-                smoother = design.smoother
-                moments = design.project(self.fit.response[None], smoother.width)
-                fitted = design.expand(smoother.solve(moments))[0]
-            residuals = design.responses[self.scorer.which] - fitted
-        if self.scorer.offsets is not None:
-            residuals = _less_offsets(residuals, design, smoother, self.scorer.offsets)
-        return residuals
-
-    def _write_plain_scores(self, residuals: Array, out: Array) -> None:
-        if {"scale", "shape"} <= self.scorer.aspects:
-            write_residual_scores(residuals, out)
-            return
-        # A bounded score's mean depends on the scale and the shape, so here moments serve.
-        _write_moment_scores(residuals, out)
-        if "shape" in self.scorer.aspects:
-            out[2:] = shape_scores_in_own_spread(residuals, [*self.scorer.compared, *self.columns])
 
 
 def residual_inflation(degrees_of_freedom: float, n_rows: int) -> float:
@@ -141,12 +102,10 @@ def residual_inflation(degrees_of_freedom: float, n_rows: int) -> float:
     return 1 / max(1 - degrees_of_freedom / n_rows, 0.1)
 
 
-def _less_offsets(
-    residuals: Array, design: SetDesign | DesignWithCurves, smoother: Smoother, offsets: slice
-) -> Array:
+def _less_offsets(residuals: Array, design: SetDesign, smoother: Smoother, offsets: slice) -> Array:
     """Return the residuals of the model that also has the codes, by Frisch, Waugh and Lovell."""
     codes = design.responses[offsets]
-    left = codes - design.expand(smoother.solve(design.moments_of(offsets)))
+    left = codes - design.expand(smoother.solve(design.moments[:, offsets]))
     return residuals - np.linalg.lstsq(codes @ left.T, codes @ residuals, rcond=1e-9)[0] @ left
 
 

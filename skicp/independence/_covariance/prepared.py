@@ -1,7 +1,7 @@
 """Run the default test's steps on any set of a sample."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,14 +14,15 @@ from skicp.independence._codes import slope_codes
 from skicp.independence._covariance.comparison import Comparison
 from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
 from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
-from skicp.independence._covariance.misfit import IndexCurves, Misfit
 from skicp.independence._covariance.number_scores import NumberScorer
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
+from skicp.independence._covariance.second_look import kept_shares
 from skicp.independence._evidence import Evidence, family_pvalues, set_pvalue
 from skicp.independence._prepared import (
     Finding,
     PartPreparer,
     PreparedTest,
+    PreparedWithTwoLooks,
     Untestable,
     Verdict,
     level_shares,
@@ -40,6 +41,8 @@ from skicp.regression._residuals import (
 
 # With fewer complete rows than this share, the basis of all rows no longer suits a set.
 _LEAST_SHARED = 0.3
+# A block with a larger p-value rejects at no level in use, and needs no second look.
+_LARGEST_REJECTION = 0.25
 
 
 class Settings(NamedTuple):
@@ -51,7 +54,7 @@ class Settings(NamedTuple):
     seed: int = 0
 
 
-class PreparedCovarianceTest(PreparedTest):
+class PreparedCovarianceTest(PreparedWithTwoLooks):
     """Holds one spline design of all candidates, with targets and codes as its responses."""
 
     def __init__(
@@ -61,6 +64,9 @@ class PreparedCovarianceTest(PreparedTest):
         design: Callable[[Array], SharedDesign] | None = None,
     ) -> None:
         self.tolerance, self.labels = settings.tolerance, sample.labels
+        self.candidates, self.clusters = sample.candidates, sample.clusters
+        # The last set's second looks, since a test's `fit` asks for its verdict and its findings.
+        self._last_kept: dict[Columns, list[Array]] = {}
         self.targets = [target.label for target in sample.targets]
         self.slopes = [
             [Slope(column.label, code) for code in slope_codes(column)]
@@ -108,23 +114,28 @@ class PreparedCovarianceTest(PreparedTest):
                     NumberScorer(self.splines, which, sample, refitted, settings.aspects, offsets)
                 )
 
-    def evaluate(self, columns: Columns) -> Verdict:
+    def look(self, columns: Columns, twice: bool) -> Verdict:
         try:
-            blocks, explained, untested = self._compare(columns)
+            blocks, explained, untested = self._compare(columns, twice)
         except UntestableError as error:
             return Untestable(str(error)).evaluate(columns)
         evidence = _joined(blocks)
-        strongest = np.argmax(evidence.statistic / evidence.degrees_of_freedom)
+        standing = evidence.kept * evidence.statistic
+        is_discounted = twice and evidence.kept.min() < 1
         return Verdict(
             pvalue=set_pvalue(evidence, self.tolerance) if blocks else 1.0,
-            statistic=float(evidence.statistic[strongest]),
+            statistic=float(standing[np.argmax(standing / evidence.degrees_of_freedom)]),
             evidence=evidence,
             explained=explained,
             determined=max(
-                (b.comparison.determined_overall for b in blocks if not b.is_known), default=np.nan
+                (b.comparison.determined for b in blocks if not b.is_known), default=np.nan
             ),
             untested=untested,
             environment_pvalue=self._environment_pvalue(blocks) if self.of_known else np.nan,
+            awaits_second_look=bool(columns) and not twice,
+            first_pvalue=(
+                set_pvalue(evidence.undiscounted(), self.tolerance) if is_discounted else np.nan
+            ),
         )
 
     def _environment_pvalue(self, blocks: list["_Block"]) -> float:
@@ -136,44 +147,50 @@ class PreparedCovarianceTest(PreparedTest):
 
     def explain(self, columns: Columns) -> list[Finding]:
         best: dict[Any, Finding] = {}
-        for _, found in self.ranked_scores(columns):
+        for _, found in self.ranked_scores(columns, twice=True):
             key = found.aspect, found.column, found.environment_column, found.target
             best.setdefault(key, found)
         return list(best.values())
 
-    def ranked_scores(self, columns: Columns) -> list[tuple[Array, Finding]]:
+    def ranked_scores(self, columns: Columns, twice: bool = False) -> list[tuple[Array, Finding]]:
         """Return each score's values and how it differs, the strongest evidence first."""
         try:
-            found = [pair for block in self._compare(columns).blocks for pair in block.findings()]
+            blocks = self._compare(columns, twice).blocks
         except UntestableError:
             return []
+        found = [pair for block in blocks for pair in block.findings()]
         return sorted(found, key=lambda pair: pair[1].pvalue)
 
-    def _compare(self, columns: Columns) -> "_Compared":
-        sources = self._sources(columns)
+    def _compare(self, columns: Columns, twice: bool) -> "_Compared":
+        sources, given = self._sources(columns), columns
         columns = tuple(self.splines.design.varying(columns))
         path, explained, untested = self.splines.path(columns), [], ""
         blocks: list[_Block] = []
         slopes = [slope for column in columns for slope in self.slopes[column]]
         for target, scorer in zip(self.targets, self.scorers, strict=True):
-            fit = scorer(columns, path, slopes)
-            if (plain := fit.scores()) is None:
+            if (scores := scorer(columns, path, slopes)) is None:
                 continue
-            explained.append(plain.explained)
-            index_curves = IndexCurves(path, fit, plain)
+            explained.append(scores.explained)
             for source in sources:
-                own, reason = self._blocks(target, source, index_curves)
+                own, reason = self._blocks(target, source, scores)
                 blocks, untested = blocks + own, reason or untested
+        if twice and columns:
+            kept = self._last_kept.get(given) or [self._kept(block, columns) for block in blocks]
+            self._last_kept = {given: kept}
+            blocks = [replace(block, kept=k) for block, k in zip(blocks, kept, strict=True)]
         return _Compared(blocks, max(explained, default=1.0), untested)
 
+    def _kept(self, block: "_Block", columns: Columns) -> Array:
+        if set_pvalue(block.evidence(), 0.0) * block.level_share > _LARGEST_REJECTION:
+            return block.kept
+        members = [self.candidates[k] for k in columns]
+        return kept_shares(block.scores, block.comparison, members, self.clusters)
+
     def _blocks(
-        self, target: Label, source: "_Source", index_curves: IndexCurves
+        self, target: Label, source: "_Source", scores: Scores
     ) -> tuple[list["_Block"], str]:
         """Compare one target across one column. Also say why a block is missing, if one is."""
         blocks, untested = [], ""
-        scores, misfit = index_curves.scores_for(source.plans[0].comparer)
-        if scores is None:
-            return [], ""
         for comparer, share, emphasis in source.plans:
             part = scores.reweighted({**emphasis, **self.left_out})
             if not part.families:
@@ -187,8 +204,9 @@ class PreparedCovarianceTest(PreparedTest):
                 untested = str(error)
                 continue
             share *= source.share / len(self.targets)
+            whole = np.ones(len(part.families))
             blocks.append(
-                _Block(target, comparer.column, source.is_known, part, comparison, misfit, share)
+                _Block(target, comparer.column, source.is_known, part, comparison, whole, share)
             )
         return blocks, untested
 
@@ -231,7 +249,7 @@ class _Block:
     is_known: bool
     scores: Scores
     comparison: Comparison
-    misfit: Misfit
+    kept: Array
     level_share: float
 
     def evidence(self) -> Evidence:
@@ -241,9 +259,7 @@ class _Block:
             degrees_of_freedom=comparison.degrees_of_freedom,
             correlation=comparison.correlations,
             isotropy=comparison.isotropy,
-            allowance=self.misfit.allowance(
-                comparison.determined, self.scores.explained, self.environment
-            ),
+            kept=self.kept,
             weight=self.scores.weights,
             block_sizes=np.array([len(self.scores.weights)]),
             level_shares=np.array([self.level_share]),
@@ -253,7 +269,7 @@ class _Block:
         evidence, families, levels = self.evidence(), self.scores.families, self.environment.levels
         pvalues, standouts = family_pvalues(evidence, 0.0), self.comparison.standouts()
         # The largest first, which orders the p-values that are too small to differ.
-        for k in np.argsort(-evidence.statistic):
+        for k in np.argsort(-evidence.kept * evidence.statistic):
             family = families[k]
             finding = Finding(
                 aspect=family.aspect,

@@ -3,37 +3,33 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from skicp._data.sample import Array, Columns, Label
 from skicp.regression._design import SetDesign
 from skicp.regression._engine import LikelihoodFit
-from skicp.regression._index_curves import Curves, DesignWithCurves
 from skicp.regression._smoothing import PenaltyPath, Smoother
 
 # Weights in Cauchy's rule. Means and spreads change most often; the slopes share their weight.
 LOCATION_WEIGHT, SLOPE_WEIGHT = 0.38, 0.11
 
 
-class CodeModel:
+class CodeModel(NamedTuple):
     """The regression of the codes C on a set: the smoother H, of a design with C as responses."""
 
-    def __init__(self, design: SetDesign | DesignWithCurves, smoother: Smoother) -> None:
-        self.design, self.smoother = design, smoother
-        self._last: tuple[slice, Array, Array] | None = None
+    design: SetDesign
+    smoother: Smoother
 
-    def residuals(self, responses: slice) -> tuple[Array, Array]:
-        """Return R = (I - H)² C, and R'R. The check for misfit and the comparison ask in turn."""
-        if self._last is None or self._last[0] != responses:
-            residuals = self.design.responses[responses]
-            if self.design.terms:
-                moments = self.design.moments_of(responses)
-                fitted = self.design.expand(twice_smoothed(self.smoother, moments))
-                residuals = np.subtract(residuals, fitted, out=fitted)
-            self._last = responses, residuals, residuals @ residuals.T
-        return self._last[1:]
+    def residuals(self, responses: slice) -> Array:
+        """Return R = (I - H)² C."""
+        codes = self.design.responses[responses]
+        if not self.design.terms:
+            return codes
+        moments = self.design.moments[:, responses]
+        fitted = self.design.expand(twice_smoothed(self.smoother, moments))
+        return np.subtract(codes, fitted, out=fitted)
 
 
 def twice_smoothed(smoother: Smoother, moments: Array) -> Array:
@@ -70,6 +66,7 @@ class Scores:
     code_model: CodeModel  # H, as flexible as the environment's model must be
     inflation: float  # kappa, by which a least-squares fit has shrunk the variance
     explained: float  # the share of the target that the set explains
+    fitted: Array  # the target's fit, or its linear predictors, as rows
     likelihood_fit: LikelihoodFit | None = None
 
     @cached_property
@@ -91,22 +88,9 @@ class Scores:
         )
 
 
-class TargetFit(Protocol):
-    """The target's model on one set."""
-
-    @property
-    def fitted(self) -> Array:
-        """The fitted values, or the leading predictors, as rows."""
-
-    def linear_fits(self) -> Array:
-        """Return the leading fits that are linear in the set's columns, as rows."""
-
-    def scores(self, curves: Curves | None = None) -> Scores | None:
-        """Score the residuals, after any index curves. Return None if nothing is left."""
-
-
-# Fits the target on a set, given its penalty path and the directions of its slopes.
-Scorer = Callable[[Columns, PenaltyPath, list[Slope]], TargetFit]
+# Fits the target on a set, given its penalty path and the directions of its slopes, and scores the
+# residuals. It returns None if nothing is left of the target.
+Scorer = Callable[[Columns, PenaltyPath, list[Slope]], Scores | None]
 
 
 def with_slopes(

@@ -1,0 +1,108 @@
+"""The second look: discount a rejection by a multiple of what flexible learners remove of it.
+
+The test's bias is the product of two misfits, the score's and the codes'. So the strongest score s
+is split into the *change* d, which is its regression on the residual codes, and the *rest*
+e = s - d. If the change is real, the rest is noise, and s keeps its slope of 1 on d whatever is
+learned of both from the set's columns. If it is misfit, that slope falls as the learners remove it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skicp._data.sample import Array, Column, centered_ranks, standardize
+from skicp.independence._codes import slope_codes
+from skicp.independence._covariance.comparison import TINY, Comparison, row_products
+from skicp.independence._covariance.scores import Scores
+from skicp.regression._learners import bin_means, kernel_ridge, learned_metric
+
+# The learners find only a part of a misfit: of steps and waves, as little as a fifth.
+LARGEST_MULTIPLE = 5.0
+# In standard errors: how far the slope may fall by chance. With less, real changes are lost.
+SLACK = 1.5
+# This share of the rows lies too far out to learn from. The splines' misfit is largest there.
+OUTERMOST = 0.02
+# If the learners leave less than this share of the change, it lies at the edges between
+# environments that do not overlap. There a step in the target's curve looks just the same.
+LEAST_LEFT = 0.25
+# More rows cost more time than they find misfit.
+MOST_ROWS = 30_000
+N_FOLDS, ROWS_PER_BIN = 10, 10
+
+
+def kept_shares(
+    scores: Scores, comparison: Comparison, columns: Sequence[Column], clusters: Array | None
+) -> Array:
+    """Return the share of each family's statistic that stands. Folds keep `clusters` whole.
+
+    All scores are functions of the same residuals, so all get the discount of the strongest.
+    """
+    statistics, freedom = comparison.statistics, comparison.degrees_of_freedom
+    # A chi-squared variable's cube root is nearly normal, which ranks statistics of any size.
+    strongest = int(np.argmax(np.sqrt(freedom) * (np.cbrt(statistics / freedom) - 1)))
+    # The direction of a change was fitted, so chance alone gives it this much of the statistic.
+    signals = np.maximum(statistics - (freedom - 1), TINY)
+    score, change = scores.values[strongest], comparison.change(strongest)
+    change *= score @ change / (change @ change + TINY)
+
+    # Rows go by their say in the statistic, so that their order in the table has none.
+    importance = np.abs(score * change) + TINY
+    rows = np.argsort(importance)[:: -(-len(score) // MOST_ROWS)]
+    rest, change = score[rows] - change[rows], change[rows]
+    members = [column.take(rows) for column in columns]
+    points, folds = _points(members, scores.fitted[:, rows]), _folds(rows, importance, clusters)
+    parts = _less_learned(np.array([rest, change]), members, points, folds, importance[rows])
+    # The outermost rows count as fully learned. Rounding must not split rows that are tied.
+    radii = row_products(points, points)
+    new_rest, new_change = parts * (radii <= np.quantile(radii, 1 - OUTERMOST) * (1 + 1e-9))
+
+    size = new_change @ new_change + TINY
+    left = min(size / (change @ change + TINY), 1.0)
+    fall = (rest @ change - new_rest @ new_change) / size
+    fall *= statistics[strongest] / signals[strongest]
+    # Hausman's standard error for the difference of two slopes, of which the first is efficient.
+    error = np.sqrt((1 - left) / left / signals[strongest] * len(score) / len(rows))
+    # Were all of the change misfit, the slope would go on falling in step with it (Oster, 2019).
+    multiple = 1 / max(1 - left, 1 / LARGEST_MULTIPLE)
+    standing = max(1 - multiple * max(fall - SLACK * error, 0), 0) * min(left / LEAST_LEFT, 1)  # K
+    return 1 - (1 - standing**2) * signals / np.maximum(statistics, signals)
+
+
+def _folds(rows: Array, importance: Array, clusters: Array | None) -> Array:
+    """Deal the rows, or whole clusters in the order of their importance, by one fixed shuffle."""
+    ranks = np.arange(len(rows))
+    if clusters is not None:
+        ranks = np.argsort(np.argsort(np.bincount(clusters, importance)))[clusters[rows]]
+    return np.random.default_rng(0).permutation(ranks.max() + 1)[ranks] % N_FOLDS
+
+
+def _points(columns: Sequence[Column], fitted: Array) -> Array:
+    """Return the rows as points. Misfit often follows the target's fit, so that is a coordinate."""
+    coordinates = [c.values if c.levels is None else slope_codes(c) for c in columns]
+    # The inverse hyperbolic sine pulls outliers in.
+    return standardize(np.arcsinh(standardize(np.vstack([*coordinates, fitted]).T) / 2))
+
+
+def _less_learned(
+    parts: Array, columns: Sequence[Column], points: Array, folds: Array, importance: Array
+) -> Array:
+    """Return the rest and the change, less what each learner in turn predicts of them."""
+    # Kernels learn smooth shapes of several columns.
+    score_and_change = np.array([parts.sum(axis=0), parts[1]])
+    points = points @ learned_metric(points, score_and_change, importance)
+    parts = _less_prediction(parts, kernel_ridge(points, parts, folds, importance))
+    # Narrow bins learn steps and ripples along one column.
+    n_bins = len(folds) // ROWS_PER_BIN
+    for column in columns:
+        bins = column.values
+        if column.levels is None:
+            bins = np.floor(n_bins * (1 + centered_ranks(column.values)) / 2).astype(np.intp)
+        parts = _less_prediction(parts, bin_means(bins, parts, folds))
+    return parts
+
+
+def _less_prediction(parts: Array, predictions: Array) -> Array:
+    """Subtract the multiple of each prediction that fits best, which is 0 for a useless one."""
+    predictions = predictions - predictions.mean(axis=1, keepdims=True)
+    slopes = row_products(parts, predictions) / (row_products(predictions, predictions) + TINY)
+    return parts - np.maximum(slopes, 0)[:, None] * predictions

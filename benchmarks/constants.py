@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import _hard_cases as hard
-import _sum_cases as sums
+import _shapes as shapes
 import numpy as np
 import series
 from _common import ALPHA, main, repeat, report, seeds
@@ -47,13 +47,22 @@ FOR_NUMBERS = {
     "Prior rows": Without({f"{STEPS}comparison.PRIOR_ROWS": 0.0}),
     "Inflation": Without({f"{STEPS}number_scores.residual_inflation": lambda *_: 1.0}),
     "Isotropy": Without({f"{STEPS}comparison._isotropy": lambda of, *_: np.ones(len(of))}),
-    "Bias allowance": Without({f"{STEPS}misfit.MOST_BIAS": 0.0}),
-    "Index curves": Without({f"{STEPS}misfit.NEGLIGIBLE_BIAS": np.inf}),
+    "Second look": Without({f"{STEPS}prepared._LARGEST_REJECTION": -1.0}),
+    "Its multiple": Without({f"{STEPS}second_look.LARGEST_MULTIPLE": 1.0}),
+    "Its slack": Without({f"{STEPS}second_look.SLACK": 0.0}),
+    "Its outermost rows": Without({f"{STEPS}second_look.OUTERMOST": 0.0}),
+    "Its least share left": Without({f"{STEPS}second_look.LEAST_LEFT": 1e-9}),
+    "Its metric": Without({"skicp.regression._learners.METRIC_ROUNDS": 0}),
+    "Its bins": Without({f"{STEPS}second_look.bin_means": lambda _, parts, __: 0 * parts}),
     "Cap on p-values": Without({"skicp.independence._evidence.PVALUE_CAP": 1 - 1e-12}),
     "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda _, mean, s: mean}),
     "Clipped outliers": Without({"skicp.regression._smoothing._MOST_ROUNDS": 0}),
     "Bounded scores": Without({f"{STEPS}number_scores.TAIL_WEIGHT": 1e6}),
-    "Shape scores": Without({f"{STEPS}number_scores._WEIGHTS": (0.38, 0.36, 1e-9, 1e-9)}),
+    "Location score": Without({f"{STEPS}number_scores._WEIGHTS": (1e-300, 0.36, 0.04, 0.11)}),
+    "Scale score": Without({f"{STEPS}number_scores._WEIGHTS": (0.38, 1e-300, 0.04, 0.11)}),
+    "Skew score": Without({f"{STEPS}number_scores._WEIGHTS": (0.38, 0.36, 1e-300, 0.11)}),
+    "Peak score": Without({f"{STEPS}number_scores._WEIGHTS": (0.38, 0.36, 0.04, 1e-300)}),
+    "Slope scores": Without({f"{STEPS}scores.SLOPE_WEIGHT": 1e-300}),
     "Offset in the logarithm": Without({f"{STEPS}number_scores.PEAK_OFFSET": 1e-12}),
     "Cost of a product": Without({"skicp.regression._regressor._PRODUCT_COST_IN_TEST": 2.0}, True),
     "Small environments": Without({f"{STEPS}many_environments.FEW_ROWS": 0}, True),
@@ -198,7 +207,9 @@ NUMBER_CASES = {
     "environments 5 apart": partial(apart, 5, 1200),
     "only the spread depends on the cause": spread_alone,
     "a candidate is the environment": labelled,
-    "saturation": partial(sums.CASES["Saturation"], 500),
+    "saturation": partial(shapes.SUMS["Saturation"], 500),
+    "a tree of rules": partial(shapes.SHARED["A tree of rules"], 2000),
+    "a switch, among 6 causes": partial(shapes.SHARED["A switch, among 6 causes"], 2000),
     "unequal groups, at the tolerance": partial(unequal_groups, 0.15),
     **{f"power: {kind}": partial(scenario, kind, 600) for kind in SHIFTED_SCENARIOS},
     "power: mean_shift, 4 columns": four_columns,
@@ -240,6 +251,7 @@ def decisions(case, corrections, seed):
             for target, replacement in without.replacements.items():
                 stack.enter_context(mock.patch(target, replacement))
             changed = test._prepare(sample, 0) if without.acts_in_preparation else prepared
+            changed._last_kept = {}
             pvalues.append(changed.pvalue(columns))
     return np.array(pvalues) <= ALPHA
 

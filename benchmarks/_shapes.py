@@ -1,4 +1,4 @@
-"""Invariant sets whose target and environment both follow a curve of a sum of the causes.
+"""Invariant sets whose target and environment both follow a shape that splines miss.
 
 Each case maps a number of rows and a seed to the arguments of a fit.
 """
@@ -107,11 +107,64 @@ def confounded(n_rows, seed):
     return {"t": treated, **dict(zip("abc", x.T, strict=True))}, y
 
 
+def shared(shape, n_causes, spread, n_rows, seed, effect=0.0):
+    """The target and a known column follow one shape of three causes, and a line of any others.
+
+    With an `effect`, the column's own noise moves the target by that much, so it is a cause.
+    """
+    rng = np.random.default_rng(seed)
+    x = normal(n_causes, rng, n_rows)
+    common = shape(x[:, 0], x[:, 1], x[:, 2]) + x[:, 3:].sum(axis=1) / 2
+    of_column, of_target = rng.normal(0, spread, (2, n_rows))
+    return {
+        "X": x,
+        "y": common + effect * of_column + of_target,
+        "environment": common + of_column,
+    }
+
+
+def triple(a, b, c):
+    return a * b * c
+
+
+def switch(a, b, c):
+    return 2 * (b * (a > 0) + c * (a <= 0))
+
+
+def tree(a, b, c):
+    return np.select([(a > 0.3) & (b > 0), (a <= 0.3) & (c > 0.5)], [2.0, -2.0])
+
+
+def tariff(a, b, c):
+    return np.floor(a) * (b > 0) + np.ceil(c) * (b <= 0)
+
+
+def recast(form, case, n_rows, seed, effect=0.0):
+    """Give a case another kind of target, of environment or of rows."""
+    data, rng = case(n_rows, seed, effect), np.random.default_rng([seed, 1])
+    y, known, rows = data["y"], data["environment"], np.arange(n_rows)
+    if form == "two classes":
+        return data | {"y": y > np.median(y)}
+    if form == "three classes":
+        return data | {"y": np.digitize(y, np.quantile(y, [1 / 3, 2 / 3])).astype(str)}
+    if form == "survival":
+        ends, times = rng.exponential(4, n_rows), rng.exponential(np.exp(-y / 2))
+        spells = [times < ends, np.minimum(times, ends)]
+        return data | {"y": np.rec.fromarrays(spells, names="event,time")}
+    if form == "three sites":
+        return data | {"environment": np.digitize(known, np.quantile(known, [1 / 3, 2 / 3]))}
+    if form == "groups of 5":
+        offsets = rng.normal(0, 0.7, (2, n_rows))[:, rows // 5]
+        return data | {"y": y + offsets[0], "environment": known + offsets[1], "groups": rows // 5}
+    memory = np.convolve(rng.normal(size=n_rows + 3), [0.4] * 4, "valid")
+    return data | {"y": y + memory, "time": rows}
+
+
 def of_total(target):
     return partial(system, lambda x, noise, rng: target(x.sum(axis=1), noise, rng))
 
 
-CASES = {
+SUMS = {
     "Saturation": partial(system, saturating),
     "A floor at zero": of_total(lambda total, noise, rng: np.maximum(total + 2 + noise, 0)),
     "Lognormal": of_total(lambda total, noise, rng: np.exp(0.4 * total + noise / 2)),
@@ -138,4 +191,30 @@ RELATIVES = {
     "Survival": partial(system, survival),
     "Groups of 5": in_groups,
     "A series": in_series,
+}
+# The second look was tuned on these shapes, with other seeds.
+SHARED = {
+    "A product": partial(shared, triple, 3, 1),
+    "A switch of regime": partial(shared, switch, 3, 1),
+    "A tree of rules": partial(shared, tree, 3, 1),
+    "The least of three": partial(shared, lambda *x: 2 * np.minimum.reduce(x), 3, 0.5),
+    "A product, among 6 causes": partial(shared, triple, 6, 1),
+    "A switch, among 6 causes": partial(shared, switch, 6, 1),
+    "A wave, among 5 causes": partial(shared, lambda a, b, c: 2 * np.sin(a * b) + c * c / 2, 5, 1),
+    "Additive": partial(shared, lambda a, b, c: np.sin(a) + b + np.abs(c), 3, 1),
+}
+# These were first run when the method was final.
+UNSEEN = {
+    "A tariff with brackets": partial(shared, tariff, 3, 1),
+    "All of three conditions": partial(shared, lambda *x: 3.0 * np.all(np.array(x) > -0.3, 0), 3, 1),
+    "The middle of three": partial(shared, lambda *x: 2 * np.median(x, axis=0), 3, 0.5),
+    "Inside a ball": partial(shared, lambda a, b, c: 2.5 * (a * a + b * b + c * c < 2.4), 3, 1),
+    "A ratio": partial(shared, lambda a, b, c: 2 * a * b / (0.5 + c * c), 3, 1),
+    "The parity of three signs": partial(shared, lambda a, b, c: np.sign(a * b * c), 3, 1),
+    "A tariff, among 6 causes": partial(shared, tariff, 6, 1),
+}
+FORMS = {
+    f"{name}: {form}": partial(recast, form, SHARED[name])
+    for name in ("A product", "A switch of regime")
+    for form in ("two classes", "three classes", "survival", "three sites", "groups of 5", "series")
 }

@@ -119,7 +119,7 @@ def _best_of_choices(best: Outcome, other: Outcome, without: Choice, alpha: floa
     elif best.pvalue > alpha:
         is_better = len(without) == len(best.without) and other.pvalue > best.pvalue
     else:
-        is_better = other.pvalue > alpha or _distance(other) < _distance(best)
+        is_better = other.pvalue > alpha or other.distance < best.distance
     chosen = other if is_better else best
     return chosen._replace(
         pvalue=max(best.pvalue, other.pvalue),
@@ -130,7 +130,3 @@ def _best_of_choices(best: Outcome, other: Outcome, without: Choice, alpha: floa
         needs_out=tuple(e for e in chosen.without if all(e in o.needs_out for o in passing)),
         passes_without=best.passes_without + ((without,) if other.pvalue > alpha else ()),
     )
-
-
-def _distance(outcome: Outcome) -> tuple[float, float]:
-    return np.nan_to_num(outcome.least_tolerance), -outcome.pvalue

@@ -58,6 +58,11 @@ class Outcome(NamedTuple):
         return self.n_rows > 0
 
     @property
+    def distance(self) -> tuple[float, float]:
+        """Orders sets from the one that is closest to passing."""
+        return 0.0 if math.isnan(self.least_tolerance) else self.least_tolerance, -self.pvalue
+
+    @property
     def shows_misfit(self) -> bool:
         """Whether a second look has discounted most of the violation."""
         return not self.awaits_second_look and self.least_tolerance < self.violation / 2

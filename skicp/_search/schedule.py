@@ -133,7 +133,7 @@ def doubted_sets(result: SearchResult) -> list[Columns]:
     outcomes = result.outcomes
     rejected = sorted(
         (columns for columns, outcome in outcomes.items() if outcome.pvalue <= result.alpha),
-        key=lambda s: (np.nan_to_num(outcomes[s].least_tolerance), -outcomes[s].pvalue),
+        key=lambda columns: outcomes[columns].distance,
     )
     doubted = set(_closest(rejected, outcomes) if result.all_rejected else ())
     tested_cores = [union([core, result.space.held]) for core in result.minimal[:MOST_CONTENDERS]]

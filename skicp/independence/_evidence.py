@@ -72,8 +72,10 @@ def set_pvalue(evidence: Evidence, tolerance: float) -> float:
 
 def family_pvalues(evidence: Evidence, tolerance: Any) -> Array:
     """Test, for each family, that its correlation is at most the tolerance."""
-    noncentrality = _null_noncentrality(evidence, tolerance)
     standing = evidence.kept * evidence.statistic
+    if not np.any(tolerance):
+        return special.chdtrc(evidence.degrees_of_freedom, np.maximum(standing, 0))
+    noncentrality = _null_noncentrality(evidence, tolerance)
     return noncentral_tail(standing, evidence.degrees_of_freedom, noncentrality)
 
 

@@ -22,6 +22,8 @@ from skicp.regression._term import (
 _MOST_DENSE_ROWS = 20_000
 # A Gram matrix of this width takes 72 MB.
 _MAX_JOINT_WIDTH = 3000
+# Copies of so many factors stay in the processor's cache.
+_PRODUCTS_AT_ONCE = 32
 
 
 def design_rows(
@@ -39,7 +41,9 @@ def design_rows(
         start += features.shape[1]
     if len(left):
         margins = np.array([margins.T for _, margins in parts])
-        np.multiply(margins[left, a], margins[right, b], out=design[start:])
+        for first in range(0, len(left), _PRODUCTS_AT_ONCE):
+            k = slice(first, first + _PRODUCTS_AT_ONCE)
+            np.multiply(margins[left[k], a[k]], margins[right[k], b[k]], out=design[start:][k])
     return design.T
 
 
@@ -85,7 +89,7 @@ class JointDesign:
         return np.concatenate([[0], *(self.positions[member] for member in members), of_products])
 
     def block(self, index: Array) -> Array:
-        return self.gram.take(index, axis=0).take(index, axis=1)
+        return self.gram.take(len(self.gram) * index[:, None] + index)
 
 
 def dense_gram(terms: Sequence[Term], depth: int, rows: Array) -> Array:
@@ -215,10 +219,9 @@ class SetDesign:
 
         Penalties grow within a term, so its marked features are its first ones.
         """
-        parts = [term.single_precision_parts for term in self.terms]
         leading = [
-            (features[:, : np.count_nonzero(is_kept[span])], margins)
-            for (features, margins), span in zip(parts, self.spans, strict=True)
+            (term.single_precision_features[: is_kept[span].sum()].T, term.single_precision_margins.T)
+            for term, span in zip(self.terms, self.spans, strict=True)
         ]
         kept = np.flatnonzero(is_kept[self.n_additive :])
         products = tuple(factor[kept] for factor in self.products)

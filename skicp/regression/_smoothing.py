@@ -55,7 +55,9 @@ class Smoother:
         return float((1 / (1 + self.penalty)).sum())
 
     def solve(self, moments: Array) -> Array:
-        return self.unwhiten(self.whiten(moments))
+        if moments.shape[1:] == (1,):
+            return self.unwhiten(self.whiten(moments))
+        return lapack.dpotrs(self.factor, moments[: self.width], lower=1)[0]
 
     def whiten(self, moments: Array) -> Array:
         """Return L^-1 times the moments, whose squares add up to what the smoother explains."""

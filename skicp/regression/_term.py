@@ -92,13 +92,18 @@ class Term:
         return self._local_rows(rows) @ self.basis.transform, self.margins[:, rows].T
 
     @cached_property
-    def single_precision_parts(self) -> tuple[Array, Array]:
-        features, margins = self.parts(slice(None))
-        return np.asfortranarray(features, np.float32), np.asfortranarray(margins, np.float32)
+    def single_precision_features(self) -> Array:
+        """Of the shape (n_features, n_rows)."""
+        return np.ascontiguousarray((self.local @ self.basis.transform).T, np.float32)
+
+    @cached_property
+    def single_precision_margins(self) -> Array:
+        return self.margins.astype(np.float32)
 
     def expand(self, coefficients: Array) -> Array:
-        """Return the features times a vector or a matrix."""
+        """Return the features times a vector or a matrix, in the precision of that."""
         values = self._distinct @ (self.basis.transform @ coefficients)
+        values = values.astype(coefficients.dtype, copy=False)
         return values if self.ties is None else values.take(self.ties, axis=0, mode="clip")
 
     def project(self, responses: Array, start: int = 0) -> Array:
@@ -232,7 +237,8 @@ def product_factors(n_columns: int, depth: int) -> Factors:
 class Products:
     """Sums and fits of products, without a matrix of all products on all rows.
 
-    They are a quadratic form in a stack of the margins.
+    For one response they are a quadratic form in a stack of the margins. Several responses share
+    the products of a few rows at a time.
     """
 
     def __init__(self, terms: Sequence[Term], depth: int, factors: Factors) -> None:
@@ -241,34 +247,39 @@ class Products:
         # No term is the left factor of the first one, or the right factor of the last.
         self.size = max(len(terms) - 1, 0) * depth
         self.left, self.right = left * depth + a, (right - 1) * depth + b
-        self._stack = slice(0), np.empty(0)
 
     def add_to(self, fitted: Array, coefficients: Array) -> None:
         """Add the leading products, times each column of `coefficients`, to a row of `fitted`."""
-        count, n_fits = coefficients.shape
-        forms = np.zeros((n_fits, self.size, self.size))
-        forms[:, self.left[:count], self.right[:count]] = coefficients.T
+        count = len(coefficients)
+        if len(fitted) > 1:
+            for rows, products in self._dense(count, slice(0, fitted.shape[1])):
+                fitted[:, rows] += coefficients.T @ products
+            return
+        form = np.zeros((self.size, self.size))
+        form[self.left[:count], self.right[:count]] = coefficients[:, 0]
         for rows, left, right in self._stacks(slice(0, fitted.shape[1]), self.size):
-            for form, row in zip(forms, fitted, strict=True):
-                row[rows] += np.einsum("ij,ij->j", form @ right, left)
+            fitted[0, rows] += np.einsum("ij,ij->j", form @ right, left)
 
     def project(self, responses: Array, count: int, start: int = 0) -> Array:
         """Return the leading products' sums with each response, which is given from row `start`."""
         given = slice(start, start + responses.shape[1])
-        sums = np.zeros((len(responses), self.size, self.size))
-        for rows, left, right in self._stacks(given, self.size):
-            for total, response in zip(sums, responses, strict=True):
-                total += left * response[rows] @ right.T
-        return sums[:, self.left[:count], self.right[:count]].T
+        if len(responses) > 1:
+            parts = (dense @ responses[:, rows].T for rows, dense in self._dense(count, given))
+            return np.add.reduce(list(parts))
+        stacks = self._stacks(given, self.size)
+        sums = np.add.reduce([left * responses[0, rows] @ right.T for rows, left, right in stacks])
+        return sums[self.left[:count], self.right[:count], None]
+
+    def _dense(self, count: int, given: slice) -> Iterator[tuple[slice, Array]]:
+        for rows, left, right in self._stacks(given, count):
+            products = left[self.left[:count]]
+            products *= right[self.right[:count]]
+            yield rows, products
 
     def _stacks(self, given: slice, width: int) -> Iterator[tuple[slice, Array, Array]]:
         """Yield rows, counted from the first given one, and their left and right margins."""
         # Small chunks keep the temporaries in the processor's cache.
         for rows in row_chunks(given.stop - given.start, 8 * width):
             own = slice(given.start + rows.start, min(given.start + rows.stop, given.stop))
-            if own != self._stack[0]:
-                # A short table is one chunk, which all steps of a test then share.
-                margins = [term.leading_margins(self.depth, own) for term in self.terms]
-                self._stack = own, np.concatenate(margins)
-            stack = self._stack[1]
+            stack = np.concatenate([term.leading_margins(self.depth, own) for term in self.terms])
             yield rows, stack[: self.size], stack[self.depth :]

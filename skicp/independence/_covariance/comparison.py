@@ -115,7 +115,7 @@ class CodeComparer:
     def moments(self, scores: Scores) -> ScoreSums:
         design = scores.code_model.design
         left = scores.code_model.residuals(self.responses)  # R
-        residual_gram, floor = left @ left.T, VARIANCE_FLOOR * self.code_gram
+        residual_gram, floor = (left @ left.T).astype(float), VARIANCE_FLOOR * self.code_gram
         residual_codes = _less_absorbed(left, scores.likelihood_fit)
         sums_of_squares = scores.sums_of_squares
 
@@ -128,7 +128,7 @@ class CodeComparer:
         # The mean, over orthonormal codes, of the share of variance that the set leaves.
         share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)
         return ScoreSums(
-            sums=scores.values @ residual_codes.T,
+            sums=(scores.values.astype(residual_codes.dtype, copy=False) @ residual_codes.T).astype(float),
             matrices=matrices,
             sums_of_squares=sums_of_squares,
             floored_gram=residual_gram + floor,

@@ -14,6 +14,7 @@ from skicp._series.steps import binary_segmentation
 from skicp.independence._covariance.scores import (
     LOCATION_WEIGHT,
     CodeModel,
+    Features,
     Scores,
     Slope,
     with_slopes,
@@ -75,7 +76,7 @@ class LikelihoodScorer:
         events = shared.likelihood.fewest_events * smallest_share
         self.model_share = MODEL_VARIANCE_SHARE / (1 + (events / _PLENTY_OF_EVENTS) ** 2)
 
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores:
+    def __call__(self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]) -> Scores:
         matrix = self.contrasts.matrix
         if self.epochs:
             fit = self.shared.fit_in_parts(columns, self.epochs)
@@ -113,7 +114,7 @@ class LikelihoodScorer:
             variances=np.vstack([variances, *(variances[k] * slope.code**2 for k, slope in pairs)]),
             families=families,
             weights=weights,
-            code_model=CodeModel(design, smoother),
+            code_model=CodeModel(design, features, smoother),
             inflation=1.0,
             explained=self.shared.likelihood.explained(fit.state.loss),
             fitted=predictors,

@@ -8,6 +8,7 @@ from skicp._data.sample import Array, Column, Columns, Sample
 from skicp.independence._covariance.scores import (
     LOCATION_WEIGHT,
     CodeModel,
+    Features,
     Scores,
     Slope,
     with_slopes,
@@ -55,7 +56,7 @@ class NumberScorer:
         self.spread = typical_spread(sample.targets[which].values)
         self.candidates, self.compared = sample.candidates, sample.environments + sample.known
 
-    def __call__(self, columns: Columns, path: PenaltyPath, slopes: list[Slope]) -> Scores | None:
+    def __call__(self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]) -> Scores | None:
         design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
         if self.refitted is None:
             residuals = design.responses[self.which] - fit.fitted
@@ -78,7 +79,7 @@ class NumberScorer:
                 factors = [*self.compared, *(self.candidates[k] for k in columns)]
                 plain[2:] = shape_scores_in_own_spread(residuals, factors)
         if design.terms and self.aspects & {"scale", "shape"}:
-            smoother = _allow_for_spread(path, smoother, plain[1:])
+            smoother = _allow_for_spread(path, features, smoother, plain[1:])
         for row, slope in zip(values[n_plain:], slopes, strict=True):
             np.multiply(plain[0], slope.code, out=row)
 
@@ -90,7 +91,7 @@ class NumberScorer:
             variances=None,
             families=families,
             weights=weights,
-            code_model=CodeModel(design, smoother),
+            code_model=CodeModel(design, features, smoother),
             inflation=residual_inflation(spent, design.n_rows),
             explained=1 - residuals @ residuals / design.totals[self.which],
             fitted=fit.fitted[None],
@@ -143,17 +144,17 @@ def _robust_variance(squares: Array, workspace: Array) -> float:
     return float(max(workspace[position] / _NORMAL_QUARTILE**2, 1e-20 * squares.mean()))
 
 
-def _allow_for_spread(path: PenaltyPath, of_mean: Smoother, scores: Array) -> Smoother:
+def _allow_for_spread(path: PenaltyPath, features: Features, of_mean: Smoother, scores: Array) -> Smoother:
     """Regress the fitted spread out of `scores`, in place, and return the environment's smoother.
 
     Only directions in which the target's mean or spread moves can bias the products, so the
     environment is smoothed as lightly as either of those needs. Removing more costs power.
     """
-    design, scale = path.design, scores[0]
-    moments = design.project(scale[None], len(design.gram))
+    scale = scores[0]
+    moments = features.project(scale[None], len(path.design.gram))
     needed = of_mean.smoothness.joined(path.choose(moments, np.array([scale @ scale])))
     smoother = of_mean if needed == of_mean.smoothness else path.smoother(needed)
-    fitted_spread = design.expand(smoother.solve(moments))[0]
+    fitted_spread = features.expand(smoother.solve(moments))[0].astype(float, copy=False)
     _remove_direction(scores, fitted_spread)
     return smoother
 

@@ -38,6 +38,7 @@ from skicp.regression._residuals import (
     is_spline,
     likelihood_of,
 )
+from skicp.regression._rough import rough_if_it_pays
 
 # With fewer complete rows than this share, the basis of all rows no longer suits a set.
 _LEAST_SHARED = 0.3
@@ -165,10 +166,12 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
         sources, given = self._sources(columns), columns
         columns = tuple(self.splines.design.varying(columns))
         path, explained, untested = self.splines.path(columns), [], ""
+        # A second look sorts the rows, so that rounding would shuffle its folds.
+        features = path.design if twice else rough_if_it_pays(path.design)
         blocks: list[_Block] = []
         slopes = [slope for column in columns for slope in self.slopes[column]]
         for target, scorer in zip(self.targets, self.scorers, strict=True):
-            if (scores := scorer(columns, path, slopes)) is None:
+            if (scores := scorer(columns, path, features, slopes)) is None:
                 continue
             explained.append(scores.explained)
             for source in sources:

@@ -10,16 +10,21 @@ import numpy as np
 from skicp._data.sample import Array, Columns, Label
 from skicp.regression._design import SetDesign
 from skicp.regression._engine import LikelihoodFit
+from skicp.regression._rough import RoughDesign
 from skicp.regression._smoothing import PenaltyPath, Smoother
 
 # Weights in Cauchy's rule. Means and spreads change most often; the slopes share their weight.
 LOCATION_WEIGHT, SLOPE_WEIGHT = 0.38, 0.11
+
+# What fits the spread and the codes on the rows. The target's own fit is never rough.
+Features = SetDesign | RoughDesign
 
 
 class CodeModel(NamedTuple):
     """The regression of the codes C on a set: the smoother H, of a design with C as responses."""
 
     design: SetDesign
+    features: Features
     smoother: Smoother
 
     def residuals(self, responses: slice) -> Array:
@@ -28,8 +33,8 @@ class CodeModel(NamedTuple):
         if not self.design.terms:
             return codes
         moments = self.design.moments[:, responses]
-        fitted = self.design.expand(twice_smoothed(self.smoother, moments))
-        return np.subtract(codes, fitted, out=fitted)
+        fitted = self.features.expand(twice_smoothed(self.smoother, moments))
+        return np.subtract(codes, fitted, out=fitted, dtype=fitted.dtype)
 
 
 def twice_smoothed(smoother: Smoother, moments: Array) -> Array:
@@ -90,7 +95,7 @@ class Scores:
 
 # Fits the target on a set, given its penalty path and the directions of its slopes, and scores the
 # residuals. It returns None if nothing is left of the target.
-Scorer = Callable[[Columns, PenaltyPath, list[Slope]], Scores | None]
+Scorer = Callable[[Columns, PenaltyPath, Features, list[Slope]], Scores | None]
 
 
 def with_slopes(

@@ -72,12 +72,12 @@ def weighted_grams(weights: Array, codes: Array, power: int = 1) -> Array:
     packed = np.zeros((len(weights), len(left)))
     for rows in row_chunks(codes.shape[1], 3 * len(left)):
         part, start = codes[:, rows], 0
-        pairs = np.empty((len(left), part.shape[1]))
+        pairs = np.empty((len(left), part.shape[1]), part.dtype)
         for k, code in enumerate(part):
             stop = start + len(part) - k
             np.multiply(code, part[k:], out=pairs[start:stop])
             start = stop
-        packed += weights[:, rows] ** power @ pairs.T
+        packed += weights[:, rows].astype(part.dtype, copy=False) ** power @ pairs.T
     grams = np.empty((len(weights), len(codes), len(codes)))
     grams[:, left, right] = grams[:, right, left] = packed
     return grams

@@ -55,7 +55,7 @@ FOR_NUMBERS = {
     "Its metric": Without({"skicp.regression._learners.METRIC_ROUNDS": 0}),
     "Its bins": Without({f"{STEPS}second_look.bin_means": lambda _, parts, __: 0 * parts}),
     "Cap on p-values": Without({"skicp.independence._evidence.PVALUE_CAP": 1 - 1e-12}),
-    "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda _, mean, s: mean}),
+    "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda *a: a[2]}),
     "Clipped outliers": Without({"skicp.regression._smoothing._MOST_ROUNDS": 0}),
     "Bounded scores": Without({f"{STEPS}number_scores.TAIL_WEIGHT": 1e6}),
     "Location score": Without({f"{STEPS}number_scores._WEIGHTS": (1e-300, 0.36, 0.04, 0.11)}),

@@ -37,7 +37,7 @@ class ChangeFit:
         if any(target in group for group in self.tracing.groups):
             return IN_GROUP
         if target in self.tracing.explanations:
-            return EXPLAINED
+            return UNDECIDED if self.tracing.explanations[target].is_overturned else EXPLAINED
         return NOT_MOVED if self.has_not_moved(target) else UNDECIDED
 
     def values_changed(self, target: Label) -> bool:

@@ -54,13 +54,11 @@ def find_any_invariant_set(sample: Sample, schema: Schema, plan: Plan) -> Variab
 
 def _after_suggestions(fit: Fit) -> Fit:
     """A limited search may have dropped a parent, so look among all columns before a flag."""
-    result, space = fit.result, fit.result.space
-    found = Suggestions(fit).outcomes(barred=set())
-    if passing := [s for s, outcome in found.items() if outcome.is_accepted_at(result.alpha)]:
-        free = tuple(k for k in sets.union([space.free, *passing]) if k not in space.fixed)
-        space = replace(space, free=free)
-    outcomes = result.outcomes | {s: o for s, o in found.items() if not o.untested}
-    return replace(fit, decided=replace(result, space=space, outcomes=outcomes))
+    found, space = Suggestions(fit).outcomes(barred=set()), fit.result.space
+    result = fit.result.updated({s: o for s, o in found.items() if not o.untested})
+    result = fit.until_one_passes(result)
+    free = tuple(k for k in sets.union([space.free, *result.accepted]) if k not in space.fixed)
+    return replace(fit, decided=replace(result, space=replace(space, free=free)))
 
 
 class Suggestions:

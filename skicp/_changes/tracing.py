@@ -31,6 +31,8 @@ class Explanation(NamedTuple):
     labels: tuple[Label, ...]
     pvalue: float
     determined: float  # the share of the environment that they explain
+    # Only a second look has passed them, so the data cannot decide.
+    is_overturned: bool = False
 
 
 class Tracing(NamedTuple):
@@ -151,7 +153,7 @@ class _Tracer:
     def _known_outside(self, label: Label, inside: set[Label]) -> Explanation | None:
         barred = self._barred(label, inside)
         outside = (known for known in self.known[label] if barred.isdisjoint(known.labels))
-        return min(outside, key=lambda known: (len(known.labels), -known.pvalue), default=None)
+        return min(outside, key=lambda e: (e.is_overturned, len(e.labels), -e.pvalue), default=None)
 
     def _guided_outside(self, label: Label, inside: set[Label]) -> bool:
         barred = self._barred(label, inside)
@@ -171,4 +173,5 @@ def _accepted(fit: Fit, outcomes: Mapping[Columns, Outcome]) -> list[Explanation
 
 
 def _explanation(fit: Fit, columns: Columns, outcome: Outcome) -> Explanation:
-    return Explanation(fit.result.named(columns), outcome.pvalue, outcome.determined)
+    labels = fit.result.named(columns)
+    return Explanation(labels, outcome.pvalue, outcome.determined, outcome.is_overturned)

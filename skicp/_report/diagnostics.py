@@ -91,6 +91,19 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
         )
 
 
+def _poor_fit(fit: Fit) -> Iterator[str]:
+    result = fit.decided
+    if overturned := result.overturned:
+        others = f" and {len(overturned) - 1:,} more" if overturned[1:] else ""
+        yield (
+            "The model fits poorly, and the data cannot decide. The test rejected "
+            f"{braces(result.named(overturned[0]))}{others} at first, but a second look showed "
+            "that misfit could be the reason. The pass that remains is no evidence that other "
+            "columns, or the environment, have no effect. If you know the shape, such as a product "
+            "or a rule, add it as a column."
+        )
+
+
 def _fragile_parents(fit: Fit) -> Iterator[str]:
     result = fit.decided
     for column in result.fragile:
@@ -313,6 +326,7 @@ _CHECKS = [
     _Check("copied_environment", _copied_environment, "table"),
     _Check("uninformative_sets", _uninformative_sets, "claim"),
     _Check("fragile_parent", _fragile_parents, "claim"),
+    _Check("poor_fit", _poor_fit),
     _Check("missing_values", _imputed_values, "table"),
     _Check("repeated_rows", _repeated_rows, "table"),
     _Check("autocorrelation", _autocorrelation),

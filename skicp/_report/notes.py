@@ -16,9 +16,6 @@ def notes_on(fit: Fit) -> list[str]:
     result, space = fit.result, fit.result.space
     notes = [*_target_notes(fit), *_row_notes(fit), *fit.notes, *_knowledge_notes(fit)]
     notes += _early_notes(fit)
-    if overturned := result.overturned:
-        others = f" and {len(overturned) - 1:,} more" if overturned[1:] else ""
-        notes.append(f"The model fits poorly on {{{listed(result.named(overturned[0]))}}}{others}.")
     for column in result.ancestors:
         if column not in space.fixed and fit.tested.separates_environments(column):
             notes.append(

@@ -121,6 +121,10 @@ def _conclusion(result: SearchResult) -> tuple[Headline, str]:
         return Headline("No conclusion: the smallest set could not be tested."), (
             "Nothing can be concluded for or against any candidate."
         )
+    if result.outcome_of(fixed).is_overturned:
+        return Headline("No conclusion: the model fits poorly."), (
+            "Nothing can be concluded for or against any candidate."
+        )
     which = "set in always_include" if fixed else "empty set"
     if result.space.held:
         return Headline("No cause is identified: no single candidate is needed."), (

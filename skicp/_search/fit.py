@@ -69,14 +69,21 @@ class Fit:
         outcomes = self.result.outcomes
         found = {s: outcomes[s] for s in wanted if s in outcomes and not outcomes[s].is_quick}
         if lacking := [columns for columns in wanted if columns not in found]:
-            # These may hold columns that were not searched, which the cache's key does not cover.
-            found |= self._search(replace(self.plan, memory=None)).look_in_full(lacking)
+            found |= self._uncached_search().look_in_full(lacking)
         return {columns: found[columns] for columns in wanted}
+
+    def until_one_passes(self, result: SearchResult) -> SearchResult:
+        """Take second looks at the closest sets of a total rejection that has gained sets."""
+        return self._uncached_search(stops_at_first=True).with_second_looks(result)
 
     def prepared_for(self, columns: Columns, left_out: Choice) -> PreparedTest:
         """Prepare the test for one set, with some environments left out."""
         look = Look(self.test, self.tested.only(columns), columns, self.tested.labels)
         return (look.without(left_out) if left_out else look).prepare(columns)
+
+    def _uncached_search(self, **changes: Any) -> Search:
+        """Its sets may hold columns that were not searched, which the cache's key leaves out."""
+        return self._search(replace(self.plan, memory=None, **changes))
 
     def _search(self, plan: Plan) -> Search:
         decided = self.decided

@@ -79,7 +79,7 @@ class Look:
 
     def with_second_look(self) -> "Look":
         cache = self.cache and self.cache.part("twice")
-        return replace(self, twice=True, cache=cache)
+        return replace(self, twice=True, cache=cache, workload=None)
 
     def after_subsamples(self) -> list["Look"]:
         """Return quick looks at ever more rows, and then this one, which all share the level."""

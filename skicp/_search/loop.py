@@ -84,14 +84,15 @@ class Search:
             self.choices,
             quick,
         )
-        return self._with_second_looks(result, whole), notes
+        return self.with_second_looks(result, whole), notes
 
-    def _with_second_looks(self, result: SearchResult, whole: Look) -> SearchResult:
+    def with_second_looks(self, result: SearchResult, whole: Look | None = None) -> SearchResult:
         """Take a second look at the rejections that carry a conclusion, until none is left."""
-        look = replace(whole.with_second_look(), workload=None)
-        while wanted := doubted_sets(result):
-            schedule = steps(look, [wanted], self.choices, False, record := self._new_record())
-            result = result.updated(_loop(schedule, record, Progress()))
+        while not (self.plan.stops_at_first and result.accepted):
+            if not (wanted := doubted_sets(result)):
+                break
+            look = (whole or self.look(sets.union(wanted))).with_second_look()
+            result = result.updated(self._outcomes(look, wanted))
         return result
 
     def with_full_looks(self, result: SearchResult, defers: bool = False) -> SearchResult:
@@ -116,14 +117,18 @@ class Search:
                     if s in result.outcomes
                 }
             result = result.updated(outcomes)
+            result = result if is_final else self.with_second_looks(result)
         return result
 
     def look_in_full(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
         """Test just some sets, on all rows."""
-        record, workload = self._new_record(), Workload(len(self.choices) * len(wanted))
+        workload = Workload(len(self.choices) * len(wanted))
+        return self._outcomes(self.look(sets.union(wanted), workload), wanted)
+
+    def _outcomes(self, look: Look, wanted: list[Columns]) -> dict[Columns, Outcome]:
+        record = self._new_record()
         with collected_warnings():
-            whole = self.look(sets.union(wanted), workload)
-            return _loop(steps(whole, [wanted], self.choices, False, record), record, Progress())
+            return _loop(steps(look, [wanted], self.choices, False, record), record, Progress())
 
     def look(self, columns: Columns, workload: Workload | None = None) -> Look:
         """Return the full look at the sets of some columns."""

@@ -136,15 +136,19 @@ def doubted_sets(result: SearchResult) -> list[Columns]:
         key=lambda columns: outcomes[columns].distance,
     )
     doubted = set(_closest(rejected, outcomes) if result.all_rejected else ())
-    tested_cores = [union([core, result.space.held]) for core in result.minimal[:MOST_CONTENDERS]]
     for column in result.found:
         doubted.update(_closest([s for s in rejected if column not in s], outcomes))
-        doubted.update(without(columns, column) for columns in tested_cores)
-    doubted.intersection_update(rejected)
-    if result.invalid_environments:
-        # That an environment is invalid rests on a rejection too.
-        doubted.update(columns for columns in tested_cores if columns in outcomes)
-    return by_size(columns for columns in doubted if outcomes[columns].awaits_second_look)
+    held = result.space.held
+    for core in result.minimal[:MOST_CONTENDERS]:
+        tested = union([core, held])
+        doubted.update(s for k in core if (s := without(tested, k)) in rejected)
+        if result.invalid_environments:
+            # That an environment is invalid rests on a rejection too.
+            doubted.add(tested)
+    doubted = {s for s in doubted if s in outcomes and outcomes[s].awaits_second_look}
+    # Held columns are left out only of sets that pass, which these did not at first.
+    revived = (columns for columns in result.overturned if set(held) <= set(columns))
+    return by_size(doubted | ({without(s, k) for s in revived for k in held} - set(outcomes)))
 
 
 def _closest(ranked: list[Columns], outcomes: dict[Columns, Outcome]) -> list[Columns]:

@@ -156,10 +156,10 @@ def _verdict(report: ChangeReport) -> Headline:
     if found.changed or found.groups:
         groups = [f"some of {braces(group)}" for group in found.groups]
         return one_line("Changed mechanisms: ", [*found.changed, *groups])
+    if found.tracing.explanations or found.tracing.masked:
+        return Headline("Some variables moved, but no change could be traced to one of them.")
     if len(found.with_verdict(UNDECIDED)) == len(found.targets):
         return Headline("No conclusion: no variable could be tested.")
-    if found.with_verdict(EXPLAINED) or found.tracing.masked:
-        return Headline("Some variables moved, but no change could be traced to one of them.")
     return Headline("No change was found.")
 
 

@@ -79,8 +79,9 @@ def _folds(rows: Array, importance: Array, clusters: Array | None) -> Array:
 def _points(columns: Sequence[Column], fitted: Array) -> Array:
     """Return the rows as points. Misfit often follows the target's fit, so that is a coordinate."""
     coordinates = [c.values if c.levels is None else slope_codes(c) for c in columns]
+    gaps_at_the_mean = np.nan_to_num(standardize(np.vstack([*coordinates, fitted]).T))
     # The inverse hyperbolic sine pulls outliers in.
-    return standardize(np.arcsinh(standardize(np.vstack([*coordinates, fitted]).T) / 2))
+    return standardize(np.arcsinh(gaps_at_the_mean / 2))
 
 
 def _less_learned(
@@ -94,9 +95,10 @@ def _less_learned(
     # Narrow bins learn steps and ripples along one column.
     n_bins = len(folds) // ROWS_PER_BIN
     for column in columns:
-        bins = column.values
         if column.levels is None:
             bins = np.floor(n_bins * (1 + centered_ranks(column.values)) / 2).astype(np.intp)
+        else:
+            bins = np.unique(column.values, return_inverse=True)[1]
         parts = _less_prediction(parts, bin_means(bins, parts, folds))
     return parts
 

@@ -86,13 +86,17 @@ class Search:
         )
         return self.with_second_looks(result, whole), notes
 
-    def with_second_looks(self, result: SearchResult, whole: Look | None = None) -> SearchResult:
+    def with_second_looks(
+        self, result: SearchResult, whole: Look | None = None, is_final: bool = False
+    ) -> SearchResult:
         """Take a second look at the rejections that carry a conclusion, until none is left."""
         while not (self.plan.stops_at_first and result.accepted):
             if not (wanted := doubted_sets(result)):
                 break
             look = (whole or self.look(sets.union(wanted))).with_second_look()
-            result = result.updated(self._outcomes(look, wanted))
+            # A subsample's rejection gets it on that subsample, and goes on to more rows if it falls.
+            quick = [columns for columns in wanted if columns in result.rejected_early]
+            result = _updated(result, self._outcomes(look, quick or wanted, bool(quick)), is_final)
         return result
 
     def with_full_looks(self, result: SearchResult, defers: bool = False) -> SearchResult:
@@ -107,17 +111,8 @@ class Search:
             result = replace(result, deferred=tuple(s for s in wanted if s not in now))
             if not now:
                 break
-            outcomes = self.look_in_full(now)
-            if is_final:
-                # The subsample had its own share of the level, so its rejection stands.
-                passing = [s for s, outcome in outcomes.items() if outcome.pvalue > self.alpha]
-                outcomes |= {
-                    s: result.outcomes[s]._replace(n_rows=0)
-                    for s in passing
-                    if s in result.outcomes
-                }
-            result = result.updated(outcomes)
-            result = result if is_final else self.with_second_looks(result)
+            result = _updated(result, self.look_in_full(now), is_final)
+            result = self.with_second_looks(result, is_final=is_final)
         return result
 
     def look_in_full(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
@@ -125,10 +120,12 @@ class Search:
         workload = Workload(len(self.choices) * len(wanted))
         return self._outcomes(self.look(sets.union(wanted), workload), wanted)
 
-    def _outcomes(self, look: Look, wanted: list[Columns]) -> dict[Columns, Outcome]:
-        record = self._new_record()
+    def _outcomes(
+        self, look: Look, wanted: list[Columns], rejects_early: bool = False
+    ) -> dict[Columns, Outcome]:
+        schedule = steps(look, [wanted], self.choices, rejects_early, record := self._new_record())
         with collected_warnings():
-            return _loop(steps(look, [wanted], self.choices, False, record), record, Progress())
+            return _loop(schedule, record, Progress())
 
     def look(self, columns: Columns, workload: Workload | None = None) -> Look:
         """Return the full look at the sets of some columns."""
@@ -166,6 +163,16 @@ class Search:
         seed = None if plan.random_state is None else plan.seed
         settings = type(self.test), columns, plan.test, seed
         return VerdictCache.open(plan.memory, self.sample.only(columns), settings)
+
+
+def _updated(result: SearchResult, new: dict[Columns, Outcome], is_final: bool) -> SearchResult:
+    """Once `fit` has ended, a rejection stands: its subsample had its own share of the level."""
+    standing = {
+        s: result.outcomes[s]._replace(n_rows=0, awaits_second_look=False)
+        for s, outcome in new.items()
+        if is_final and outcome.pvalue > result.alpha >= result.pvalues.get(s, 1)
+    }
+    return result.updated(new | standing)
 
 
 def _without_stray_passes(

@@ -50,8 +50,8 @@ class Comparison:
     determined: float  # the share of the environment that the set explains
     # Finds the level that differs most, which only an explanation needs.
     standouts: Callable[[], Array]
-    # Gives each row's value of the combination of residual codes along which a family differs.
-    change: Callable[[int], Array]
+    # Gives each row's value of the combination of the codes along which a family differs.
+    code: Callable[[int], Array]
 
 
 class Comparer(Protocol):
@@ -68,7 +68,7 @@ class ScoreSums(NamedTuple):
     sums_of_squares: Array  # s's
     floored_gram: Array  # R'R + floor C'C
     variance: Variance
-    residual_codes: Array  # R
+    codes: Array  # C
     determined: float
 
     def quadratic_forms(self) -> Array:
@@ -109,7 +109,7 @@ class CodeComparer:
             isotropy=_isotropy(explained, slopes, matrices, quadratic_forms),
             determined=moments.determined,
             standouts=partial(self._standouts, sums, matrices),
-            change=lambda family: slopes[family] @ moments.residual_codes,
+            code=lambda family: slopes[family] @ moments.codes,
         )
 
     def moments(self, scores: Scores) -> ScoreSums:
@@ -127,13 +127,14 @@ class CodeComparer:
         matrices += (sums_of_squares / design.n_rows)[:, None, None] * prior
         # The mean, over orthonormal codes, of the share of variance that the set leaves.
         share_left = np.vdot(self.code_precision, residual_gram) / len(residual_gram)
+        values = scores.values.astype(residual_codes.dtype, copy=False)
         return ScoreSums(
-            sums=(scores.values.astype(residual_codes.dtype, copy=False) @ residual_codes.T).astype(float),
+            sums=(values @ residual_codes.T).astype(float),
             matrices=matrices,
             sums_of_squares=sums_of_squares,
             floored_gram=residual_gram + floor,
             variance=variance,
-            residual_codes=left,
+            codes=design.responses[self.responses],
             determined=float(1 - share_left),
         )
 
@@ -240,7 +241,7 @@ class IntervalComparer(CodeComparer):
             isotropy=np.ones(n_families),
             determined=moments.determined,
             standouts=lambda: best,
-            change=lambda family: self.contrasts[best[family]] @ moments.residual_codes,
+            code=lambda family: self.contrasts[best[family]] @ moments.codes,
         )
 
     def _along(self, matrices: Array) -> Array:

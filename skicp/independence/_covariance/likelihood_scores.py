@@ -99,10 +99,6 @@ class LikelihoodScorer:
         design = path.design
         # The codes are smoothed as the target's probabilities would need to be.
         smoother = path.select(design.moments[:, self.responses], design.totals[self.responses])
-        predictors = fit.coefficients @ fit.features
-        if len(predictors) > 1 and not self.epochs:
-            # Adding the same to every class changes no probability.
-            predictors -= predictors.mean(axis=0)
 
         contrasts = self.contrasts
         pairs = [(k, slope) for k in contrasts.sloped for slope in slopes]
@@ -117,7 +113,7 @@ class LikelihoodScorer:
             code_model=CodeModel(design, features, smoother),
             inflation=1.0,
             explained=self.shared.likelihood.explained(fit.state.loss),
-            fitted=predictors,
+            fitted=lambda: design.expand(smoother.solve(design.moments[:, self.responses])),
             likelihood_fit=fit,
         )
 

@@ -73,12 +73,6 @@ class LevelComparer:
         # What the statistic would be if the levels explained all of a score.
         ceiling = np.sqrt(2 * chi_squared.degrees_of_freedom) * z_scale * squares.sum(axis=1)
         share_left = (np.trace(floored_gram) - floor * n_levels) / (n_levels - 1)
-
-        def change(family: int) -> Array:
-            slopes = sums[family] @ whitener.T @ whitener  # b
-            fitted = design.expand(coefficients @ slopes[:, None])[0]
-            return (slopes / roots)[self.column.values] - fitted
-
         return Comparison(
             statistics=chi_squared.statistic,
             degrees_of_freedom=chi_squared.degrees_of_freedom,
@@ -86,7 +80,7 @@ class LevelComparer:
             isotropy=np.ones(len(sums)),
             determined=float(1 - share_left),
             standouts=lambda: np.argmax(sums**2, axis=1),
-            change=change,
+            code=lambda family: (sums[family] @ whitener.T @ whitener / roots)[self.column.values],
         )
 
     def _by_level(self, rows: Array) -> Array:

@@ -94,7 +94,7 @@ class NumberScorer:
             code_model=CodeModel(design, features, smoother),
             inflation=residual_inflation(spent, design.n_rows),
             explained=1 - residuals @ residuals / design.totals[self.which],
-            fitted=fit.fitted[None],
+            fitted=lambda: fit.fitted[None],
         )
 
 

@@ -36,6 +36,11 @@ class CodeModel(NamedTuple):
         fitted = self.features.expand(twice_smoothed(self.smoother, moments))
         return np.subtract(codes, fitted, out=fitted, dtype=fitted.dtype)
 
+    def unexplained(self, values: Array) -> Array:
+        """Return (I - H)² times any values."""
+        moments = self.design.project(values[None], self.smoother.width)
+        return values - self.design.expand(twice_smoothed(self.smoother, moments))[0]
+
 
 def twice_smoothed(smoother: Smoother, moments: Array) -> Array:
     """Return the coefficients of (2H - H²) C, given B'C.
@@ -71,7 +76,7 @@ class Scores:
     code_model: CodeModel  # H, as flexible as the environment's model must be
     inflation: float  # kappa, by which a least-squares fit has shrunk the variance
     explained: float  # the share of the target that the set explains
-    fitted: Array  # the target's fit, or its linear predictors, as rows
+    fitted: Callable[[], Array]  # the splines' fit of the target, or of each class, as rows
     likelihood_fit: LikelihoodFit | None = None
 
     @cached_property

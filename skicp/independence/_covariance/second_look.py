@@ -42,15 +42,19 @@ def kept_shares(
     strongest = int(np.argmax(np.sqrt(freedom) * (np.cbrt(statistics / freedom) - 1)))
     # The direction of a change was fitted, so chance alone gives it this much of the statistic.
     signals = np.maximum(statistics - (freedom - 1), TINY)
-    score, change = scores.values[strongest], comparison.change(strongest)
+    score, code = scores.values[strongest], comparison.code(strongest)
+    change = scores.code_model.unexplained(code)
+    fits = np.vstack([scores.fitted(), code - change])
     change *= score @ change / (change @ change + TINY)
+    # What the codes' splines can fit of the rest causes no bias, and would distract the learners.
+    rest = scores.code_model.unexplained(score - change)
 
     # Rows go by their say in the statistic, so that their order in the table has none.
     importance = np.abs(score * change) + TINY
     rows = np.argsort(importance)[:: -(-len(score) // MOST_ROWS)]
-    rest, change = score[rows] - change[rows], change[rows]
+    rest, change = rest[rows], change[rows]
     members = [column.take(rows) for column in columns]
-    points, folds = _points(members, scores.fitted[:, rows]), _folds(rows, importance, clusters)
+    points, folds = _points(members, fits[:, rows]), _folds(rows, importance, clusters)
     parts = _less_learned(np.array([rest, change]), members, points, folds, importance[rows])
     # The outermost rows count as fully learned. Rounding must not split rows that are tied.
     radii = row_products(points, points)

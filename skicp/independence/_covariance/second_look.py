@@ -19,12 +19,15 @@ from skicp.regression._learners import bin_means, kernel_ridge, learned_metric
 # The learners find only a part of a misfit: of steps and waves, as little as a fifth.
 LARGEST_MULTIPLE = 5.0
 # In standard errors: how far the slope may fall by chance. With less, real changes are lost.
-SLACK = 1.5
+SLACK = 0.75
+# The fall varies even where next to nothing is learned, as if this share of the change were.
+LEAST_REMOVED = 0.1
 # This share of the rows lies too far out to learn from. The splines' misfit is largest there.
 OUTERMOST = 0.02
 # If the learners leave less than this share of the change, it lies at the edges between
-# environments that do not overlap. There a step in the target's curve looks just the same.
-LEAST_LEFT = 0.25
+# environments that do not overlap. There a step in the target's curve looks just the same. A
+# weak curve cannot hide a large step, so the share is multiplied by the cube of the fit's R².
+LEAST_LEFT = 0.4
 # More rows cost more time than they find misfit.
 MOST_ROWS = 30_000
 N_FOLDS, ROWS_PER_BIN = 10, 10
@@ -65,10 +68,11 @@ def kept_shares(
     fall = (rest @ change - new_rest @ new_change) / size
     fall *= statistics[strongest] / signals[strongest]
     # Hausman's standard error for the difference of two slopes, of which the first is efficient.
-    error = np.sqrt((1 - left) / left / signals[strongest] * len(score) / len(rows))
+    error = np.sqrt((1 - left + LEAST_REMOVED) / left / signals[strongest] * len(score) / len(rows))
     # Were all of the change misfit, the slope would go on falling in step with it (Oster, 2019).
     multiple = 1 / max(1 - left, 1 / LARGEST_MULTIPLE)
-    standing = max(1 - multiple * max(fall - SLACK * error, 0), 0) * min(left / LEAST_LEFT, 1)  # K
+    standing = max(1 - multiple * max(fall - SLACK * error, 0), 0)  # K
+    standing *= left / max(left, LEAST_LEFT * scores.explained**3)
     return 1 - (1 - standing**2) * signals / np.maximum(statistics, signals)
 
 

@@ -89,7 +89,7 @@ class JointDesign:
         return np.concatenate([[0], *(self.positions[member] for member in members), of_products])
 
     def block(self, index: Array) -> Array:
-        return self.gram.take(len(self.gram) * index[:, None] + index)
+        return self.gram.take(index, axis=0).take(index, axis=1)
 
 
 def dense_gram(terms: Sequence[Term], depth: int, rows: Array) -> Array:

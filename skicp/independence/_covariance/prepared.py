@@ -29,6 +29,7 @@ from skicp.independence._prepared import (
 )
 from skicp.regression import SplineRegressor
 from skicp.regression._additive import SharedLikelihood
+from skicp.regression._basis import default_n_knots
 from skicp.regression._design import SharedDesign
 from skicp.regression._foreign import HeldOut
 from skicp.regression._regressor import SharedSplines
@@ -88,7 +89,7 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             which: responses.add(of.null_state.residuals) for which, of in likelihoods.items()
         }
         self.splines = SharedSplines(
-            _splines_for(settings),
+            _splines_for(settings, sample.n_rows),
             sample.candidates,
             np.vstack(responses.parts),
             in_test=True,
@@ -288,7 +289,7 @@ class _Block:
 def part_preparer(settings: Settings, sample: Sample) -> PartPreparer:
     """Return what prepares the test on a set's complete rows, from the design of all rows."""
     no_response = np.zeros((1, sample.n_rows))
-    regressor = _splines_for(settings)
+    regressor = _splines_for(settings, sample.n_rows)
     whole = SharedSplines(
         regressor, sample.candidates, no_response, in_test=True, skip_missing=True
     )
@@ -303,14 +304,23 @@ def _prepare_part(
     return PreparedCovarianceTest(settings, part, design)
 
 
-def _splines_for(settings: Settings) -> SplineRegressor:
+def knots_in_test(n_rows: int) -> int:
+    """Return fewer knots than a model has, since a second look makes up for finer shapes.
+
+    At this rate the bias from a kink on both sides still shrinks faster than the power grows.
+    """
+    return min(default_n_knots(n_rows), int(4 * n_rows ** (1 / 5)))
+
+
+def _splines_for(settings: Settings, n_rows: int) -> SplineRegressor:
     """Return the splines that model the environment, and a numeric target by default."""
-    splines = model = settings.model
-    if not is_spline(model):
-        splines = SplineRegressor(model.n_knots if is_additive_model(model) else None)
+    model = settings.model
+    splines = clone(model) if is_spline(model) else SplineRegressor()
+    n_knots = model.n_knots if is_spline(model) or is_additive_model(model) else None
+    splines.n_knots = knots_in_test(n_rows) if n_knots is None else n_knots
     if not {"scale", "shape"} <= settings.aspects and splines.robust == "auto":
         # Clipping moves the fit away from the mean, by an amount that depends on the noise.
-        return clone(splines).set_params(robust=False)
+        splines.robust = False
     return splines
 
 

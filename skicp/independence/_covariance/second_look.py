@@ -24,10 +24,10 @@ SLACK = 0.75
 LEAST_REMOVED = 0.1
 # This share of the rows lies too far out to learn from. The splines' misfit is largest there.
 OUTERMOST = 0.02
-# If the learners leave less than this share of the change, it lies at the edges between
-# environments that do not overlap. There a step in the target's curve looks just the same. A
-# weak curve cannot hide a large step, so the share is multiplied by the cube of the fit's R².
-LEAST_LEFT = 0.4
+# If the learners leave little of the change, it lies at the edges between environments that do not
+# overlap, where a step in the target's curve looks just the same. A stronger curve can hide a larger
+# step, so they must leave this share for each unit of signal to noise, up to a limit.
+LEFT_PER_SIGNAL, MOST_LEFT_NEEDED = 0.012, 0.4
 # More rows cost more time than they find misfit.
 MOST_ROWS = 30_000
 N_FOLDS, ROWS_PER_BIN = 10, 10
@@ -72,7 +72,8 @@ def kept_shares(
     # Were all of the change misfit, the slope would go on falling in step with it (Oster, 2019).
     multiple = 1 / max(1 - left, 1 / LARGEST_MULTIPLE)
     standing = max(1 - multiple * max(fall - SLACK * error, 0), 0)  # K
-    standing *= left / max(left, LEAST_LEFT * scores.explained**3)
+    signal_to_noise = scores.explained / (1 - scores.explained + TINY)
+    standing *= left / max(left, min(LEFT_PER_SIGNAL * signal_to_noise, MOST_LEFT_NEEDED))
     return 1 - (1 - standing**2) * signals / np.maximum(statistics, signals)
 
 

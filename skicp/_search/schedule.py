@@ -136,6 +136,9 @@ def doubted_sets(result: SearchResult) -> list[Columns]:
         key=lambda columns: outcomes[columns].distance,
     )
     doubted = set(_closest(rejected, outcomes) if result.all_rejected else ())
+    if result.overturned:
+        # The model is known to miss, and bands need the set of parents among the accepted ones.
+        doubted.update(rejected[:MOST_CONTENDERS])
     for column in result.found:
         doubted.update(_closest([s for s in rejected if column not in s], outcomes))
     held = result.space.held

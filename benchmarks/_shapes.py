@@ -206,7 +206,9 @@ SHARED = {
 # These were first run when the method was final.
 UNSEEN = {
     "A tariff with brackets": partial(shared, tariff, 3, 1),
-    "All of three conditions": partial(shared, lambda *x: 3.0 * np.all(np.array(x) > -0.3, 0), 3, 1),
+    "All of three conditions": partial(
+        shared, lambda *x: 3.0 * np.all(np.array(x) > -0.3, 0), 3, 1
+    ),
     "The middle of three": partial(shared, lambda *x: 2 * np.median(x, axis=0), 3, 0.5),
     "Inside a ball": partial(shared, lambda a, b, c: 2.5 * (a * a + b * b + c * c < 2.4), 3, 1),
     "A ratio": partial(shared, lambda a, b, c: 2 * a * b / (0.5 + c * c), 3, 1),

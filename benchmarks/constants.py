@@ -51,7 +51,7 @@ FOR_NUMBERS = {
     "Its multiple": Without({f"{STEPS}second_look.LARGEST_MULTIPLE": 1.0}),
     "Its slack": Without({f"{STEPS}second_look.SLACK": 0.0}),
     "Its outermost rows": Without({f"{STEPS}second_look.OUTERMOST": 0.0}),
-    "Its least share left": Without({f"{STEPS}second_look.MOST_LEFT_NEEDED": 0.0}),
+    "Its least share left": Without({f"{STEPS}second_look.LEAST_LEFT": 1e-9}),
     "Its metric": Without({"skicp.regression._learners.METRIC_ROUNDS": 0}),
     "Its bins": Without({f"{STEPS}second_look.bin_means": lambda _, parts, __: 0 * parts}),
     "Cap on p-values": Without({"skicp.independence._evidence.PVALUE_CAP": 1 - 1e-12}),

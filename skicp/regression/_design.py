@@ -220,7 +220,10 @@ class SetDesign:
         Penalties grow within a term, so its marked features are its first ones.
         """
         leading = [
-            (term.single_precision_features[: is_kept[span].sum()].T, term.single_precision_margins.T)
+            (
+                term.single_precision_features[: is_kept[span].sum()].T,
+                term.single_precision_margins.T,
+            )
             for term, span in zip(self.terms, self.spans, strict=True)
         ]
         kept = np.flatnonzero(is_kept[self.n_additive :])

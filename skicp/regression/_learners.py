@@ -6,6 +6,8 @@ Responses have the shape (n_responses, n_rows), and points the shape (n_rows, n_
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from sklearn import config_context
+from sklearn.tree import DecisionTreeRegressor
 
 from skicp._data.sample import Array
 
@@ -18,6 +20,10 @@ METRIC_ROUNDS, METRIC_CENTRES, METRIC_ROWS = 3, 100, 4000
 # Every direction keeps this share of an even weight, so that a later round can still find it.
 LEAST_WEIGHT = 0.02
 _RIDGE = 2e-6
+# Leaves of 8 and of 15 rows gave the same level. A tree finds its cuts on at most so many rows.
+ROWS_PER_LEAF, TREE_ROWS = 8, 2000
+# Trees come in pairs, one for each half of the rows. Few rows need more pairs, and can afford them.
+FEWEST_PAIRS, MOST_PAIRS, ROWS_IN_ALL_PAIRS = 2, 5, 4000
 
 
 def bin_means(bins: Array, responses: Array, folds: Array) -> Array:
@@ -30,6 +36,25 @@ def bin_means(bins: Array, responses: Array, folds: Array) -> Array:
     counts = np.bincount(cells, minlength=n_cells).reshape(-1, n_folds, 1)
     other_sums, other_counts = (own.sum(axis=1, keepdims=True) - own for own in (sums, counts))
     return (other_sums / np.maximum(other_counts, 1)).reshape(n_cells, -1)[cells].T
+
+
+def leaf_means(points: Array, guides: Array, responses: Array, folds: Array) -> Array:
+    """Predict each row by the mean in its leaf, for trees that half of the folds grew on `guides`."""
+    points, n_folds = np.ascontiguousarray(points, np.float32), folds.max() + 1
+    n_pairs = int(np.clip(ROWS_IN_ALL_PAIRS // len(folds), FEWEST_PAIRS, MOST_PAIRS))
+    tree = DecisionTreeRegressor(min_samples_leaf=ROWS_PER_LEAF, random_state=0)
+    predictions = np.zeros_like(responses)
+    for pair in range(n_pairs):
+        halves = 2 * ((folds + pair * n_folds // (2 * n_pairs)) % n_folds) // n_folds
+        for half in np.unique(halves):
+            rows = np.flatnonzero(halves == half)
+            rows = rows[:: -(-len(rows) // TREE_ROWS)]
+            # The checks would take as long as the fit.
+            with config_context(skip_parameter_validation=True):
+                tree.fit(points[rows], guides[rows], check_input=False)
+            leaves = tree.apply(points, check_input=False)
+            predictions += bin_means(leaves, responses, halves) * (halves != half)
+    return predictions / n_pairs
 
 
 def kernel_ridge(points: Array, responses: Array, folds: Array, importance: Array) -> Array:

@@ -76,7 +76,9 @@ class LikelihoodScorer:
         events = shared.likelihood.fewest_events * smallest_share
         self.model_share = MODEL_VARIANCE_SHARE / (1 + (events / _PLENTY_OF_EVENTS) ** 2)
 
-    def __call__(self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]) -> Scores:
+    def __call__(
+        self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]
+    ) -> Scores:
         matrix = self.contrasts.matrix
         if self.epochs:
             fit = self.shared.fit_in_parts(columns, self.epochs)
@@ -113,6 +115,7 @@ class LikelihoodScorer:
             code_model=CodeModel(design, features, smoother),
             inflation=1.0,
             explained=self.shared.likelihood.explained(fit.state.loss),
+            target=design.responses[self.responses],
             fitted=lambda: design.expand(smoother.solve(design.moments[:, self.responses])),
             likelihood_fit=fit,
         )

@@ -56,7 +56,9 @@ class NumberScorer:
         self.spread = typical_spread(sample.targets[which].values)
         self.candidates, self.compared = sample.candidates, sample.environments + sample.known
 
-    def __call__(self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]) -> Scores | None:
+    def __call__(
+        self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]
+    ) -> Scores | None:
         design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
         if self.refitted is None:
             residuals = design.responses[self.which] - fit.fitted
@@ -94,6 +96,7 @@ class NumberScorer:
             code_model=CodeModel(design, features, smoother),
             inflation=residual_inflation(spent, design.n_rows),
             explained=1 - residuals @ residuals / design.totals[self.which],
+            target=fit.response[None],
             fitted=lambda: fit.fitted[None],
         )
 
@@ -144,7 +147,9 @@ def _robust_variance(squares: Array, workspace: Array) -> float:
     return float(max(workspace[position] / _NORMAL_QUARTILE**2, 1e-20 * squares.mean()))
 
 
-def _allow_for_spread(path: PenaltyPath, features: Features, of_mean: Smoother, scores: Array) -> Smoother:
+def _allow_for_spread(
+    path: PenaltyPath, features: Features, of_mean: Smoother, scores: Array
+) -> Smoother:
     """Regress the fitted spread out of `scores`, in place, and return the environment's smoother.
 
     Only directions in which the target's mean or spread moves can bias the products, so the

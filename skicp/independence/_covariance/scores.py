@@ -76,7 +76,8 @@ class Scores:
     code_model: CodeModel  # H, as flexible as the environment's model must be
     inflation: float  # kappa, by which a least-squares fit has shrunk the variance
     explained: float  # the share of the target that the set explains
-    fitted: Callable[[], Array]  # the splines' fit of the target, or of each class, as rows
+    target: Array  # as rows: a number, or the empty set's residuals of classes or survival
+    fitted: Callable[[], Array]  # the splines' fit of those rows
     likelihood_fit: LikelihoodFit | None = None
 
     @cached_property

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from skicp._data.sample import Array, Column, centered_ranks, standardize
-from skicp.independence._codes import slope_codes
+from skicp.independence._codes import less_regression, slope_codes
 from skicp.independence._covariance.comparison import TINY, Comparison, row_products
 from skicp.independence._covariance.scores import Scores
-from skicp.regression._learners import bin_means, kernel_ridge, learned_metric
+from skicp.regression._learners import bin_means, kernel_ridge, leaf_means, learned_metric
 
 # The learners find only a part of a misfit: of steps and waves, as little as a fifth.
 LARGEST_MULTIPLE = 5.0
@@ -24,10 +24,9 @@ SLACK = 0.75
 LEAST_REMOVED = 0.1
 # This share of the rows lies too far out to learn from. The splines' misfit is largest there.
 OUTERMOST = 0.02
-# If the learners leave little of the change, it lies at the edges between environments that do not
-# overlap, where a step in the target's curve looks just the same. A stronger curve can hide a larger
-# step, so they must leave this share for each unit of signal to noise, up to a limit.
-LEFT_PER_SIGNAL, MOST_LEFT_NEEDED = 0.012, 0.4
+# If the learners leave less than this share of the change, it lies at the edges between
+# environments that do not overlap. There a step in the target's curve looks just the same.
+LEAST_LEFT = 0.2
 # More rows cost more time than they find misfit.
 MOST_ROWS = 30_000
 N_FOLDS, ROWS_PER_BIN = 10, 10
@@ -47,7 +46,8 @@ def kept_shares(
     signals = np.maximum(statistics - (freedom - 1), TINY)
     score, code = scores.values[strongest], comparison.code(strongest)
     change = scores.code_model.unexplained(code)
-    fits = np.vstack([scores.fitted(), code - change])
+    # The two sides, and the splines' fits of them, as rows.
+    sides, fits = np.vstack([scores.target, code]), np.vstack([scores.fitted(), code - change])
     change *= score @ change / (change @ change + TINY)
     # What the codes' splines can fit of the rest causes no bias, and would distract the learners.
     rest = scores.code_model.unexplained(score - change)
@@ -55,10 +55,26 @@ def kept_shares(
     # Rows go by their say in the statistic, so that their order in the table has none.
     importance = np.abs(score * change) + TINY
     rows = np.argsort(importance)[:: -(-len(score) // MOST_ROWS)]
-    rest, change = rest[rows], change[rows]
-    members = [column.take(rows) for column in columns]
-    points, folds = _points(members, fits[:, rows]), _folds(rows, importance, clusters)
-    parts = _less_learned(np.array([rest, change]), members, points, folds, importance[rows])
+    folds, members = _folds(rows, importance, clusters), [column.take(rows) for column in columns]
+    rest, change, importance = rest[rows], change[rows], importance[rows]
+    sides, fits = sides[:, rows], fits[:, rows]
+
+    # Kernels learn smooth shapes. Misfit often follows the fits, so those are coordinates too.
+    parts, table = np.array([rest, change]), _coordinates(members)
+    points = _pulled_in(np.hstack([table, fits.T]))
+    metric = learned_metric(points, np.array([rest + change, change]), importance)
+    smooth = kernel_ridge(points @ metric, parts, folds, importance)
+    parts_left = _less_fit(parts, [smooth])
+    # Trees learn rules and brackets, which show best in the sides themselves. Within a leaf the
+    # sides may be flat where the splines are not, so the splines' own course there is a predictor.
+    guides = _pulled_in(sides.T)
+    means = leaf_means(_pulled_in(table), guides, np.vstack([parts_left, parts, fits]), folds)
+    predictions = [smooth, means[:2], means[2:4], *(fits - means[4:])]
+    # Narrow bins learn steps and ripples along one column, or along a weighted sum of them.
+    sums = guides.T - less_regression(guides.T, table.T)
+    for column in [*members, *(Column("sum", values) for values in sums)]:
+        predictions.append(bin_means(_bins(column), parts_left, folds))
+    parts = _less_fit(parts_left, predictions)
     # The outermost rows count as fully learned. Rounding must not split rows that are tied.
     radii = row_products(points, points)
     new_rest, new_change = parts * (radii <= np.quantile(radii, 1 - OUTERMOST) * (1 + 1e-9))
@@ -72,8 +88,7 @@ def kept_shares(
     # Were all of the change misfit, the slope would go on falling in step with it (Oster, 2019).
     multiple = 1 / max(1 - left, 1 / LARGEST_MULTIPLE)
     standing = max(1 - multiple * max(fall - SLACK * error, 0), 0)  # K
-    signal_to_noise = scores.explained / (1 - scores.explained + TINY)
-    standing *= left / max(left, min(LEFT_PER_SIGNAL * signal_to_noise, MOST_LEFT_NEEDED))
+    standing *= min(left / LEAST_LEFT, 1)
     return 1 - (1 - standing**2) * signals / np.maximum(statistics, signals)
 
 
@@ -85,35 +100,27 @@ def _folds(rows: Array, importance: Array, clusters: Array | None) -> Array:
     return np.random.default_rng(0).permutation(ranks.max() + 1)[ranks] % N_FOLDS
 
 
-def _points(columns: Sequence[Column], fitted: Array) -> Array:
-    """Return the rows as points. Misfit often follows the target's fit, so that is a coordinate."""
+def _coordinates(columns: Sequence[Column]) -> Array:
+    """Return standardised numbers, of the shape (n_rows, n_coordinates). Gaps go to the mean."""
     coordinates = [c.values if c.levels is None else slope_codes(c) for c in columns]
-    gaps_at_the_mean = np.nan_to_num(standardize(np.vstack([*coordinates, fitted]).T))
-    # The inverse hyperbolic sine pulls outliers in.
-    return standardize(np.arcsinh(gaps_at_the_mean / 2))
+    return np.nan_to_num(standardize(np.vstack(coordinates).T))
 
 
-def _less_learned(
-    parts: Array, columns: Sequence[Column], points: Array, folds: Array, importance: Array
-) -> Array:
-    """Return the rest and the change, less what each learner in turn predicts of them."""
-    # Kernels learn smooth shapes of several columns.
-    score_and_change = np.array([parts.sum(axis=0), parts[1]])
-    points = points @ learned_metric(points, score_and_change, importance)
-    parts = _less_prediction(parts, kernel_ridge(points, parts, folds, importance))
-    # Narrow bins learn steps and ripples along one column.
-    n_bins = len(folds) // ROWS_PER_BIN
-    for column in columns:
-        if column.levels is None:
-            bins = np.floor(n_bins * (1 + centered_ranks(column.values)) / 2).astype(np.intp)
-        else:
-            bins = np.unique(column.values, return_inverse=True)[1]
-        parts = _less_prediction(parts, bin_means(bins, parts, folds))
-    return parts
+def _pulled_in(matrix: Array) -> Array:
+    """Standardise each column, with its outliers pulled in by the inverse hyperbolic sine."""
+    return standardize(np.arcsinh(standardize(matrix) / 2))
 
 
-def _less_prediction(parts: Array, predictions: Array) -> Array:
-    """Subtract the multiple of each prediction that fits best, which is 0 for a useless one."""
-    predictions = predictions - predictions.mean(axis=1, keepdims=True)
-    slopes = row_products(parts, predictions) / (row_products(predictions, predictions) + TINY)
-    return parts - np.maximum(slopes, 0)[:, None] * predictions
+def _bins(column: Column) -> Array:
+    if column.levels is not None:
+        return np.unique(column.values, return_inverse=True)[1]
+    n_bins = len(column.values) // ROWS_PER_BIN
+    return np.floor(n_bins * (1 + centered_ranks(column.values)) / 2).astype(np.intp)
+
+
+def _less_fit(parts: Array, predictions: Sequence[Array]) -> Array:
+    """Regress each part on its row of all predictions. A prediction of one row serves both."""
+    stacked = np.stack([np.broadcast_to(one, parts.shape) for one in predictions], axis=1)
+    stacked -= stacked.mean(axis=2, keepdims=True)
+    stacked /= np.linalg.norm(stacked, axis=2, keepdims=True) + TINY
+    return np.vstack([less_regression(parts[k : k + 1], own) for k, own in enumerate(stacked)])

@@ -57,11 +57,14 @@ def leaf_means(points: Array, guides: Array, responses: Array, folds: Array) -> 
     return predictions / n_pairs
 
 
-def kernel_ridge(points: Array, responses: Array, folds: Array, importance: Array) -> Array:
+def kernel_ridge(
+    points: Array, responses: Array, folds: Array, importance: Array, metric: Array
+) -> Array:
     """Predict by Gaussian kernels around some of the points, which lie densest where it matters."""
     n_rows = len(points)
     # More rows show finer detail. The time grows with the square of the centres.
     centres = _centres(points, importance, min(int(12 * n_rows ** (1 / 3)), 300))
+    points, centres = points @ metric, centres @ metric
     members = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
     features = [_kernel(points[rows], centres) for rows in members]
     grams = [part.T @ part for part in features]
@@ -88,9 +91,9 @@ def learned_metric(points: Array, responses: Array, importance: Array) -> Array:
     by_row = (responses.T / (responses.std(axis=1) + 1e-300)).astype(np.float32)
     n_coordinates = points.shape[1]
     metric = np.eye(n_coordinates) / np.sqrt(n_coordinates)
+    picked = _centres(points, importance, METRIC_CENTRES)
     for _ in range(METRIC_ROUNDS):
-        stretched = points @ metric
-        centres = _centres(stretched, importance, METRIC_CENTRES)
+        stretched, centres = points @ metric, picked @ metric
         features = _kernel(stretched, centres)
         gram = features.T @ features + _penalty(centres, len(points))
         outer = np.zeros((n_coordinates, n_coordinates))
@@ -107,7 +110,10 @@ def learned_metric(points: Array, responses: Array, importance: Array) -> Array:
 
 
 def _centres(points: Array, importance: Array, count: int) -> Array:
-    """Pick points at even steps of cumulative importance, from the middle outwards."""
+    """Pick points at even steps of cumulative importance, from the middle outwards.
+
+    That is done before any stretching, whose rounding would change the choice.
+    """
     count = min(count, len(points) // 2)
     order = np.argsort(np.einsum("ij,ij->i", points, points))
     cumulative = np.cumsum(importance[order])

@@ -63,7 +63,7 @@ def kept_shares(
     parts, table = np.array([rest, change]), _coordinates(members)
     points = _pulled_in(np.hstack([table, fits.T]))
     metric = learned_metric(points, np.array([rest + change, change]), importance)
-    smooth = kernel_ridge(points @ metric, parts, folds, importance)
+    smooth = kernel_ridge(points, parts, folds, importance, metric)
     parts_left = _less_fit(parts, [smooth])
     # Trees learn rules and brackets, which show best in the sides themselves. Within a leaf the
     # sides may be flat where the splines are not, so the splines' own course there is a predictor.

@@ -78,8 +78,9 @@ class Look:
         return replace(self._on(part, environments), left_out=environments)
 
     def with_second_look(self) -> "Look":
+        """Few sets get one, so the data are not sent to workers again."""
         cache = self.cache and self.cache.part("twice")
-        return replace(self, twice=True, cache=cache, workload=None)
+        return replace(self, twice=True, cache=cache, workload=None, n_jobs=1)
 
     def after_subsamples(self) -> list["Look"]:
         """Return quick looks at ever more rows, and then this one, which all share the level."""

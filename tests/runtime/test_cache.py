@@ -135,7 +135,8 @@ def test_a_user_s_own_code_is_never_cached(data, tmp_path, settings):
 @pytest.mark.parametrize("regressor", [None, "forest", powers(3), applying(np.tanh)])
 def test_models_from_libraries_are_cached(data, tmp_path, regressor):
     NonlinearICP(regressor, memory=tmp_path, max_set_size=1).fit(**data)
-    assert len(stored(tmp_path)) == 1
+    # One folder for the first looks, and one for the second.
+    assert len(stored(tmp_path)) == 2
 
 
 def test_installed_code_is_cached_until_it_is_installed_again(data, tmp_path, monkeypatch):

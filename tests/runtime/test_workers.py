@@ -105,13 +105,13 @@ def test_workers_map_the_prepared_data_and_do_not_copy_it(eager):
         def _prepare(self, sample, seed):
             prepared = super()._prepare(sample, seed)
 
-            def evaluate(columns):
-                verdict = type(prepared).evaluate(prepared, columns)
+            def look(columns, twice):
+                verdict = type(prepared).look(prepared, columns, twice)
                 term = prepared.splines.design.terms[0]
                 shared = all(isinstance(a, np.memmap) for a in (term.local.data, term.margins))
                 return verdict._replace(pvalue=float(shared))
 
-            prepared.evaluate = evaluate
+            prepared.look = look
             return prepared
 
     X = np.random.default_rng(0).normal(size=(40_000, 4))

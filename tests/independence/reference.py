@@ -1,13 +1,13 @@
 """The default test as the manual's page "The method" states it: dense, slow, with its symbols.
 
 It serves numeric candidates and a numeric target, with independent rows or groups, and a few
-environments or a continuous one. It imports nothing from skicp.
+environments or a continuous one. It imports nothing from skicp. The second look is handed its three
+learners, which have tests of their own against scikit-learn.
 """
 
 from itertools import combinations, product
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 from scipy import stats
 from scipy.interpolate import BSpline
 
@@ -23,7 +23,9 @@ def without(direction, values):
 def column_basis(x):
     """Return a column's orthonormal features, and their penalties at each of 24 strengths."""
     n, distinct = len(x), np.unique(x)
-    u = np.linspace(0, 1, min(int(np.clip(2 * n ** (1 / 3), 4, 64)), len(distinct)))
+    u = np.linspace(
+        0, 1, min(int(np.clip(min(2 * n ** (1 / 3), 4 * n**0.2), 4, 64)), len(distinct))
+    )
     knots = np.quantile(distinct, 0.3 * u + 0.35 * (1 - np.cos(np.pi * u)))
     A = BSpline.design_matrix(x, np.pad(knots, 3, "edge"), 3).toarray()
     D = np.diff(np.eye(A.shape[1]), axis=0)
@@ -62,13 +64,10 @@ class Model:
         penalty = np.concatenate([[0], *own, np.zeros(len(products))])
         return np.column_stack([np.ones(self.n), *features, *products]), penalty
 
-    def hat(self, strengths, kept, curves=None):
+    def hat(self, strengths, kept):
         """Return H, and the degrees of freedom of its splines."""
         B, penalty = self.design(strengths, kept)
         df = np.sum(1 / (1 + penalty))
-        if curves is not None:
-            B = np.column_stack([B, curves])
-            penalty = np.append(penalty, np.full(curves.shape[1], 1e-6 * self.n))
         return B @ np.linalg.solve(B.T @ B + np.diag(penalty), B.T), df
 
     def choose(self, y):
@@ -99,10 +98,6 @@ class Model:
         strengths, kept = self.choose(y)
         return np.minimum(choice[0], strengths), choice[1] | kept
 
-    def linear_hat(self):
-        B = np.column_stack([np.ones(self.n), *(features[:, 0] for features, _ in self.bases)])
-        return B @ np.linalg.solve(B.T @ B + 1e-6 * np.diag(np.sum(B**2, axis=0) + 1), B.T)
-
     def robust_fit(self, y):
         """Return the last response of Huber's modified residuals, and its choice."""
         response = y
@@ -120,84 +115,80 @@ class Model:
         return response, choice
 
 
-def regression_on(F, values):
-    return F @ np.linalg.solve(F.T @ F + 1e-6 * len(F) * np.eye(F.shape[1]), F.T @ values)
-
-
-def index_curves(indices):
-    """Return a constant, and Chebyshev's polynomials of each squeezed index."""
-    n, curves = len(indices[0]), [np.ones((len(indices[0]), 1))]
-    degree = max(int(min(1.2 * n**0.25, 20, n / 8 / max(len(indices), 4))), 1)
-    for index in indices:
-        low, high = np.sort(index)[[n // 10, -1 - n // 10]]
-        t = index - (low + high) / 2
-        half_width = max((high - low) / 2, 0.1 * np.sqrt(np.mean(t**2)))
-        curves.append(chebvander(t / np.hypot(t, 1.5 * half_width), degree)[:, 1:])
-    return np.hstack(curves)
-
-
-def scores_of(X, y, model, response, choice, curves=None):
-    """Return the scores as columns, the choice for the codes, kappa and R²."""
-    r = y - model.hat(*choice, curves)[0] @ response
+def scores_of(X, y):
+    """Return the scores as columns, (I - H)², kappa, and the smoothed response with its fit."""
+    model, y = Model(X), y - y.mean()
+    response, choice = model.robust_fit(y)
+    fitted = model.hat(*choice)[0] @ response
+    r = y - fitted
     z = r / (np.sort(np.abs(r))[3 * len(y) // 4] / 1.15)
     u = z / np.sqrt(5 + z**2)
     location, scale, skew, peak = (s - s.mean() for s in (u, u**2, u**3, np.log(z**2 + 0.05)))
     S = np.column_stack([location, scale, without(location, skew), peak])
-    if curves is not None:
-        S -= regression_on(curves, S)
-    choice, kappa = model.joined(choice, S[:, 1]), 1.0
+    H, df = model.hat(*model.joined(choice, scale))
     if X.size:
-        H, df = model.hat(*choice)
-        spread = H @ S[:, 1]
+        spread = H @ scale
         S[:, 1:] = np.column_stack([without(spread, s) for s in S.T[1:]])
-        kappa = 1 / (1 - (df + (0 if curves is None else curves.shape[1] - 1)) / len(y))
-    S = np.column_stack([S, *(S[:, 0] * ranks(x) for x in X.T)])
-    return S, choice, kappa, 1 - r @ r / (y @ y)
+    S = np.column_stack([S, *(location * ranks(x) for x in X.T)])
+    M = np.eye(len(y)) - H
+    return S, M @ M, 1 / (1 - df / len(y)) if X.size else 1.0, response, fitted
 
 
-def misfit(S, R, C, fitted):
-    """Return the largest correlation, its bias, and the misfit of the scores. C is orthonormal."""
-    n, quartics = len(S), [np.ones(len(S))]
-    for index in fitted, (C - R) @ np.linalg.eigh(R.T @ R)[1][:, 0]:
-        z = stats.zscore(index)
-        quartics += [(z / np.sqrt(4 + z**2)) ** power for power in (1, 2, 3, 4)]
-    curved = regression_on(np.column_stack(quartics), S)
-    precision, squares = np.linalg.inv(R.T @ R + 0.001 * C.T @ C), np.sum(S**2, axis=0)
-    rho, bias = (
-        np.sqrt(np.max(np.diag(A.T @ R @ precision @ R.T @ A) / squares)) for A in (S, curved)
-    )
-    shares = np.sum(S * curved, axis=0) / squares - (9 + 3 * np.sqrt(18)) / n
-    return rho, bias, np.sqrt(np.maximum(shares, 0))
+def pulled_in(A):
+    return stats.zscore(np.arcsinh(stats.zscore(A) / 2))
 
 
-def leading_fits(H, C, most, least=0.0):
-    values, directions = np.linalg.eigh(C.T @ H @ C)
-    return list((H @ C @ directions[:, ::-1]).T[: np.clip(np.sum(values > least), 1, most)])
+def less_fit(values, predictions):
+    P = np.column_stack(predictions)
+    P = P - P.mean(axis=0)
+    return values - P @ np.linalg.lstsq(P, values)[0]
 
 
-def scores_and_codes(X, y, C, is_continuous):
-    """Return the scores, R, kappa, R², and the misfit that the check has shown."""
-    model, y, n = Model(X), y - y.mean(), len(y)
-    response, of_mean = model.robust_fit(y)
-    S, choice, kappa, explained = scores_of(X, y, model, response, of_mean)
-    M = np.eye(n) - model.hat(*choice)[0]
-    if not X.size:
-        return S, C, kappa, explained, 0.0, 0.0
-    orthonormal, fitted = np.linalg.qr(C)[0], model.hat(*of_mean)[0] @ response
-    rho, bias, mu = misfit(S, M @ M @ orthonormal, orthonormal, fitted)
-    error = 1 / np.sqrt(n)
-    matters = bias > 0.6 * error and rho - min(3.5 * bias, bias + 0.125) < 4 * error
-    if n >= 64 and matters and (is_continuous or mu[0] > 0):
-        L = model.linear_hat()
-        indices = [fitted, L @ response]
-        S, choice, kappa, explained = scores_of(
-            X, y, model, response, of_mean, index_curves(indices)
+def bin_means(x, values, folds):
+    bins = np.floor(len(x) // 10 * (1 + ranks(x)) / 2)
+    others = (bins[:, None] == bins) & (folds[:, None] != folds)
+    return others @ values / np.maximum(others.sum(axis=1), 1)
+
+
+def learned(X, sides, fits, parts, importance, folds, learners):
+    """Return the rest and the change, less what is learned of them, and the rows as points."""
+    points = pulled_in(np.column_stack([X, fits]))
+    metric = learners.learned_metric(points, np.array([sum(parts), parts[1]]), importance)
+    smooth = learners.kernel_ridge(points, parts, folds, importance, metric)
+    left = np.array([less_fit(part, [own]) for part, own in zip(parts, smooth, strict=True)])
+    guides = pulled_in(sides)
+    means = learners.leaf_means(pulled_in(X), guides, np.vstack([left, parts, fits.T]), folds)
+    sums = [guide - less_fit(guide, X.T) for guide in guides.T]
+    for k in (0, 1):
+        bins = [bin_means(x, left[k], folds) for x in (*X.T, *sums)]
+        left[k] = less_fit(
+            left[k], [smooth[k], means[k], means[2 + k], *(fits.T - means[4:]), *bins]
         )
-        by_chance = (np.sqrt(X.shape[1] + 1) + np.sqrt(C.shape[1])) ** 2 / n
-        indices += leading_fits(L, orthonormal, 1 if is_continuous else 3, 2 * by_chance)
-        indices += leading_fits(model.hat(*choice)[0], orthonormal, 1)
-        M = np.eye(n) - model.hat(*choice, index_curves(indices))[0]
-    return S, M @ M @ C, kappa, explained, bias, mu.max()
+    return left, points
+
+
+def standing_share(X, s, code, M2, target, fitted, statistic, nu, groups, learners):
+    """Return K, for the strongest score and the combination of the codes along which it differs."""
+    R = M2 @ code
+    change = R * (s @ R) / (R @ R)
+    rest, importance = M2 @ (s - change), np.abs(s * change)
+    rows, units = np.argsort(importance), np.arange(len(s)) if groups is None else groups
+    places = np.argsort(np.argsort(np.bincount(units, importance)))[units]
+    folds = np.random.default_rng(0).permutation(places.max() + 1)[places] % 10
+    sides, fits = np.column_stack([target, code]), np.column_stack([fitted, code - R])
+    parts = np.array([rest, change])[:, rows]
+    inputs = X[rows], sides[rows], fits[rows], parts, importance[rows], folds[rows]
+    new, points = learned(*inputs, learners)
+    radii = np.sum(points**2, axis=1)
+    new_rest, new_change = new * (radii <= np.quantile(radii, 0.98))
+
+    signal, left = (
+        max(statistic - nu + 1, 1e-200),
+        min(new_change @ new_change / (change @ change), 1),
+    )
+    fall = (rest @ change - new_rest @ new_change) / (new_change @ new_change) * statistic / signal
+    error = np.sqrt((1.1 - left) / (left * signal))
+    return max(1 - max(fall - 0.75 * error, 0) / max(1 - left, 0.2), 0) * min(left / 0.2, 1)
 
 
 def sign_flips(U, V):
@@ -210,21 +201,21 @@ def sign_flips(U, V):
     return max(nu + M.sum() * np.sqrt(2 * nu / variance), 0), nu
 
 
-def families(X, y, environment, groups=None, tolerance=0.0):
-    """Return each family's statistic, degrees of freedom, noncentrality and weight."""
+def families(X, y, environment, groups=None, tolerance=0.0, learners=None):
+    """Return each family's statistic, degrees of freedom, noncentrality and weight.
+
+    With `learners`, the statistics are those that stand after the second look.
+    """
     n = len(y)
     if environment.dtype.kind == "f":
         C = ranks(environment)[:, None] ** [1, 2, 3]
     else:
         C = 1.0 * (environment[:, None] == np.unique(environment)[:-1])
     C, d = C - C.mean(axis=0), C.shape[1]
-    is_continuous = environment.dtype.kind == "f"
-    S, R, kappa, explained, bias, mu = scores_and_codes(X, y, C, is_continuous)
-    weights = np.array([0.38, 0.36, 0.04, 0.11, *(0.11 / X.shape[1] for _ in X.T)])
-    explained = max(explained, 0)
-    shown = mu + bias * max(np.sqrt(explained / (1 - explained)), 1 if is_continuous else 3.5)
+    S, M2, kappa, target, fitted = scores_of(X, y)
+    R, weights = M2 @ C, np.array([0.38, 0.36, 0.04, 0.11, *(0.11 / X.shape[1] for _ in X.T)])
     units = np.eye(n) if groups is None else 1.0 * (np.unique(groups)[:, None] == groups)
-    N, floor, rows = len(units), 0.001 * C.T @ C, []
+    N, floor, rows, codes = len(units), 0.001 * C.T @ C, [], []
     for s in S.T:
         T, U = R.T @ s, units @ (s[:, None] * R)
         V = kappa * U.T @ U + s @ s / n * (1.5 * (d + 1) / n * R.T @ R + floor)
@@ -233,17 +224,18 @@ def families(X, y, environment, groups=None, tolerance=0.0):
         if 2 * d >= N:
             statistic, nu = sign_flips(U, V)
         b = np.linalg.solve(R.T @ R + floor, T)
-        rho = np.sqrt(b @ T / (s @ s))
-        gamma = b @ T / np.sqrt(b @ V @ b * Q)
-        delta = max(1 - T @ np.linalg.solve(C.T @ C, T) / (b @ T), 0)
-        a = 0.06 * delta**2 * max(explained**3, n / (n + 10_000))
-        if is_continuous or delta <= 0.95:
-            a = min(a, shown)
-        rows.append((statistic, nu, statistic * ((tolerance**2 + a**2) / rho**2) ** gamma))
-    return *np.transpose(rows), weights
+        rho, gamma = np.sqrt(b @ T / (s @ s)), b @ T / np.sqrt(b @ V @ b * Q)
+        rows.append((statistic, nu, statistic * (tolerance**2 / rho**2) ** gamma))
+        codes.append(C @ b)
+    statistics, nu, noncentrality = np.transpose(rows)
+
+    if learners and X.size and combined(stats.chi2.sf(statistics, nu), weights) <= 0.25:
+        k = np.argmax(np.sqrt(nu) * (np.cbrt(statistics / nu) - 1))
+        strongest = S[:, k], codes[k], M2, target, fitted, statistics[k], nu[k]
+        K = standing_share(X, *strongest, groups, learners)
+        statistics = statistics - (1 - K**2) * np.maximum(statistics - nu + 1, 0)
+    return statistics, nu, noncentrality, weights
 
 
-def pvalue(*data, tail=stats.ncx2.sf, **options):
-    *laws, weights = families(*data, **options)
-    capped = np.minimum(tail(*laws), 0.9)
-    return stats.cauchy.sf(weights @ stats.cauchy.isf(capped) / weights.sum())
+def combined(pvalues, weights):
+    return stats.cauchy.sf(weights @ stats.cauchy.isf(np.minimum(pvalues, 0.9)) / weights.sum())

@@ -1,12 +1,18 @@
 """The fast default test against the dense one that was written from the manual."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
+from benchmarks import _shapes as shapes
 from skicp.independence import ResidualCovarianceTest
+from skicp.independence._covariance import prepared
 from skicp.independence._evidence import noncentral_tail
+from skicp.regression import _learners
 from tests.independence import reference
 
 
@@ -34,10 +40,27 @@ def problems(draw):
 def test_the_fast_test_equals_the_reference(problem):
     X, y, environment, groups, tolerance = problem
     test = ResidualCovarianceTest(tolerance=tolerance)
-    test.fit(X if X.size else None, y, environment=environment, groups=groups)
-    statistics, degrees_of_freedom, *_ = reference.families(*problem)
-    strongest = statistics[np.argmax(statistics / degrees_of_freedom)]
-    assert test.statistic_ == pytest.approx(strongest, rel=1e-4)
-    assert test.pvalue_ == pytest.approx(reference.pvalue(*problem, tail=noncentral_tail), rel=1e-3)
-    # The saddlepoint formula is the one approximation that the fast code makes.
-    assert test.pvalue_ == pytest.approx(reference.pvalue(*problem), rel=0.1)
+    for learners, largest_rejection, close in ((None, -1.0, 1e-4), (_learners, 0.25, 1e-2)):
+        # First without the second look, whose learners work in single precision.
+        with mock.patch.object(prepared, "_LARGEST_REJECTION", largest_rejection):
+            test.fit(X if X.size else None, y, environment=environment, groups=groups)
+        *laws, weights = reference.families(*problem, learners=learners)
+        statistics, degrees_of_freedom, _ = laws
+        strongest = statistics[np.argmax(statistics / degrees_of_freedom)]
+        assert test.statistic_ == pytest.approx(strongest, rel=close)
+        exact = reference.combined(stats.ncx2.sf(*laws), weights)
+        expected = reference.combined(noncentral_tail(*laws), weights) if tolerance else exact
+        assert test.pvalue_ == pytest.approx(expected, rel=10 * close)
+        # The saddlepoint formula is the one approximation that the fast code makes.
+        assert test.pvalue_ == pytest.approx(exact, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["A tree of rules", "A switch, among 6 causes"])
+def test_a_partial_discount_equals_the_reference(name):
+    data = shapes.SHARED[name](600, 0, effect=0.5)
+    first, second = (
+        reference.families(*data.values(), learners=learners)[0].max()
+        for learners in (None, _learners)
+    )
+    assert 10 < second < 0.9 * first
+    assert ResidualCovarianceTest().fit(**data).statistic_ == pytest.approx(second, rel=1e-2)

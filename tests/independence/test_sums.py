@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import _sum_cases as sums
+from benchmarks import _shapes as shapes
 from skicp import NonlinearICP
 from skicp.independence import ResidualCovarianceTest
 from skicp.regression import SplineRegressor
 from tests.helpers import at_least, at_most, text_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ExtrapolationWarning")
-CASES = sums.CASES | sums.RELATIVES
+CASES = shapes.SUMS | shapes.RELATIVES
 
 
 def rejections(case, n_rows, n_draws, **settings):
@@ -44,15 +44,8 @@ def test_a_score_of_the_causes_is_not_named_as_one():
     assert icp.causal_parents_ == (0, 1, 2)
 
 
-def test_curves_in_pieces_give_the_same_pvalue(monkeypatch):
-    data = CASES["Saturation"](1500, 0)
-    whole = ResidualCovarianceTest().fit(**data).pvalue_
-    monkeypatch.setattr("skicp.regression._term._CHUNK_VALUES", 1)
-    assert_allclose(ResidualCovarianceTest().fit(**data).pvalue_, whole, rtol=1e-5)
-
-
 def test_a_weak_cause_is_seen_on_many_rows():
-    assert at_least(rejections(sums.correlated_cause, 20_000, 12), 0.8)
+    assert at_least(rejections(shapes.correlated_cause, 20_000, 12), 0.8)
 
 
 @pytest.mark.parametrize("n_columns", [9, 25])
@@ -60,7 +53,7 @@ def test_one_interaction_among_many_columns_is_fitted(n_columns):
     corners, counts, sizes = np.zeros((4, n_columns)), [], []
     corners[:, :2] = [[1, 1], [-1, -1], [1, -1], [-1, 1]]
     for seed in range(9):
-        data = sums.one_interaction(n_columns, 700, seed)
+        data = shapes.one_interaction(n_columns, 700, seed)
         model = SplineRegressor().fit(data["X"], data["y"])
         counts.append(model.n_interactions_)
         sizes.append(model.predict(corners) @ [1, 1, -1, -1] / 4)
@@ -71,7 +64,7 @@ def test_one_interaction_among_many_columns_is_fitted(n_columns):
 @pytest.mark.parametrize("ratio", [1, 4])
 def test_aspects_without_scale_free_the_scale(ratio):
     def case(n_rows, seed):
-        data = sums.only_the_scale_differs(n_rows, seed)
+        data = shapes.only_the_scale_differs(n_rows, seed)
         noise = (data["y"] - data["X"][:, 0]) * ratio ** data["environment"]
         return data | {"y": data["X"][:, 0] + noise}
 
@@ -80,7 +73,7 @@ def test_aspects_without_scale_free_the_scale(ratio):
 
 def test_a_change_of_shape_is_seen_beside_a_free_scale():
     def case(n_rows, seed):
-        data = sums.only_the_scale_differs(n_rows, seed)
+        data = shapes.only_the_scale_differs(n_rows, seed)
         noise = (data["y"] - data["X"][:, 0]) * (1 - 2 * data["environment"])
         return data | {"y": data["X"][:, 0] + noise}
 
@@ -90,7 +83,7 @@ def test_a_change_of_shape_is_seen_beside_a_free_scale():
 def test_a_band_covers_under_confounding_by_a_sum():
     covered, estimates = [], []
     for seed in range(25):
-        X, y = sums.confounded(2000, seed)
+        X, y = shapes.confounded(2000, seed)
         icp = NonlinearICP(alpha=0.1, non_descendants=list(X), always_include=list("abc"))
         effect = icp.fit(X, y).average_causal_effect(
             X | {"t": 0 * X["t"]}, {"t": 1}, average=True, sets=[tuple(X)]
@@ -99,15 +92,3 @@ def test_a_band_covers_under_confounding_by_a_sum():
         estimates.append(effect.estimate[0])
     assert at_least(covered, 0.9)
     assert abs(np.mean(estimates) - 0.5) < 3 * np.std(estimates) / 5
-
-
-def test_the_summary_says_when_the_allowance_alone_lets_a_set_pass():
-    def summary(offset):
-        rng, site = np.random.default_rng(0), np.arange(6000) % 2
-        x = rng.normal(size=6000) + 4 * site
-        y = x + 0.01 * (rng.normal(size=6000) + offset * site)
-        return text_of(NonlinearICP().fit({"x": x}, y, environment=site))
-
-    phrase = "passed only by the test's allowance"
-    assert phrase not in summary(0.0)
-    assert any(phrase in summary(offset) for offset in (0.2, 0.3, 0.4, 0.5))

@@ -139,6 +139,10 @@ def tariff(a, b, c):
     return np.floor(a) * (b > 0) + np.ceil(c) * (b <= 0)
 
 
+def chequerboard(a, b, c):
+    return (np.floor(a) + np.floor(b)) % 2 * 2 + c / 2
+
+
 def recast(form, case, n_rows, seed, effect=0.0):
     """Give a case another kind of target, of environment or of rows."""
     data, rng = case(n_rows, seed, effect), np.random.default_rng([seed, 1])
@@ -202,9 +206,6 @@ SHARED = {
     "A switch, among 6 causes": partial(shared, switch, 6, 1),
     "A wave, among 5 causes": partial(shared, lambda a, b, c: 2 * np.sin(a * b) + c * c / 2, 5, 1),
     "Additive": partial(shared, lambda a, b, c: np.sin(a) + b + np.abs(c), 3, 1),
-}
-# These were first run when the method was final.
-UNSEEN = {
     "A tariff with brackets": partial(shared, tariff, 3, 1),
     "All of three conditions": partial(
         shared, lambda *x: 3.0 * np.all(np.array(x) > -0.3, 0), 3, 1
@@ -214,6 +215,23 @@ UNSEEN = {
     "A ratio": partial(shared, lambda a, b, c: 2 * a * b / (0.5 + c * c), 3, 1),
     "The parity of three signs": partial(shared, lambda a, b, c: np.sign(a * b * c), 3, 1),
     "A tariff, among 6 causes": partial(shared, tariff, 6, 1),
+    "Steps of a sum": partial(shared, lambda *x: 1.5 * np.floor(sum(x) / 1.5), 3, 1),
+    "A chequerboard": partial(shared, chequerboard, 3, 1),
+}
+# These were first run when the method was final.
+UNSEEN = {
+    name: partial(shared, shape, n_causes, 1)
+    for name, shape, n_causes in [
+        ("A deductible with a cap", lambda a, b, c: np.clip(2 * a, b - 1, np.abs(c) + b), 3),
+        ("Any two of three limits", lambda *x: 2.5 * ((np.abs(x) > 0.8).sum(axis=0) >= 2), 3),
+        ("Whether a is the largest", lambda a, b, c: 2.5 * (a > np.maximum(b, c)), 3),
+        ("The range of three", lambda *x: 1.5 * np.ptp(x, axis=0), 3),
+        ("A slope by bracket", lambda a, b, c: np.digitize(a, [-0.7, 0, 0.7]) * b * (c > -0.5), 3),
+        ("Points, rounded", lambda a, b, c: np.round(a) + np.round(b) * np.round(c), 3),
+        ("A spiral", lambda a, b, c: 1.5 * np.sin(2 * np.arctan2(a, b) + 2 * c), 3),
+        ("Saturation of a product, among 5 causes", lambda a, b, c: 2 * np.tanh(a * b * c), 5),
+        ("A tree of rules, among 8 causes", tree, 8),
+    ]
 }
 FORMS = {
     f"{name}: {form}": partial(recast, form, SHARED[name])

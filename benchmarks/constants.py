@@ -39,6 +39,10 @@ def smoothed_once(smoother, moments):
     return smoother.solve(moments)
 
 
+def learns_nothing(position):
+    return lambda *arguments: 0 * arguments[position]
+
+
 FOR_NUMBERS = {
     "Smoothing twice": Without(
         {f"{STEPS}{part}.twice_smoothed": smoothed_once for part in ("scores", "many_environments")}
@@ -47,13 +51,6 @@ FOR_NUMBERS = {
     "Prior rows": Without({f"{STEPS}comparison.PRIOR_ROWS": 0.0}),
     "Inflation": Without({f"{STEPS}number_scores.residual_inflation": lambda *_: 1.0}),
     "Isotropy": Without({f"{STEPS}comparison._isotropy": lambda of, *_: np.ones(len(of))}),
-    "Second look": Without({f"{STEPS}prepared._LARGEST_REJECTION": -1.0}),
-    "Its multiple": Without({f"{STEPS}second_look.LARGEST_MULTIPLE": 1.0}),
-    "Its slack": Without({f"{STEPS}second_look.SLACK": 0.0}),
-    "Its outermost rows": Without({f"{STEPS}second_look.OUTERMOST": 0.0}),
-    "Its least share left": Without({f"{STEPS}second_look.LEAST_LEFT": 1e-9}),
-    "Its metric": Without({"skicp.regression._learners.METRIC_ROUNDS": 0}),
-    "Its bins": Without({f"{STEPS}second_look.bin_means": lambda _, parts, __: 0 * parts}),
     "Cap on p-values": Without({"skicp.independence._evidence.PVALUE_CAP": 1 - 1e-12}),
     "Fitted spread": Without({f"{STEPS}number_scores._allow_for_spread": lambda *a: a[2]}),
     "Clipped outliers": Without({"skicp.regression._smoothing._MOST_ROUNDS": 0}),
@@ -66,6 +63,19 @@ FOR_NUMBERS = {
     "Offset in the logarithm": Without({f"{STEPS}number_scores.PEAK_OFFSET": 1e-12}),
     "Cost of a product": Without({"skicp.regression._regressor._PRODUCT_COST_IN_TEST": 2.0}, True),
     "Small environments": Without({f"{STEPS}many_environments.FEW_ROWS": 0}, True),
+}
+LOOK = f"{STEPS}second_look."
+FOR_SECOND_LOOK = {
+    "Second look": Without({f"{STEPS}prepared._LARGEST_REJECTION": -1.0}),
+    "Multiple": Without({f"{LOOK}LARGEST_MULTIPLE": 1.0}),
+    "Slack": Without({f"{LOOK}SLACK": 0.0}),
+    "Least error": Without({f"{LOOK}LEAST_REMOVED": 0.0}),
+    "Outermost rows": Without({f"{LOOK}OUTERMOST": 0.0}),
+    "Least share left": Without({f"{LOOK}LEAST_LEFT": 1e-9}),
+    "Kernels": Without({f"{LOOK}kernel_ridge": learns_nothing(1)}),
+    "Their metric": Without({"skicp.regression._learners.METRIC_ROUNDS": 0}),
+    "Trees": Without({f"{LOOK}leaf_means": learns_nothing(2)}),
+    "Bins": Without({f"{LOOK}bin_means": learns_nothing(1)}),
 }
 FOR_EVENTS = {
     "Model's variance": Without({f"{STEPS}likelihood_scores.MODEL_VARIANCE_SHARE": 0.0}, True),
@@ -208,14 +218,27 @@ NUMBER_CASES = {
     "only the spread depends on the cause": spread_alone,
     "a candidate is the environment": labelled,
     "saturation": partial(shapes.SUMS["Saturation"], 500),
-    "a tree of rules": partial(shapes.SHARED["A tree of rules"], 2000),
-    "a switch, among 6 causes": partial(shapes.SHARED["A switch, among 6 causes"], 2000),
     "unequal groups, at the tolerance": partial(unequal_groups, 0.15),
     **{f"power: {kind}": partial(scenario, kind, 600) for kind in SHIFTED_SCENARIOS},
     "power: mean_shift, 4 columns": four_columns,
     "power: 20 environments of 4 rows": partial(skewed, [4] * 20, shift=1.5),
     "power: 2% outliers": outliers,
     "power: unequal groups, past the tolerance": partial(unequal_groups, 0.3),
+}
+SHAPE_CASES = {
+    **{
+        f"{name}, {n_rows:,} rows": partial(shapes.SHARED[name], n_rows)
+        for name, n_rows in (
+            ("A switch, among 6 causes", 500),
+            ("A wave, among 5 causes", 2000),
+            ("A tariff with brackets", 2000),
+            ("Steps of a sum", 500),
+        )
+    },
+    "Lognormal, 2,000 rows": partial(shapes.SUMS["Lognormal"], 2000),
+    "no_overlap, 1,200 rows": partial(scenario, "no_overlap", 1200),
+    "power: additive, 2,000 rows": partial(shapes.SHARED["Additive"], 2000, effect=0.07),
+    "power: mean_shift, 4 columns": four_columns,
 }
 EVENT_CASES = {
     "few events": partial(few_events, 1),
@@ -238,6 +261,12 @@ SERIES_CASES = {
 }
 
 
+def rejects(prepared, columns):
+    """A second look only raises a p-value, so a set that passes needs none."""
+    prepared._last_kept = {}
+    return all(prepared.look(columns, twice).pvalue <= ALPHA for twice in (False, True))
+
+
 def decisions(case, corrections, seed):
     """Return whether the test rejects, with every correction and then without each."""
     data = case(seed)
@@ -245,30 +274,29 @@ def decisions(case, corrections, seed):
     passed = {name: data.get(name) for name in ("environment", "groups", "time")}
     sample, _ = read_sample(data["X"], data["y"], passed)
     columns, prepared = tuple(range(len(sample.candidates))), test._prepare(sample, 0)
-    pvalues = [prepared.pvalue(columns)]
+    found = [rejects(prepared, columns)]
     for without in corrections.values():
         with ExitStack() as stack:
             for target, replacement in without.replacements.items():
                 stack.enter_context(mock.patch(target, replacement))
             changed = test._prepare(sample, 0) if without.acts_in_preparation else prepared
-            changed._last_kept = {}
-            pvalues.append(changed.pvalue(columns))
-    return np.array(pvalues) <= ALPHA
+            found.append(rejects(changed, columns))
+    return found
 
 
-def ablate(name, cases, corrections, options, least_z=0.0, n_draws=1000):
+def ablate(name, cases, corrections, options, least_z=0.0, n_draws=400):
     """Show the case that loses most without each correction, by McNemar's z on paired draws."""
     results = defaultdict(list)
     for label, case in cases.items():
         work = [(case, corrections, seed) for seed in seeds(options, n_draws)]
         full, *others = np.array(repeat(decisions, work, options.jobs), dtype=int).T
         is_power = label.startswith("power")
-        for correction, rejects in zip(corrections, others, strict=True):
-            harm = full - rejects if is_power else rejects - full
+        for correction, fewer in zip(corrections, others, strict=True):
+            harm = full - fewer if is_power else fewer - full
             z_score = harm.sum() / np.sqrt(max(np.abs(harm).sum(), 1))
             # A test that is still within its level has lost nothing.
-            counts = is_power or rejects.mean() > ALPHA
-            results[correction].append((z_score * counts, label, full.mean(), rejects.mean()))
+            counts = is_power or fewer.mean() > ALPHA
+            results[correction].append((z_score * counts, label, full.mean(), fewer.mean()))
     rows = []
     for correction, outcomes in results.items():
         z_score, label, full, without = max(outcomes)
@@ -281,13 +309,14 @@ def ablate(name, cases, corrections, options, least_z=0.0, n_draws=1000):
 if __name__ == "__main__":
     parts = {
         "numbers": partial(ablate, "constants_numbers", NUMBER_CASES, FOR_NUMBERS),
+        "second": partial(ablate, "constants_second", SHAPE_CASES, FOR_SECOND_LOOK, n_draws=200),
         "tunnel": partial(
             ablate,
             "constants_tunnel",
             {"light tunnel": tunnel_rows},
-            FOR_NUMBERS,
+            FOR_NUMBERS | FOR_SECOND_LOOK,
             least_z=2,
-            n_draws=200,
+            n_draws=100,
         ),
         "events": partial(ablate, "constants_events", EVENT_CASES, FOR_EVENTS),
         "series": partial(ablate, "constants_series", SERIES_CASES, FOR_SERIES),

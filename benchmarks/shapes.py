@@ -1,22 +1,20 @@
-"""Level, searches and bands where the target follows a curve of a sum of its causes."""
+"""Level, power and searches where the target and the environment follow one hard shape."""
 
-import _sum_cases as sums
+from functools import partial
+
+import _shapes as shapes
 import numpy as np
 from _common import ALPHA, main, repeat, report, seeds
 
 from skicp import MechanismChangeDetector, NonlinearICP, NonlinearICPClassifier
-from skicp._data.reading import read_sample
 from skicp.independence import ResidualCovarianceTest
 
-ALL_CASES = sums.CASES | sums.RELATIVES
+ALL_CASES = shapes.SUMS | shapes.RELATIVES | shapes.SHARED
+EFFECT = 0.5
 
 
 def rejects(case, n_rows, seed, aspects=None):
-    data = case(n_rows, seed)
-    given = {name: data.get(name) for name in ("environment", "groups", "time")}
-    sample, _ = read_sample(data["X"], data["y"], given)
-    prepared = ResidualCovarianceTest(aspects=aspects)._prepare(sample, 0)
-    return prepared.pvalue(tuple(range(len(sample.candidates)))) <= ALPHA
+    return ResidualCovarianceTest(aspects=aspects).fit(**case(n_rows, seed)).pvalue_ <= ALPHA
 
 
 def rates(options, case, draws, aspects=None):
@@ -27,22 +25,38 @@ def rates(options, case, draws, aspects=None):
     return cells
 
 
-def level(options):
-    draws = {500: 1000, 2000: 1000, 20_000: 300}
-    rows = [{"Case": name, **rates(options, case, draws)} for name, case in sums.CASES.items()]
+def level_and_power(name, cases, draws, options):
+    rows = []
+    for label, case in cases.items():
+        (found,) = rates(options, partial(case, effect=EFFECT), {2000: 50}).values()
+        rows.append({"Shape": label, **rates(options, case, draws), "Real effect found": found})
+    report(options, name, rows)
+
+
+def sums(options):
+    draws = {500: 500, 2000: 500, 20_000: 100}
+    rows = [{"Case": name, **rates(options, case, draws)} for name, case in shapes.SUMS.items()]
     report(options, "sums_level", rows)
 
 
 def relatives(options):
     draws = {500: 400, 2000: 400}
-    rows = [{"Case": name, **rates(options, c, draws)} for name, c in sums.RELATIVES.items()]
-    free = rates(options, sums.only_the_scale_differs, draws, ("location", "slope", "shape"))
+    rows = [{"Case": name, **rates(options, c, draws)} for name, c in shapes.RELATIVES.items()]
+    free = rates(options, shapes.only_the_scale_differs, draws, ("location", "slope", "shape"))
     report(options, "sums_relatives", [*rows, {"Case": "Only the scale differs", **free}])
 
 
 def power(options):
-    draws = {2000: 200, 5000: 200, 20_000: 200}
-    report(options, "sums_power", [rates(options, sums.correlated_cause, draws)])
+    cases = {
+        f"Additive, with an effect of {effect}": (
+            partial(shapes.SHARED["Additive"], effect=effect),
+            {2000: 400},
+        )
+        for effect in (0.05, 0.08)
+    }
+    cases["A correlated cause"] = shapes.correlated_cause, {2000: 200, 5000: 200, 20_000: 200}
+    rows = [{"Case": name, **rates(options, *case)} for name, case in cases.items()]
+    report(options, "shapes_power", rows)
 
 
 def names_the_score(name, n_idle, seed):
@@ -56,7 +70,7 @@ def names_the_score(name, n_idle, seed):
 
 
 def flags_the_target(seed):
-    data = sums.sites(1, 5000, seed)
+    data = shapes.sites(1, 5000, seed)
     table = dict(zip("abc", data["X"].T, strict=True)) | {"y": data["y"]}
     detector = MechanismChangeDetector().fit(table, environment=data["environment"], targets="y")
     return bool(detector.changed_)
@@ -64,20 +78,20 @@ def flags_the_target(seed):
 
 def searches(options):
     rows = []
-    for name in list(sums.CASES)[:9]:
+    for name in [*list(shapes.SUMS)[:4], *list(shapes.SHARED)[:4]]:
         row = {"Case": name}
         for n_idle in (0, 5):
-            work = [(name, n_idle, seed) for seed in seeds(options, 60)]
+            work = [(name, n_idle, seed) for seed in seeds(options, 40)]
             wrong = repeat(names_the_score, work, options.jobs)
             row[f"{4 + n_idle} known columns"] = f"{np.mean(wrong):.3f}"
         rows.append(row)
-    report(options, "sums_searches", rows)
+    report(options, "shapes_searches", rows)
     flagged = repeat(flags_the_target, [(seed,) for seed in seeds(options, 200)], options.jobs)
     report(options, "sums_detector", [{"Flagged": f"{np.mean(flagged):.3f}"}])
 
 
 def band(seed):
-    X, y = sums.confounded(2000, seed)
+    X, y = shapes.confounded(2000, seed)
     icp = NonlinearICP(alpha=0.1, non_descendants=list(X), always_include=list("abc")).fit(X, y)
     untreated = X | {"t": 0 * X["t"]}
     effect = icp.average_causal_effect(untreated, {"t": 1}, average=True, sets=[tuple(X)])
@@ -90,5 +104,11 @@ def bands(options):
 
 
 if __name__ == "__main__":
-    parts = [level, relatives, power, searches, bands]
-    main(__doc__, {part.__name__: part for part in parts})
+    sizes = {500: 200, 2000: 200, 20_000: 30}
+    tables = {
+        "tuned": partial(level_and_power, "shapes_tuned", shapes.SHARED, sizes),
+        "unseen": partial(level_and_power, "shapes_unseen", shapes.UNSEEN, sizes),
+        "forms": partial(level_and_power, "shapes_forms", shapes.FORMS, {2000: 200}),
+    }
+    parts = [sums, relatives, power, searches, bands]
+    main(__doc__, tables | {part.__name__: part for part in parts})

@@ -71,7 +71,8 @@ _ATTRIBUTES = """
     untested_sets_ : list of tuple
         The sets that the data could never have rejected. They block claims, and support none.
     set_pvalues_ : dict
-        From each set to its p-value, which is 1 for an untested one.
+        From each set to its p-value, which is 1 for an untested one. It is a lower bound where
+        the search had no need of the test's second look; see :ref:`lower-bounds`.
     candidates_ : tuple
         The labels of the candidates: all columns but the environment, groups and time.
     pvalues_ : ndarray of shape (n_candidates,)

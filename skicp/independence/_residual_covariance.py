@@ -61,7 +61,7 @@ class ResidualCovarianceTest(IndependenceTest):
     pvalue_ : float
         The p-value.
     statistic_ : float
-        The chi-squared statistic of the aspect that differs most.
+        The chi-squared statistic of the aspect that differs most, after any discount for misfit.
     violation_ : float
         The largest partial correlation between a score of the residuals and the environment,
         less what chance alone would give.
@@ -84,7 +84,9 @@ class ResidualCovarianceTest(IndependenceTest):
 
     With a spline smoother :math:`H`, the sums :math:`T = C'(I - H)^2 s` and their variance
     :math:`V` give :math:`T'V^{-1}T`, which is chi-squared under the null. Cauchy's rule
-    combines the scores. :doc:`/method` has every formula.
+    combines the scores. Before a rejection stands, flexible learners look for misfit that could
+    explain it, and the statistic is discounted for what they find. :doc:`/method` has every
+    formula.
 
     References
     ----------

@@ -3,7 +3,7 @@
 Scores of the target's residuals (`number_scores`, `likelihood_scores`) are compared across an
 environment column (`comparison`, `many_environments`), with a variance that suits the rows'
 dependence (`variances`, `series_variances`) and a statistic that suits their number
-(`calibration`). The codes are regressed on the set first (`scores`), with index curves where
-`misfit` matters. `layout` chooses among these, `prepared` runs them for a set, and `support` says
-which data they cannot serve.
+(`calibration`). The codes are regressed on the set first (`scores`), and a `second_look` discounts
+what misfit could explain. `layout` chooses among these, `prepared` runs them for a set, and
+`support` says which data they cannot serve.
 """

@@ -1,8 +1,8 @@
 """The second look: discount a rejection by a multiple of what flexible learners remove of it.
 
 The test's bias is the product of two misfits, the score's and the codes'. So the strongest score s
-is split into the *change* d, which is its regression on the residual codes, and the *rest*
-e = s - d. If the change is real, the rest is noise, and s keeps its slope of 1 on d whatever is
+is split into the *change* g, which is its regression on the residual codes, and the *rest*
+h = s - g. If the change is real, the rest is noise, and s keeps its slope of 1 on g whatever is
 learned of both from the set's columns. If it is misfit, that slope falls as the learners remove it.
 """
 

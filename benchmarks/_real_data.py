@@ -58,13 +58,6 @@ def tunnel(sensor, n_per_run=1000, all_runs=False):
     return Question(data, parents, {"max_invalid_environments": int(all_runs)})
 
 
-@cache
-def tunnel_parents(sensor):
-    """The arguments of a test of a sensor's true parents."""
-    question = tunnel(sensor)
-    return question.data | {"X": question.data["X"][question.parents]}
-
-
 def support():
     table = read("support2").dropna()
     data = {

@@ -216,9 +216,10 @@ SHARED = {
     "The parity of three signs": partial(shared, lambda a, b, c: np.sign(a * b * c), 3, 1),
     "A tariff, among 6 causes": partial(shared, tariff, 6, 1),
     "Steps of a sum": partial(shared, lambda *x: 1.5 * np.floor(sum(x) / 1.5), 3, 1),
+    "Points, rounded": partial(shared, lambda a, b, c: a.round() + b.round() * c.round(), 3, 1),
     "A chequerboard": partial(shared, chequerboard, 3, 1),
 }
-# These were first run when the method was final.
+# These had no part in its tuning.
 UNSEEN = {
     name: partial(shared, shape, n_causes, 1)
     for name, shape, n_causes in [
@@ -227,7 +228,9 @@ UNSEEN = {
         ("Whether a is the largest", lambda a, b, c: 2.5 * (a > np.maximum(b, c)), 3),
         ("The range of three", lambda *x: 1.5 * np.ptp(x, axis=0), 3),
         ("A slope by bracket", lambda a, b, c: np.digitize(a, [-0.7, 0, 0.7]) * b * (c > -0.5), 3),
-        ("Points, rounded", lambda a, b, c: np.round(a) + np.round(b) * np.round(c), 3),
+        ("A discount past two limits", lambda a, b, c: a + np.ceil(b) * (a > 0.5) * (c < 1), 3),
+        ("The gap to the nearer of two", lambda a, b, c: 2 * np.fmin(abs(a - b), abs(a - c)), 3),
+        ("Grades of a product", lambda a, b, c: np.digitize(a * b + c, [-1, 0, 1]), 3),
         ("A spiral", lambda a, b, c: 1.5 * np.sin(2 * np.arctan2(a, b) + 2 * c), 3),
         ("Saturation of a product, among 5 causes", lambda a, b, c: 2 * np.tanh(a * b * c), 5),
         ("A tree of rules, among 8 causes", tree, 8),

@@ -11,7 +11,6 @@ import _shapes as shapes
 import numpy as np
 import series
 from _common import ALPHA, main, repeat, report, seeds
-from _real_data import tunnel_parents
 from scipy import signal
 
 from skicp._data.reading import read_sample
@@ -22,6 +21,7 @@ from skicp.datasets import (
     make_target_scenario,
 )
 from skicp.independence import ResidualCovarianceTest
+from skicp.regression._learners import bin_means
 
 STEPS = "skicp.independence._covariance."
 # The violation of three equal environments whose means are 0.15 apart.
@@ -41,6 +41,10 @@ def smoothed_once(smoother, moments):
 
 def learns_nothing(position):
     return lambda *arguments: 0 * arguments[position]
+
+
+def levels_alone(bins, lines, parts, folds):
+    return [bin_means(bins, parts, folds)]
 
 
 FOR_NUMBERS = {
@@ -76,6 +80,7 @@ FOR_SECOND_LOOK = {
     "Their metric": Without({"skicp.regression._learners.METRIC_ROUNDS": 0}),
     "Trees": Without({f"{LOOK}leaf_means": learns_nothing(2)}),
     "Bins": Without({f"{LOOK}bin_means": learns_nothing(1)}),
+    "Their slopes": Without({f"{LOOK}_level_and_slope": levels_alone}),
 }
 FOR_EVENTS = {
     "Model's variance": Without({f"{STEPS}likelihood_scores.MODEL_VARIANCE_SHARE": 0.0}, True),
@@ -145,11 +150,12 @@ def spread_alone(seed):
     return {"X": x[:, None], "y": (0.3 + np.abs(x)) * rng.normal(size=1200), "environment": site}
 
 
-def tunnel_rows(seed):
-    """A quarter of the light tunnel's rows, with a light sensor's true parents."""
-    table = tunnel_parents(("ir_1", "vis_1", "ir_3", "vis_3")[seed % 4])
-    kept = np.random.default_rng(seed).random(len(table["y"])) < 0.25
-    return {name: values[kept] for name, values in table.items()}
+def peaked(seed):
+    """One environment's noise has a sharp peak, and the same variance."""
+    rng, site = np.random.default_rng(seed), np.arange(1200) % 3
+    x, noise = rng.normal(0.7 * site), rng.normal(size=1200)
+    noise[site == 0] = rng.laplace(0, np.sqrt(0.5), 400)
+    return {"X": x[:, None], "y": x + noise, "environment": site}
 
 
 def outliers(seed):
@@ -223,6 +229,7 @@ NUMBER_CASES = {
     "power: mean_shift, 4 columns": four_columns,
     "power: 20 environments of 4 rows": partial(skewed, [4] * 20, shift=1.5),
     "power: 2% outliers": outliers,
+    "power: a sharper peak": peaked,
     "power: unequal groups, past the tolerance": partial(unequal_groups, 0.3),
 }
 SHAPE_CASES = {
@@ -233,10 +240,10 @@ SHAPE_CASES = {
             ("A wave, among 5 causes", 2000),
             ("A tariff with brackets", 2000),
             ("Steps of a sum", 500),
+            ("Points, rounded", 2000),
         )
     },
-    "Lognormal, 2,000 rows": partial(shapes.SUMS["Lognormal"], 2000),
-    "no_overlap, 1,200 rows": partial(scenario, "no_overlap", 1200),
+    "no_overlap, 50,000 rows": partial(scenario, "no_overlap", 50_000),
     "power: additive, 2,000 rows": partial(shapes.SHARED["Additive"], 2000, effect=0.07),
     "power: mean_shift, 4 columns": four_columns,
 }
@@ -258,6 +265,39 @@ SERIES_CASES = {
     "faint slow noise": faint_drift,
     "power: AR 0.6": partial(stretches, "AR 0.6", 1.0, {}),
     "power: a break of 3": partial(stretches, "AR 0.3", 3.0, {"environment": None}),
+}
+
+
+# Where each loss shows. A run with --tuning tries all cases, on other seeds.
+TELLING = {
+    "Smoothing twice": "environments 5 apart",
+    "Variance floor": "environments 5 apart",
+    "Prior rows": "skewed, environments of 8 rows in 200",
+    "Inflation": "continuous_environment, 300 rows",
+    "Isotropy": "unequal groups, at the tolerance",
+    "Cap on p-values": "power: 20 environments of 4 rows",
+    "Fitted spread": "only the spread depends on the cause",
+    "Clipped outliers": "power: 2% outliers",
+    "Bounded scores": "power: shape_shift",
+    "Location score": "power: mean_shift",
+    "Scale score": "power: scale_shift",
+    "Skew score": "power: shape_shift",
+    "Peak score": "power: a sharper peak",
+    "Slope scores": "power: slope_shift",
+    "Offset in the logarithm": "power: scale_shift",
+    "Cost of a product": "power: mean_shift",
+    "Small environments": "power: 20 environments of 4 rows",
+    "Second look": "A tariff with brackets, 2,000 rows",
+    "Multiple": "A switch, among 6 causes, 500 rows",
+    "Slack": "power: mean_shift, 4 columns",
+    "Least error": "power: additive, 2,000 rows",
+    "Outermost rows": "A wave, among 5 causes, 2,000 rows",
+    "Least share left": "no_overlap, 50,000 rows",
+    "Kernels": "A switch, among 6 causes, 500 rows",
+    "Their metric": "A switch, among 6 causes, 500 rows",
+    "Trees": "A tariff with brackets, 2,000 rows",
+    "Bins": "Steps of a sum, 500 rows",
+    "Their slopes": "Points, rounded, 2,000 rows",
 }
 
 
@@ -284,25 +324,31 @@ def decisions(case, corrections, seed):
     return found
 
 
-def ablate(name, cases, corrections, options, least_z=0.0, n_draws=400):
+def ablate(name, cases, corrections, options, n_draws=1000):
     """Show the case that loses most without each correction, by McNemar's z on paired draws."""
     results = defaultdict(list)
     for label, case in cases.items():
-        work = [(case, corrections, seed) for seed in seeds(options, n_draws)]
+        tried = {
+            correction: without
+            for correction, without in corrections.items()
+            if options.tuning or TELLING.get(correction, label) == label
+        }
+        if not tried:
+            continue
+        work = [(case, tried, seed) for seed in seeds(options, n_draws)]
         full, *others = np.array(repeat(decisions, work, options.jobs), dtype=int).T
         is_power = label.startswith("power")
-        for correction, fewer in zip(corrections, others, strict=True):
+        for correction, fewer in zip(tried, others, strict=True):
             harm = full - fewer if is_power else fewer - full
             z_score = harm.sum() / np.sqrt(max(np.abs(harm).sum(), 1))
             # A test that is still within its level has lost nothing.
             counts = is_power or fewer.mean() > ALPHA
             results[correction].append((z_score * counts, label, full.mean(), fewer.mean()))
     rows = []
-    for correction, outcomes in results.items():
-        z_score, label, full, without = max(outcomes)
+    for correction in corrections:
+        z_score, label, full, without = max(results[correction])
         rates = {"Rejected with": f"{full:.3f}", "Without": f"{without:.3f}"}
-        if z_score >= least_z or options.quick:
-            rows.append({"Correction": correction, "Case": label, **rates, "z": f"{z_score:.1f}"})
+        rows.append({"Correction": correction, "Case": label, **rates, "z": f"{z_score:.1f}"})
     report(options, name, rows)
 
 
@@ -310,14 +356,6 @@ if __name__ == "__main__":
     parts = {
         "numbers": partial(ablate, "constants_numbers", NUMBER_CASES, FOR_NUMBERS),
         "second": partial(ablate, "constants_second", SHAPE_CASES, FOR_SECOND_LOOK, n_draws=200),
-        "tunnel": partial(
-            ablate,
-            "constants_tunnel",
-            {"light tunnel": tunnel_rows},
-            FOR_NUMBERS | FOR_SECOND_LOOK,
-            least_z=2,
-            n_draws=100,
-        ),
         "events": partial(ablate, "constants_events", EVENT_CASES, FOR_EVENTS),
         "series": partial(ablate, "constants_series", SERIES_CASES, FOR_SERIES),
     }

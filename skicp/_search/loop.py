@@ -94,7 +94,7 @@ class Search:
             if not (wanted := doubted_sets(result)):
                 break
             look = (whole or self.look(sets.union(wanted))).with_second_look()
-            # A subsample's rejection gets it on that subsample, and goes on to more rows if it falls.
+            # A subsample's rejection gets it there, and goes on to more rows if it falls.
             quick = [columns for columns in wanted if columns in result.rejected_early]
             result = _updated(result, self._outcomes(look, quick or wanted, bool(quick)), is_final)
         return result

@@ -19,6 +19,8 @@ KERNEL_WIDTH, KERNEL_PENALTY = 0.65, 0.05
 METRIC_ROUNDS, METRIC_CENTRES, METRIC_ROWS = 3, 100, 4000
 # Every direction keeps this share of an even weight, so that a later round can still find it.
 LEAST_WEIGHT = 0.02
+# Single precision is three times as fast, and a learner needs no more.
+PRECISION = np.float32
 _RIDGE = 2e-6
 # Leaves of 8 and of 15 rows gave the same level. A tree finds its cuts on at most so many rows.
 ROWS_PER_LEAF, TREE_ROWS = 8, 2000
@@ -39,7 +41,7 @@ def bin_means(bins: Array, responses: Array, folds: Array) -> Array:
 
 
 def leaf_means(points: Array, guides: Array, responses: Array, folds: Array) -> Array:
-    """Predict each row by the mean in its leaf, for trees that half of the folds grew on `guides`."""
+    """Predict each row by the mean in its leaf, in trees that other folds grew on `guides`."""
     points, n_folds = np.ascontiguousarray(points, np.float32), folds.max() + 1
     n_pairs = int(np.clip(ROWS_IN_ALL_PAIRS // len(folds), FEWEST_PAIRS, MOST_PAIRS))
     tree = DecisionTreeRegressor(min_samples_leaf=ROWS_PER_LEAF, random_state=0)
@@ -68,14 +70,14 @@ def kernel_ridge(
     members = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
     features = [_kernel(points[rows], centres) for rows in members]
     grams = [part.T @ part for part in features]
-    by_row = responses.T.astype(np.float32)
+    by_row = responses.T.astype(PRECISION)
     moments = [part.T @ by_row[rows] for part, rows in zip(features, members, strict=True)]
     gram, moment = sum(grams, _penalty(centres, n_rows)), sum(moments, np.zeros(moments[0].shape))
     predictions = np.empty_like(responses)
     for rows, part, own_gram, own_moment in zip(members, features, grams, moments, strict=True):
         # A fold's model is that of all rows, less the fold's own sums.
         coefficients = lapack.dposv(gram - own_gram, moment - own_moment)[1]
-        predictions[:, rows] = (part @ coefficients.astype(np.float32)).T
+        predictions[:, rows] = (part @ coefficients.astype(PRECISION)).T
     return predictions
 
 
@@ -88,7 +90,7 @@ def learned_metric(points: Array, responses: Array, importance: Array) -> Array:
     """
     step = -(-len(points) // METRIC_ROWS)
     points, responses, importance = points[::step], responses[:, ::step], importance[::step]
-    by_row = (responses.T / (responses.std(axis=1) + 1e-300)).astype(np.float32)
+    by_row = (responses.T / (responses.std(axis=1) + 1e-300)).astype(PRECISION)
     n_coordinates = points.shape[1]
     metric = np.eye(n_coordinates) / np.sqrt(n_coordinates)
     picked = _centres(points, importance, METRIC_CENTRES)
@@ -99,7 +101,7 @@ def learned_metric(points: Array, responses: Array, importance: Array) -> Array:
         outer = np.zeros((n_coordinates, n_coordinates))
         for fit in lapack.dposv(gram, features.T @ by_row)[1].T:
             # A kernel's gradient at a point is its value times the way to its centre.
-            sums = features @ np.column_stack([fit, fit[:, None] * centres]).astype(np.float32)
+            sums = features @ np.column_stack([fit, fit[:, None] * centres]).astype(PRECISION)
             gradients = sums[:, 1:] - sums[:, :1] * stretched
             outer += metric @ (gradients.T @ gradients) @ metric.T
         sizes, directions = np.linalg.eigh(outer)
@@ -122,15 +124,12 @@ def _centres(points: Array, importance: Array, count: int) -> Array:
 
 
 def _kernel(points: Array, centres: Array) -> Array:
-    """Return exp(-|point - centre|² / 2 width²), with the square expanded into one product.
-
-    Single precision is three times as fast, and a learner needs no more.
-    """
+    """Return exp(-|point - centre|² / 2 width²), with the square expanded into one product."""
     left, right = points / KERNEL_WIDTH, centres / KERNEL_WIDTH
     left = np.column_stack([left, np.einsum("ij,ij->i", left, left), np.ones(len(left))])
     squares = np.einsum("ij,ij->i", right, right)
     right = np.vstack([right.T, np.full(len(right), -0.5), -0.5 * squares])
-    exponents = left.astype(np.float32) @ right.astype(np.float32)
+    exponents = left.astype(PRECISION) @ right.astype(PRECISION)
     # Products of smaller values would be subnormal, which processors are very slow at.
     return np.exp(np.maximum(exponents, -30, out=exponents), out=exponents)
 

@@ -150,6 +150,10 @@ def bin_means(x, values, folds):
     return others @ values / np.maximum(others.sum(axis=1), 1)
 
 
+def cosine(a, b):
+    return a @ b / np.sqrt((a @ a) * (b @ b))
+
+
 def learned(X, sides, fits, parts, importance, folds, learners):
     """Return the rest and the change, less what is learned of them, and the rows as points."""
     points = pulled_in(np.column_stack([X, fits]))
@@ -159,11 +163,12 @@ def learned(X, sides, fits, parts, importance, folds, learners):
     guides = pulled_in(sides)
     means = learners.leaf_means(pulled_in(X), guides, np.vstack([left, parts, fits.T]), folds)
     sums = [guide - less_fit(guide, X.T) for guide in guides.T]
-    for k in (0, 1):
-        bins = [bin_means(x, left[k], folds) for x in (*X.T, *sums)]
-        left[k] = less_fit(
-            left[k], [smooth[k], means[k], means[2 + k], *(fits.T - means[4:]), *bins]
-        )
+    predictions = [smooth, means[:2], means[2:4], *([own, own] for own in fits.T - means[4:])]
+    for x in (*X.T, *sums):
+        sloped = [[z * bin_means(x, z * part, folds) for part in left] for z in pulled_in(X).T]
+        best = max(sloped, key=lambda pair: sum(map(cosine, pair, left)))
+        predictions += [[bin_means(x, part, folds) for part in left], best]
+    left = np.array([less_fit(left[k], [pair[k] for pair in predictions]) for k in (0, 1)])
     return left, points
 
 

@@ -10,10 +10,16 @@ from scipy import stats
 
 from benchmarks import _shapes as shapes
 from skicp.independence import ResidualCovarianceTest
-from skicp.independence._covariance import prepared
 from skicp.independence._evidence import noncentral_tail
 from skicp.regression import _learners
 from tests.independence import reference
+
+
+@pytest.fixture(autouse=True, scope="module")
+def double_precision():
+    """The learners' own rounding would hide a slip of a percent."""
+    with mock.patch.object(_learners, "PRECISION", np.float64):
+        yield
 
 
 @st.composite
@@ -40,19 +46,16 @@ def problems(draw):
 def test_the_fast_test_equals_the_reference(problem):
     X, y, environment, groups, tolerance = problem
     test = ResidualCovarianceTest(tolerance=tolerance)
-    for learners, largest_rejection, close in ((None, -1.0, 1e-4), (_learners, 0.25, 1e-2)):
-        # First without the second look, whose learners work in single precision.
-        with mock.patch.object(prepared, "_LARGEST_REJECTION", largest_rejection):
-            test.fit(X if X.size else None, y, environment=environment, groups=groups)
-        *laws, weights = reference.families(*problem, learners=learners)
-        statistics, degrees_of_freedom, _ = laws
-        strongest = statistics[np.argmax(statistics / degrees_of_freedom)]
-        assert test.statistic_ == pytest.approx(strongest, rel=close)
-        exact = reference.combined(stats.ncx2.sf(*laws), weights)
-        expected = reference.combined(noncentral_tail(*laws), weights) if tolerance else exact
-        assert test.pvalue_ == pytest.approx(expected, rel=10 * close)
-        # The saddlepoint formula is the one approximation that the fast code makes.
-        assert test.pvalue_ == pytest.approx(exact, rel=0.1)
+    test.fit(X if X.size else None, y, environment=environment, groups=groups)
+    *laws, weights = reference.families(*problem, learners=_learners)
+    statistics, degrees_of_freedom, _ = laws
+    strongest = statistics[np.argmax(statistics / degrees_of_freedom)]
+    assert test.statistic_ == pytest.approx(strongest, rel=1e-4)
+    exact = reference.combined(stats.ncx2.sf(*laws), weights)
+    expected = reference.combined(noncentral_tail(*laws), weights) if tolerance else exact
+    assert test.pvalue_ == pytest.approx(expected, rel=1e-3)
+    # The saddlepoint formula is the one approximation that the fast code makes.
+    assert test.pvalue_ == pytest.approx(exact, rel=0.1)
 
 
 @pytest.mark.parametrize("name", ["A tree of rules", "A switch, among 6 causes"])
@@ -63,4 +66,4 @@ def test_a_partial_discount_equals_the_reference(name):
         for learners in (None, _learners)
     )
     assert 10 < second < 0.9 * first
-    assert ResidualCovarianceTest().fit(**data).statistic_ == pytest.approx(second, rel=1e-2)
+    assert ResidualCovarianceTest().fit(**data).statistic_ == pytest.approx(second, rel=1e-4)

@@ -20,6 +20,7 @@ HARD = [
     "A switch, among 6 causes",
     "A tariff with brackets",
     "Steps of a sum",
+    "Points, rounded",
     "A product: two classes",
     "A product: three classes",
     "A product: survival",

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from benchmarks import _shapes as shapes
 from skicp import NonlinearICP
 from skicp.independence import ResidualCovarianceTest
 from skicp.regression import SplineRegressor
-from tests.helpers import at_least, at_most, text_of
+from tests.helpers import at_least, at_most
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ExtrapolationWarning")
 CASES = shapes.SUMS | shapes.RELATIVES

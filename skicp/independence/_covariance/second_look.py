@@ -29,6 +29,8 @@ OUTERMOST = 0.02
 LEAST_LEFT = 0.2
 # More rows cost more time than they find misfit.
 MOST_ROWS = 30_000
+# Slopes are tried along the columns that matter most to the kernels. More would cost time.
+MOST_LINES = 8
 N_FOLDS, ROWS_PER_BIN = 10, 10
 
 
@@ -72,8 +74,10 @@ def kept_shares(
     predictions = [smooth, means[:2], means[2:4], *(fits - means[4:])]
     # Narrow bins learn steps and ripples along one column, or along a weighted sum of them.
     sums = guides.T - less_regression(guides.T, table.T)
+    stretches = row_products(metric, metric)[: table.shape[1]]
+    lines = _pulled_in(table[:, np.argsort(-stretches)[:MOST_LINES]]).T
     for column in [*members, *(Column("sum", values) for values in sums)]:
-        predictions.append(bin_means(_bins(column), parts_left, folds))
+        predictions += _level_and_slope(_bins(column), lines, parts_left, folds)
     parts = _less_fit(parts_left, predictions)
     # The outermost rows count as fully learned. Rounding must not split rows that are tied.
     radii = row_products(points, points)
@@ -116,6 +120,17 @@ def _bins(column: Column) -> Array:
         return np.unique(column.values, return_inverse=True)[1]
     n_bins = len(column.values) // ROWS_PER_BIN
     return np.floor(n_bins * (1 + centered_ranks(column.values)) / 2).astype(np.intp)
+
+
+def _level_and_slope(bins: Array, lines: Array, parts: Array, folds: Array) -> list[Array]:
+    """Predict the parts by each bin's mean, and by its slope on the line that serves best."""
+    # Of the shape (n_lines, 2, n_rows). A line has variance 1, so a mean product is a slope.
+    products = lines[:, None] * parts
+    slopes = bin_means(bins, products.reshape(-1, len(folds)), folds).reshape(products.shape)
+    sloped = slopes * lines[:, None]
+    sizes = np.linalg.norm(sloped, axis=2) * np.linalg.norm(parts, axis=1) + TINY
+    correlations = np.sum(sloped * parts, axis=2) / sizes
+    return [bin_means(bins, parts, folds), sloped[correlations.sum(axis=1).argmax()]]
 
 
 def _less_fit(parts: Array, predictions: Sequence[Array]) -> Array:

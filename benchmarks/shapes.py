@@ -34,7 +34,7 @@ def level_and_power(name, cases, draws, options):
 
 
 def sums(options):
-    draws = {500: 500, 2000: 500, 20_000: 100}
+    draws = {500: 400, 2000: 400, 20_000: 50}
     rows = [{"Case": name, **rates(options, case, draws)} for name, case in shapes.SUMS.items()]
     report(options, "sums_level", rows)
 

@@ -8,7 +8,7 @@ learners, which have tests of their own against scikit-learn.
 from itertools import combinations, product
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from scipy.interpolate import BSpline
 
 
@@ -138,10 +138,11 @@ def pulled_in(A):
     return stats.zscore(np.arcsinh(stats.zscore(A) / 2))
 
 
-def less_fit(values, predictions):
-    P = np.column_stack(predictions)
-    P = P - P.mean(axis=0)
-    return values - P @ np.linalg.lstsq(P, values)[0]
+def less_fit(values, predictions, free=()):
+    """Least squares with a constant, in which only the `free` slopes may be negative."""
+    P = np.column_stack([*predictions, *free, np.ones(len(values))])
+    least = np.where(np.arange(P.shape[1]) < len(predictions), 0, -np.inf)
+    return values - P @ optimize.lsq_linear(P, values, (least, np.inf), method="bvls").x
 
 
 def bin_means(x, values, folds):
@@ -162,13 +163,14 @@ def learned(X, sides, fits, parts, importance, folds, learners):
     left = np.array([less_fit(part, [own]) for part, own in zip(parts, smooth, strict=True)])
     guides = pulled_in(sides)
     means = learners.leaf_means(pulled_in(X), guides, np.vstack([left, parts, fits.T]), folds)
-    sums = [guide - less_fit(guide, X.T) for guide in guides.T]
-    predictions = [smooth, means[:2], means[2:4], *([own, own] for own in fits.T - means[4:])]
+    sums = [guide - less_fit(guide, [], X.T) for guide in guides.T]
+    predictions, courses = [means[:2], means[2:4]], fits.T - means[4:]
     for x in (*X.T, *sums):
         sloped = [[z * bin_means(x, z * part, folds) for part in left] for z in pulled_in(X).T]
         best = max(sloped, key=lambda pair: sum(map(cosine, pair, left)))
         predictions += [[bin_means(x, part, folds) for part in left], best]
-    left = np.array([less_fit(left[k], [pair[k] for pair in predictions]) for k in (0, 1)])
+    for k in (0, 1):
+        left[k] = less_fit(left[k], [pair[k] for pair in predictions], [smooth[k], *courses])
     return left, points
 
 

@@ -55,6 +55,19 @@ def test_repeated_rows_of_a_unit_do_not_explain_each_other():
     assert at_least(rejections(case, 6), 0.95)
 
 
+def test_a_clear_change_is_not_overturned_by_chance():
+    """Slopes below 0 on the learners' predictions overturned about one of these in fifty."""
+
+    def case(_, seed):
+        rng, week = np.random.default_rng(seed), np.repeat([0, 1], 500)
+        queue = 2 * np.tanh(rng.normal(size=1000)) + rng.normal(size=1000) + 1.5 * week
+        latency = queue + rng.normal(size=1000)
+        X = {"latency": latency, "timeouts": latency + rng.normal(size=1000) > 2}
+        return {"X": X, "y": queue, "environment": week}
+
+    assert all(rejections(case, 40))
+
+
 def test_a_large_change_is_seen_given_a_set_that_nearly_determines_the_site():
     def case(n_rows, seed):
         rng, site = np.random.default_rng(seed), np.arange(n_rows) % 2

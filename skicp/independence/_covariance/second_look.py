@@ -9,6 +9,7 @@ learned of both from the set's columns. If it is misfit, that slope falls as the
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.optimize import nnls
 
 from skicp._data.sample import Array, Column, centered_ranks, standardize
 from skicp.independence._codes import less_regression, slope_codes
@@ -71,14 +72,14 @@ def kept_shares(
     # sides may be flat where the splines are not, so the splines' own course there is a predictor.
     guides = _pulled_in(sides.T)
     means = leaf_means(_pulled_in(table), guides, np.vstack([parts_left, parts, fits]), folds)
-    predictions = [smooth, means[:2], means[2:4], *(fits - means[4:])]
+    predictions = [means[:2], means[2:4]]
     # Narrow bins learn steps and ripples along one column, or along a weighted sum of them.
     sums = guides.T - less_regression(guides.T, table.T)
     stretches = row_products(metric, metric)[: table.shape[1]]
     lines = _pulled_in(table[:, np.argsort(-stretches)[:MOST_LINES]]).T
     for column in [*members, *(Column("sum", values) for values in sums)]:
         predictions += _level_and_slope(_bins(column), lines, parts_left, folds)
-    parts = _less_fit(parts_left, predictions)
+    parts = _less_fit(parts_left, predictions, others=[smooth, *(fits - means[4:])])
     # The outermost rows count as fully learned. Rounding must not split rows that are tied.
     radii = row_products(points, points)
     new_rest, new_change = parts * (radii <= np.quantile(radii, 1 - OUTERMOST) * (1 + 1e-9))
@@ -133,9 +134,24 @@ def _level_and_slope(bins: Array, lines: Array, parts: Array, folds: Array) -> l
     return [bin_means(bins, parts, folds), sloped[correlations.sum(axis=1).argmax()]]
 
 
-def _less_fit(parts: Array, predictions: Sequence[Array]) -> Array:
-    """Regress each part on its row of all predictions. A prediction of one row serves both."""
-    stacked = np.stack([np.broadcast_to(one, parts.shape) for one in predictions], axis=1)
-    stacked -= stacked.mean(axis=2, keepdims=True)
-    stacked /= np.linalg.norm(stacked, axis=2, keepdims=True) + TINY
-    return np.vstack([less_regression(parts[k : k + 1], own) for k, own in enumerate(stacked)])
+def _less_fit(parts: Array, predictions: Sequence[Array], others: Sequence[Array] = ()) -> Array:
+    """Regress each part on its row of the predictions, with no slope below 0, and on some `others`.
+
+    Residuals add up to 0 nearby, so the other folds' mean is a little against a row's own noise.
+    A negative slope would remove that noise, and make the fall vary for nothing.
+    """
+    left = []
+    for k, part in enumerate(parts):
+        rows = np.array([part, *(prediction[k] for prediction in predictions)])
+        free = [np.ones(len(part)), *(np.broadcast_to(other, parts.shape)[k] for other in others)]
+        rows = less_regression(rows, _at_norm_one(np.array(free)))
+        regressors = _at_norm_one(rows[1:])
+        # The same problem with as many rows as regressors, some of which may coincide.
+        root = np.linalg.cholesky(regressors @ regressors.T + 1e-9 * np.eye(len(regressors)))
+        slopes = nnls(root.T, np.linalg.solve(root, regressors @ rows[0]))[0]
+        left.append(rows[0] - slopes @ regressors)
+    return np.array(left)
+
+
+def _at_norm_one(rows: Array) -> Array:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)

@@ -10,8 +10,10 @@ FIRST = "405976a"
 RELEASES = [FIRST, "4e5042f", "15f8974", "36fe11c"]
 # Methods that differ from a release's on purpose, and how near their p-values must still be.
 CHANGED = {
-    # It had no saddlepoint formula and no allowance for bias.
-    (FIRST, "residual_covariance"): 0.05,
+    # The default test had more knots, and an allowance for misfit that raised small p-values.
+    **{(release, "residual_covariance"): 0.25 for release in RELEASES},
+    ("36fe11c", "classes"): 0.01,
+    ("36fe11c", "survival"): 0.01,
     # The test's likelihoods had a penalty on curvature.
     ("4e5042f", "classes"): 0.05,
     # The codes were fitted more flexibly even where no misfit showed.

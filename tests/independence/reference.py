@@ -174,7 +174,7 @@ def learned(X, sides, fits, parts, importance, folds, learners):
     return left, points
 
 
-def standing_share(X, s, code, M2, target, fitted, statistic, nu, groups, learners):
+def standing_share(X, s, code, M2, target, fitted, statistic, nu, slack, odds, groups, learners):
     """Return K, for the strongest score and the combination of the codes along which it differs."""
     R = M2 @ code
     change = R * (s @ R) / (R @ R)
@@ -195,7 +195,8 @@ def standing_share(X, s, code, M2, target, fitted, statistic, nu, groups, learne
     )
     fall = (rest @ change - new_rest @ new_change) / (new_change @ new_change) * statistic / signal
     error = np.sqrt((1.1 - left) / (left * signal))
-    return max(1 - max(fall - 0.75 * error, 0) / max(1 - left, 0.2), 0) * min(left / 0.2, 1)
+    edges = min(left / (0.2 * min(max(odds / 20, len(s) / 50_000), 1)), 1)
+    return max(1 - max(fall - slack * error, 0) / max(1 - left, 0.2), 0) * edges
 
 
 def sign_flips(U, V):
@@ -239,7 +240,8 @@ def families(X, y, environment, groups=None, tolerance=0.0, learners=None):
     if learners and X.size and combined(stats.chi2.sf(statistics, nu), weights) <= 0.25:
         k = np.argmax(np.sqrt(nu) * (np.cbrt(statistics / nu) - 1))
         strongest = S[:, k], codes[k], M2, target, fitted, statistics[k], nu[k]
-        K = standing_share(X, *strongest, groups, learners)
+        slack, r = 0.75 if environment.dtype.kind == "f" else 1.5, y - y.mean() - fitted
+        K = standing_share(X, *strongest, slack, n * y.var() / (r @ r) - 1, groups, learners)
         statistics = statistics - (1 - K**2) * np.maximum(statistics - nu + 1, 0)
     return statistics, nu, noncentrality, weights
 

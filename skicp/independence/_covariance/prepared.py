@@ -188,7 +188,9 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
         if set_pvalue(block.evidence(), 0.0) * block.level_share > _LARGEST_REJECTION:
             return block.kept
         members = [self.candidates[k] for k in columns]
-        return kept_shares(block.scores, block.comparison, members, self.clusters)
+        return kept_shares(
+            block.scores, block.comparison, members, block.environment, self.clusters
+        )
 
     def _blocks(
         self, target: Label, source: "_Source", scores: Scores

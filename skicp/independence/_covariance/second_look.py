@@ -19,15 +19,17 @@ from skicp.regression._learners import bin_means, kernel_ridge, leaf_means, lear
 
 # The learners find only a part of a misfit: of steps and waves, as little as a fifth.
 LARGEST_MULTIPLE = 5.0
-# In standard errors: how far the slope may fall by chance. With less, real changes are lost.
-SLACK = 0.75
+# In standard errors: how far the slope may fall by chance. With less, real changes are lost. A
+# continuous environment can follow a shape far more closely than indicators do, so it gets less.
+SLACK, CONTINUOUS_SLACK = 1.5, 0.75
 # The fall varies even where next to nothing is learned, as if this share of the change were.
 LEAST_REMOVED = 0.1
 # This share of the rows lies too far out to learn from. The splines' misfit is largest there.
 OUTERMOST = 0.02
 # If the learners leave less than this share of the change, it lies at the edges between
-# environments that do not overlap. There a step in the target's curve looks just the same.
-LEAST_LEFT = 0.2
+# environments that do not overlap. There a step in the target's curve looks just the same. That
+# takes a strong curve or many rows, so below these the share shrinks in proportion.
+LEAST_LEFT, STRONG_SIGNAL_TO_NOISE, MANY_ROWS = 0.2, 20.0, 50_000
 # More rows cost more time than they find misfit.
 MOST_ROWS = 30_000
 # Slopes are tried along the columns that matter most to the kernels. More would cost time.
@@ -36,7 +38,11 @@ N_FOLDS, ROWS_PER_BIN = 10, 10
 
 
 def kept_shares(
-    scores: Scores, comparison: Comparison, columns: Sequence[Column], clusters: Array | None
+    scores: Scores,
+    comparison: Comparison,
+    columns: Sequence[Column],
+    environment: Column,
+    clusters: Array | None,
 ) -> Array:
     """Return the share of each family's statistic that stands. Folds keep `clusters` whole.
 
@@ -92,8 +98,11 @@ def kept_shares(
     error = np.sqrt((1 - left + LEAST_REMOVED) / left / signals[strongest] * len(score) / len(rows))
     # Were all of the change misfit, the slope would go on falling in step with it (Oster, 2019).
     multiple = 1 / max(1 - left, 1 / LARGEST_MULTIPLE)
-    standing = max(1 - multiple * max(fall - SLACK * error, 0), 0)  # K
-    standing *= min(left / LEAST_LEFT, 1)
+    slack = CONTINUOUS_SLACK if environment.levels is None else SLACK
+    standing = max(1 - multiple * max(fall - slack * error, 0), 0)  # K
+    signal_to_noise = scores.explained / (1 - scores.explained + TINY)
+    risk = max(signal_to_noise / STRONG_SIGNAL_TO_NOISE, len(score) / MANY_ROWS)
+    standing *= min(left / (LEAST_LEFT * min(risk, 1)), 1)
     return 1 - (1 - standing**2) * signals / np.maximum(statistics, signals)
 
 

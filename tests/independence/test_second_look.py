@@ -68,6 +68,20 @@ def test_a_clear_change_is_not_overturned_by_chance():
     assert all(rejections(case, 40))
 
 
+@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize("n_values", [2, 1000])
+def test_a_cause_is_seen_given_categories_alone(is_binary, n_values):
+    """Rows with equal columns differ only by rounding, from which nothing may be learned."""
+
+    def case(n_rows, seed):
+        rng = np.random.default_rng(seed)
+        X, cause = rng.integers(2, size=(n_rows, 2)), rng.integers(n_values, size=n_rows)
+        y = rng.normal(X.sum(axis=1) / 4 + cause / cause.std() / 5)
+        return {"X": X, "y": y > 1.5 if is_binary else y, "environment": cause / 3}
+
+    assert at_least(rejections(case, 10), 0.95)
+
+
 def test_a_large_change_is_seen_given_a_set_that_nearly_determines_the_site():
     def case(n_rows, seed):
         rng, site = np.random.default_rng(seed), np.arange(n_rows) % 2

@@ -36,10 +36,10 @@ class CodeModel(NamedTuple):
         fitted = self.features.expand(twice_smoothed(self.smoother, moments))
         return np.subtract(codes, fitted, out=fitted, dtype=fitted.dtype)
 
-    def unexplained(self, values: Array) -> Array:
-        """Return (I - H)² times any values."""
+    def fitted(self, values: Array) -> Array:
+        """Return (2H - H²) times any values."""
         moments = self.design.project(values[None], self.smoother.width)
-        return values - self.design.expand(twice_smoothed(self.smoother, moments))[0]
+        return self.design.expand(twice_smoothed(self.smoother, moments))[0]
 
 
 def twice_smoothed(smoother: Smoother, moments: Array) -> Array:

@@ -54,19 +54,21 @@ def kept_shares(
     # The direction of a change was fitted, so chance alone gives it this much of the statistic.
     signals = np.maximum(statistics - (freedom - 1), TINY)
     score, code = scores.values[strongest], comparison.code(strongest)
-    change = scores.code_model.unexplained(code)
-    # The two sides, and the splines' fits of them, as rows.
-    sides, fits = np.vstack([scores.target, code]), np.vstack([scores.fitted(), code - change])
+    # The two sides, and the splines' fits of them, as rows. A fit must not be found by subtraction,
+    # whose rounding would tell the learners a row's own code.
+    sides = np.vstack([scores.target, code])
+    fits = np.vstack([scores.fitted(), scores.code_model.fitted(code)])
+    change = code - fits[-1]
     change *= score @ change / (change @ change + TINY)
     # What the codes' splines can fit of the rest causes no bias, and would distract the learners.
-    rest = scores.code_model.unexplained(score - change)
+    rest = score - change - scores.code_model.fitted(score - change)
 
     # Rows go by their say in the statistic, so that their order in the table has none.
     importance = np.abs(score * change) + TINY
     rows = np.argsort(importance)[:: -(-len(score) // MOST_ROWS)]
     folds, members = _folds(rows, importance, clusters), [column.take(rows) for column in columns]
     rest, change, importance = rest[rows], change[rows], importance[rows]
-    sides, fits = sides[:, rows], fits[:, rows]
+    sides, fits = sides[:, rows], standardize(fits[:, rows].T).T
 
     # Kernels learn smooth shapes. Misfit often follows the fits, so those are coordinates too.
     parts, table = np.array([rest, change]), _coordinates(members)
@@ -78,14 +80,15 @@ def kept_shares(
     # sides may be flat where the splines are not, so the splines' own course there is a predictor.
     guides = _pulled_in(sides.T)
     means = leaf_means(_pulled_in(table), guides, np.vstack([parts_left, parts, fits]), folds)
-    predictions = [means[:2], means[2:4]]
+    predictions, courses = [means[:2], means[2:4]], (fits - means[4:]) / np.sqrt(len(rows))
     # Narrow bins learn steps and ripples along one column, or along a weighted sum of them.
-    sums = guides.T - less_regression(guides.T, table.T)
+    # Equal rows must get equal sums, or their bins would tell them apart.
+    sums = np.round(table @ np.linalg.lstsq(table.T @ table, table.T @ guides, 1e-9)[0], 9).T
     stretches = row_products(metric, metric)[: table.shape[1]]
     lines = _pulled_in(table[:, np.argsort(-stretches)[:MOST_LINES]]).T
     for column in [*members, *(Column("sum", values) for values in sums)]:
         predictions += _level_and_slope(_bins(column), lines, parts_left, folds)
-    parts = _less_fit(parts_left, predictions, others=[smooth, *(fits - means[4:])])
+    parts = _less_fit(parts_left, predictions, others=[_at_norm_one(smooth), *courses])
     # The outermost rows count as fully learned. Rounding must not split rows that are tied.
     radii = row_products(points, points)
     new_rest, new_change = parts * (radii <= np.quantile(radii, 1 - OUTERMOST) * (1 + 1e-9))
@@ -146,19 +149,23 @@ def _level_and_slope(bins: Array, lines: Array, parts: Array, folds: Array) -> l
 def _less_fit(parts: Array, predictions: Sequence[Array], others: Sequence[Array] = ()) -> Array:
     """Regress each part on its row of the predictions, with no slope below 0, and on some `others`.
 
+    Those have a norm of about 1 or less, so that one which is mere rounding is ignored.
+
     Residuals add up to 0 nearby, so the other folds' mean is a little against a row's own noise.
     A negative slope would remove that noise, and make the fall vary for nothing.
     """
     left = []
     for k, part in enumerate(parts):
         rows = np.array([part, *(prediction[k] for prediction in predictions)])
-        free = [np.ones(len(part)), *(np.broadcast_to(other, parts.shape)[k] for other in others)]
-        rows = less_regression(rows, _at_norm_one(np.array(free)))
-        regressors = _at_norm_one(rows[1:])
+        free = [np.full(len(part), len(part) ** -0.5)]
+        free += [np.broadcast_to(other, parts.shape)[k] for other in others]
+        rows = less_regression(_at_norm_one(rows), np.array(free))
+        # What is left of a prediction is not scaled up, since it may be mere rounding.
+        regressors = rows[1:]
         # The same problem with as many rows as regressors, some of which may coincide.
         root = np.linalg.cholesky(regressors @ regressors.T + 1e-9 * np.eye(len(regressors)))
         slopes = nnls(root.T, np.linalg.solve(root, regressors @ rows[0]))[0]
-        left.append(rows[0] - slopes @ regressors)
+        left.append(np.linalg.norm(part) * (rows[0] - slopes @ regressors))
     return np.array(left)
 
 

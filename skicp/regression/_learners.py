@@ -36,8 +36,9 @@ def bin_means(bins: Array, responses: Array, folds: Array) -> Array:
     # Of the shape (n_bins, n_folds, n_responses).
     sums = (summation @ responses.T).reshape(-1, n_folds, len(responses))
     counts = np.bincount(cells, minlength=n_cells).reshape(-1, n_folds, 1)
-    other_sums, other_counts = (own.sum(axis=1, keepdims=True) - own for own in (sums, counts))
-    return (other_sums / np.maximum(other_counts, 1)).reshape(n_cells, -1)[cells].T
+    others = np.einsum("bfr->br", sums)[:, None] - sums
+    others /= np.maximum(counts.sum(axis=1, keepdims=True) - counts, 1)
+    return others.reshape(n_cells, -1).take(cells, axis=0).T
 
 
 def leaf_means(points: Array, guides: Array, responses: Array, folds: Array) -> Array:

@@ -201,11 +201,13 @@ class SharedSplines:
         return path
 
     def fit(
-        self, columns: Columns, which: int = 0, path: PenaltyPath | None = None
+        self, columns: Columns, which: int = 0, path: PenaltyPath | None = None, rough: Any = None
     ) -> tuple[PenaltyPath, SplineFit]:
         """Fit one centred response on a set."""
         path = path or self.path(columns)
-        return path, fit_response(path, which, robust=self.robust[which], n_updates=self.n_updates)
+        return path, fit_response(
+            path, which, robust=self.robust[which], n_updates=self.n_updates, rough=rough
+        )
 
     def residuals(self, columns: Columns, which: int = 0) -> Array:
         return self.design.responses[which] - self.fit(columns, which)[1].fitted

@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack
 from skicp._data.sample import Array
 from skicp.regression._design import SetDesign
 from skicp.regression._engine import penalised_factor
+from skicp.regression._rough import RoughDesign
 from skicp.regression._term import Products, product_factors
 
 # A product that is left out between kept ones gets this penalty, which shrinks it to nothing.
@@ -23,6 +24,8 @@ _OUTLIER_SCALES = 3.5
 _LIGHT_KURTOSIS = 4.5
 _MOST_ROUNDS = 8
 _NORMAL_MAD = 0.6745
+# Up to this ratio of the terms' squares to the residuals', single precision leaves five digits.
+_MOST_ROUGH = 1e3
 
 
 class Smoothness(NamedTuple):
@@ -204,10 +207,18 @@ class SplineFit:
     response: Array
 
 
-def fit_response(path: PenaltyPath, which: int, *, robust: bool, n_updates: int = 1) -> SplineFit:
+def fit_response(
+    path: PenaltyPath,
+    which: int,
+    *,
+    robust: bool,
+    n_updates: int = 1,
+    rough: RoughDesign | SetDesign | None = None,
+) -> SplineFit:
     """Smooth one of the design's responses; if `robust`, by Huber's modified residuals.
 
-    That algorithm changes the response and not the weights, so the Gram matrix is shared.
+    That algorithm changes the response and not the weights, so the Gram matrix is shared. A
+    `rough` design gives the fitted values, unless its rounding would show in the residuals.
     """
     design = path.design
     y = response = design.responses[which]
@@ -215,7 +226,11 @@ def fit_response(path: PenaltyPath, which: int, *, robust: bool, n_updates: int 
     for rounds_left in range(_MOST_ROUNDS if robust and design.terms else 0, -1, -1):
         smoother = path.select(moments, totals, n_updates)
         coefficients = smoother.solve(moments)
-        fitted = design.expand(coefficients)[0]
+        # Coefficients of collinear features can be large, and cancel.
+        size = np.vdot(coefficients**2, design.gram.diagonal()[: smoother.width])
+        left = totals[0] - np.vdot(coefficients, moments[: smoother.width])
+        features = rough if rough is not None and size < _MOST_ROUGH * left else design
+        fitted = features.expand(coefficients)[0].astype(float, copy=False)
         clipped = _clip_outliers(y, fitted, response) if rounds_left else None
         if clipped is None:
             break

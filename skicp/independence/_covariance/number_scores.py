@@ -59,7 +59,7 @@ class NumberScorer:
     def __call__(
         self, columns: Columns, path: PenaltyPath, features: Features, slopes: list[Slope]
     ) -> Scores | None:
-        design, fit = path.design, self.splines.fit(columns, self.which, path)[1]
+        design, fit = path.design, self.splines.fit(columns, self.which, path, features)[1]
         if self.refitted is None:
             residuals = design.responses[self.which] - fit.fitted
         else:

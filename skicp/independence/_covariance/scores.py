@@ -16,7 +16,7 @@ from skicp.regression._smoothing import PenaltyPath, Smoother
 # Weights in Cauchy's rule. Means and spreads change most often; the slopes share their weight.
 LOCATION_WEIGHT, SLOPE_WEIGHT = 0.38, 0.11
 
-# What fits the spread and the codes on the rows. The target's own fit is never rough.
+# What turns coefficients into fitted values on the rows.
 Features = SetDesign | RoughDesign
 
 

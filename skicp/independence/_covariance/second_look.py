@@ -125,7 +125,8 @@ def _coordinates(columns: Sequence[Column]) -> Array:
 
 def _pulled_in(matrix: Array) -> Array:
     """Standardise each column, with its outliers pulled in by the inverse hyperbolic sine."""
-    return standardize(np.arcsinh(standardize(matrix) / 2))
+    # Columns are summed far faster where they lie together.
+    return standardize(np.arcsinh(standardize(np.asfortranarray(matrix)) / 2))
 
 
 def _bins(column: Column) -> Array:
@@ -137,13 +138,12 @@ def _bins(column: Column) -> Array:
 
 def _level_and_slope(bins: Array, lines: Array, parts: Array, folds: Array) -> list[Array]:
     """Predict the parts by each bin's mean, and by its slope on the line that serves best."""
-    # Of the shape (n_lines, 2, n_rows). A line has variance 1, so a mean product is a slope.
-    products = lines[:, None] * parts
-    slopes = bin_means(bins, products.reshape(-1, len(folds)), folds).reshape(products.shape)
-    sloped = slopes * lines[:, None]
-    sizes = np.linalg.norm(sloped, axis=2) * np.linalg.norm(parts, axis=1) + TINY
-    correlations = np.sum(sloped * parts, axis=2) / sizes
-    return [bin_means(bins, parts, folds), sloped[correlations.sum(axis=1).argmax()]]
+    means = bin_means(bins, np.vstack([parts, *(line * parts for line in lines)]), folds)
+    # A line has variance 1, so a mean product is a slope. The shape is (n_lines, 2, n_rows).
+    sloped = np.multiply(means[2:].reshape(len(lines), 2, -1), lines[:, None], order="C")
+    sizes = np.sqrt(np.einsum("lpn,lpn->lp", sloped, sloped) * row_products(parts, parts)) + TINY
+    correlations = np.einsum("lpn,pn->lp", sloped, parts) / sizes
+    return [means[:2], sloped[correlations.sum(axis=1).argmax()]]
 
 
 def _less_fit(parts: Array, predictions: Sequence[Array], others: Sequence[Array] = ()) -> Array:

@@ -91,7 +91,8 @@ def refusing_weights(fit: Method) -> Method:
         if kwargs.pop("sample_weight", None) is not None:
             raise TypeError(
                 "sample_weight is not supported, because each row counts as one observation. If "
-                f"the weights are counts of equal rows, {HOW_TO_EXPAND}."
+                f"the weights are counts of equal rows, {HOW_TO_EXPAND}. If they are survey "
+                "weights, fit without them, and pass them to effect_table(sample_weight=...)."
             )
         return fit(*args, **kwargs)
 

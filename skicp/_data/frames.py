@@ -20,7 +20,7 @@ class RawColumn:
     """A column before its role is known. Text and categories are codes into `levels`.
 
     `order` lists the categories if their order was declared. `name` is a frame's own name
-    for a column that is labelled by position.
+    for a column that is labelled by position. Dates are in UTC, and `zone` is the user's own.
     """
 
     label: Label
@@ -29,6 +29,7 @@ class RawColumn:
     levels: tuple[Any, ...] | None = None
     order: tuple[Any, ...] | None = None
     name: Any = None
+    zone: datetime.tzinfo | None = None
 
     def take(self, rows: Array) -> "RawColumn":
         """Keep some rows, and the levels that they use."""
@@ -231,7 +232,8 @@ def _from_objects(values: Array, label: Label) -> RawColumn:
         return RawColumn(label, "number", objects.astype(float))
     if all(issubclass(kind, datetime.date | np.datetime64) for kind in types):
         naive = [_in_utc(value) for value in objects]
-        return _from_array(np.array(naive, dtype="datetime64[us]"), label)
+        zone = next(filter(None, (getattr(value, "tzinfo", None) for value in objects)), None)
+        return replace(_from_array(np.array(naive, dtype="datetime64[us]"), label), zone=zone)
     if all(issubclass(kind, datetime.timedelta) for kind in types):
         return _from_array(objects.astype("timedelta64[us]"), label)
     if any(kind.__hash__ is None for kind in types):

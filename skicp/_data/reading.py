@@ -175,7 +175,10 @@ def assemble(
             sample = replace(sample, groups=None, ignores_groups=True)
     n_unused = n_given - sample.n_rows
     schema = Schema.of(given.table, sample.candidates, reading.takes_missing, n_unused)
-    return sample, replace(schema, set_aside=set_aside)
+    reserved = [given.table[position].label for position in given.reserved]
+    groups = next((raw.label for raw in roles["groups"] if raw.label in reserved), None)
+    used_rows = present if n_unused else None
+    return sample, replace(schema, set_aside=set_aside, used_rows=used_rows, groups=groups)
 
 
 def _groups_are_a_splitters(sample: Sample) -> bool:

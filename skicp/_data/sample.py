@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
 from functools import cached_property
 from typing import Any, Literal
 
@@ -29,6 +30,7 @@ class Column:
     """One variable: numbers, or codes into `levels`. NaN marks a missing value.
 
     Dates and durations are in seconds. `ordered` says that the levels are grades, lowest first.
+    `zone` is the time zone in which dates were given.
     """
 
     label: Label
@@ -36,6 +38,7 @@ class Column:
     levels: tuple[Any, ...] | None = None
     kind: Kind = "number"
     ordered: bool = False
+    zone: tzinfo | None = None
 
     @property
     def is_empty(self) -> bool:
@@ -62,6 +65,30 @@ class Column:
         if codes.max() == len(self.levels):
             return np.array([*self.levels, None], dtype=object)[codes]
         return np.array(self.levels)[codes]
+
+    def on_the_clock(self) -> "Column":
+        """Return dates as the user's own clock showed them, for display."""
+        if self.zone is None or self.levels is not None:
+            return self
+        offsets = [datetime.fromtimestamp(value, self.zone).utcoffset() for value in self.values]
+        seconds = [offset.total_seconds() if offset else 0.0 for offset in offsets]
+        return replace(self, values=self.values + seconds, zone=None)
+
+    def in_words(self, values: Array) -> list[str]:
+        """Write some values of this column, with two digits or more of the gap between them."""
+        written = replace(self, values=values).on_the_clock().decoded()
+        if self.levels is not None or self.kind == "boolean":
+            return [str(value) for value in written]
+        if self.kind == "date":
+            return [str(day).removesuffix(".000000").removesuffix("T00:00:00") for day in written]
+        if self.kind == "duration":
+            return [str(value.item()).removesuffix(", 0:00:00") for value in written]
+        largest, gap = np.abs(values).max(), np.ptp(values)
+        digits = int(np.clip(np.ceil(np.log10(largest / gap)) + 2, 4, 17)) if gap else 4
+        if 1e4 <= largest < 1e15:
+            decimals = max(digits - len(f"{largest:.0f}"), 0) * bool(np.any(values % 1))
+            return [f"{value:,.{decimals}f}" for value in values]
+        return [f"{value:.{digits}g}" for value in values]
 
     def encoded(self, drop_first: bool = False) -> Array:
         """Return a matrix of shape (n_rows, n_features): the column, or one indicator per level.

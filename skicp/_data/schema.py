@@ -33,6 +33,10 @@ class Schema:
     kinds: dict[Label, Kind]
     # Columns that are no features, as they repeat the "target" or the "environment", or by "gaps".
     set_aside: dict[Label, str] = field(default_factory=dict)
+    # If some rows were unused, a mask of the others.
+    used_rows: Array | None = field(default=None, compare=False)
+    # The label of the column of X that holds the groups, if one does.
+    groups: Label | None = None
 
     @property
     def copies_of_target(self) -> list[Label]:

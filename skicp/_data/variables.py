@@ -32,7 +32,7 @@ def as_candidate(raw: RawColumn, *, allow_nan: bool) -> Column:
 
 def as_column(raw: RawColumn) -> Column:
     raw = raw.in_declared_order()
-    return Column(raw.label, raw.values, raw.levels, raw.kind, raw.order is not None)
+    return Column(raw.label, raw.values, raw.levels, raw.kind, raw.order is not None, raw.zone)
 
 
 def check_labels(raw: RawColumn, where: str) -> None:
@@ -68,7 +68,9 @@ def as_environment(raw: RawColumn, environment_type: str) -> Column:
             f"{where} holds labels, so it cannot be continuous. Convert it to numbers, or use "
             "environment_type='auto'."
         )
-    return Column(raw.label, raw.values, kind="date" if raw.kind == "date" else "number")
+    return Column(
+        raw.label, raw.values, kind="date" if raw.kind == "date" else "number", zone=raw.zone
+    )
 
 
 def as_groups(raw: RawColumn, where: str = "groups") -> Array:

@@ -52,7 +52,7 @@ from skicp.independence._registry import (
     preparable,
     with_tolerance,
 )
-from skicp.plotting import RobustnessDisplay, VariablePValueDisplay
+from skicp.plotting._effect_table import MainPicture
 from skicp.plotting._style import illustrated
 
 _LABELS = [str, Integral, "array-like", set, None]
@@ -216,9 +216,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """
         with querying(self, _CHOICE):
             summary = summarize(fit_of(self), getattr(self, "horizon", None))
-        result = self.result_.result
-        display = VariablePValueDisplay if result.accepted else RobustnessDisplay
-        return illustrated(summary, display, self, len(result.space.free))
+        return illustrated(summary, MainPicture, self, len(self.result_.result.space.free))
 
     def to_frame(self) -> Any:
         """Return one row per candidate.
@@ -231,7 +229,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             ``"screened out"``. Without pandas it is from polars, with a column ``candidate``.
             With `non_descendants`, ``uses_non_descendants`` marks the claims that rest on them,
             and ``confounding`` is the share of the residual variance, of both the parent and the
-            target, that a hidden cause must explain to erase such a claim.
+            target, that a hidden cause must explain to erase such a parent's effect on the mean.
         """
         with querying(self, _CHOICE):
             return candidate_frame(fit_of(self), self.n_jobs)

@@ -13,7 +13,7 @@ from skicp._data.targets import read_new_targets, sorted_classes
 from skicp._estimators.base import BaseICP, score_known
 from skicp._estimators.docs import with_shared_docs
 from skicp._search.fit import Fit
-from skicp.effects._fitted_sets import OfClasses
+from skicp.effects._parts import OfClasses
 from skicp.regression import SplineClassifier
 from skicp.regression._residuals import is_additive_model, resolve_regressor
 

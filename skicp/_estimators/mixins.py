@@ -62,7 +62,8 @@ class InterventionMixin:
         simultaneous : bool, default=False
             Cover all rows at once, not each on its own.
         average : bool, default=False
-            Return one row: the mean over the given rows, with its own interval.
+            Return one row: the debiased mean over the given rows, with its own interval. It needs
+            no draws, so `bootstrap` only says which rows are dependent.
         bootstrap : {"auto", "wild", "groups", "block", "series"}, default="auto"
             Redraw noise by row, by whole group, in blocks of time, or in windows that suit a
             series. ``"auto"`` follows what `fit` was given; see :doc:`/interventions`.
@@ -118,29 +119,50 @@ class InterventionMixin:
         """
         return self._effect(X, do, locals(), is_contrast=True)
 
-    def effect_table(self, X: Any = None) -> Any:
-        """Return the effect of a usual step in each candidate, averaged over rows.
+    def effect_table(
+        self,
+        X: Any = None,
+        *,
+        steps: Any = None,
+        by: Any = None,
+        sample_weight: Any = None,
+        scale: str = "difference",
+    ) -> Any:
+        """Return the effect of a step in each candidate, averaged over rows or subgroups.
 
-        A number moves from its lower to its upper quartile. A category has a row for each level,
-        against the commonest. All other candidates are held at their values.
+        All other candidates are held at their values. Estimates are debiased, so they do not rely
+        on the model's having found every interaction; see :doc:`/interventions`.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features), optional
             The rows to average over; by default those of `fit`.
+        steps : list of labels or dict, optional
+            The candidates to report, by default all. A dict maps a label to its (from, to). Without
+            one, a number moves from its lower to its upper quartile, and a category from its
+            commonest level to each other one.
+        by : label or array-like of shape (n_samples,), optional
+            Each row's subgroup: a column, or one value for each row. It must be no effect of the
+            target, or of a moved column.
+        sample_weight : array-like of shape (n_samples,), optional
+            Survey weights, of any scale. The effect is then the population's.
+        scale : {"difference", "ratio"}, default="difference"
+            How the two averages are compared.
 
         Returns
         -------
         data frame
             Indexed by candidate, with ``step``, ``estimate``, ``lower``, ``upper`` and
             ``decided``, as in :class:`~skicp.effects.Effect`. Report an estimate only where it is
-            decided. A classifier's also has the ``class`` whose probability changes.
+            decided; a warning says where the rows cannot answer. A classifier's also has the
+            ``class`` whose probability changes. With `by`, there is a row for each ``subgroup``,
+            and ``pvalue_equal`` tests that the step has one effect in all of them.
         """
-        return self._effect_table(X, None)
+        return self._effect_table(X, locals())
 
-    def _effect_table(self, X: Any, horizon: Any) -> Any:
+    def _effect_table(self, X: Any, options: dict[str, Any]) -> Any:
         with querying(self, "effect"):
-            return effect_frame(fit_of(self), X, horizon, type(self).__name__, self.n_jobs)
+            return effect_frame(fit_of(self), X, options, type(self).__name__, self.n_jobs)
 
     def _effect(self, X: Any, do: Any, options: dict[str, Any], is_contrast: bool) -> Effect:
         if is_contrast and do is None:

@@ -181,8 +181,17 @@ class NonlinearICPSurvival(BaseICP):
         """
         return self._effect(X, do, self._options(horizon, options), is_contrast=True)
 
-    def effect_table(self, X: Any = None, *, horizon: Any = None) -> Any:
-        """Return how a usual step in each candidate changes the chance of surviving.
+    def effect_table(
+        self,
+        X: Any = None,
+        *,
+        horizon: Any = None,
+        steps: Any = None,
+        by: Any = None,
+        sample_weight: Any = None,
+        scale: str = "difference",
+    ) -> Any:
+        """Return how a step in each candidate changes the chance of surviving.
 
         Parameters
         ----------
@@ -190,13 +199,16 @@ class NonlinearICPSurvival(BaseICP):
             The rows to average over; by default those of `fit`.
         horizon : float or duration, optional
             As in :meth:`predict_intervention`.
+        steps, by, sample_weight, scale
+            As in :meth:`NonlinearICP.effect_table`.
 
         Returns
         -------
         data frame
             As from :meth:`NonlinearICP.effect_table`.
         """
-        return self._effect_table(X, self.horizon if horizon is None else horizon)
+        horizon = self.horizon if horizon is None else horizon
+        return self._effect_table(X, locals())
 
     def _options(self, horizon: Any, given: dict[str, Any]) -> dict[str, Any]:
         defaults = BaseICP.predict_intervention.__kwdefaults__ or {}

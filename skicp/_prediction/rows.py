@@ -12,7 +12,7 @@ from skicp._base.warning import warn
 from skicp._data.sample import Array, Column, Columns
 from skicp._prediction.choice import choose_predictive_set, function_of, trials_of
 from skicp._search.fit import Fit
-from skicp.effects._fitted_sets import models_probabilities
+from skicp.effects._parts import models_probabilities
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning
 
 # Predictions for so large a share of rows outside the data no longer speak for the site.

@@ -11,8 +11,8 @@ from skicp._data.folds import environment_folds
 from skicp._data.sample import Array, Column, Columns, Sample
 from skicp._prediction.average import Member, fit_average, pick_members
 from skicp._prediction.losses import held_out_loss, n_loss_terms
-from skicp.effects._fitted_sets import Part, models_probabilities
 from skicp.effects._models import Functions
+from skicp.effects._parts import Part, models_probabilities
 
 # More rows than this hardly sharpen a choice between models. The chosen one gets them all.
 MOST_ROWS = 20_000

@@ -11,6 +11,7 @@ from skicp import sets
 from skicp._base.estimators import HOW_TO_EXPAND
 from skicp._base.threads import one_blas_thread
 from skicp._data.sample import Column
+from skicp._report.confounding import confounding, differ_between_groups
 from skicp._report.render import Alert, braces, listed
 from skicp._report.table_checks import (
     category_codes,
@@ -106,11 +107,12 @@ def _poor_fit(fit: Fit) -> Iterator[str]:
 
 def _fragile_parents(fit: Fit) -> Iterator[str]:
     result = fit.decided
+    strengths = confounding(fit, is_final=False) if result.fragile else np.empty(0)
     for column in result.fragile:
         if column in result.by_knowledge:
             yield (
                 f"{result.labels[column]} is a fragile parent: chance, or a hidden cause that "
-                f"explains {100 * result.confounding()[column]:.2g}% of both it and the target, "
+                f"explains {100 * strengths[column]:.2g}% of both it and the target, "
                 "could have made this claim. Trust it only if the column was randomised, or more "
                 "data confirm it."
             )
@@ -121,6 +123,22 @@ def _fragile_parents(fit: Fit) -> Iterator[str]:
             f"off by about {result.misfit:.3f}. A slight batch effect or misfit could have made "
             "this claim. Trust it only if you can rule those out; otherwise set tolerance to the "
             "size that they may have."
+        )
+
+
+def _between_groups(fit: Fit) -> Iterator[str]:
+    differing, averaged = differ_between_groups(fit)
+    if differing:
+        named = fit.decided.named
+        already = list(named(fit.decided.space.fixed))
+        fixed = f"{already} + means.added_" if already else "means.added_"
+        groups = "groups" if fit.schema.groups is None else repr(fit.schema.groups)
+        yield (
+            f"The target follows {listed(named(differing))} differently between groups than "
+            "within them. So the groups may differ in something that the table lacks, and a claim "
+            "or an effect may rest on that. For effects within groups, run: "
+            f"means = skicp.preprocessing.GroupMeans({groups}, {list(named(averaged))}).fit(X); "
+            f"icp.set_params(always_include={fixed}); and fit again on means.transform(X)."
         )
 
 
@@ -327,6 +345,7 @@ _CHECKS = [
     _Check("uninformative_sets", _uninformative_sets, "claim"),
     _Check("fragile_parent", _fragile_parents, "claim"),
     _Check("poor_fit", _poor_fit),
+    _Check("between_groups", _between_groups, "claim"),
     _Check("missing_values", _imputed_values, "table"),
     _Check("repeated_rows", _repeated_rows, "table"),
     _Check("autocorrelation", _autocorrelation),

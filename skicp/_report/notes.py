@@ -7,7 +7,7 @@ from skicp._prediction.losses import loss_name
 from skicp._prediction.rows import why_passed_over
 from skicp._report.render import braces, listed
 from skicp._search.fit import Fit
-from skicp.effects._fitted_sets import models_probabilities
+from skicp.effects._parts import models_probabilities
 from skicp.independence._linear import LinearTest
 from skicp.independence._registry import tolerance_of
 

@@ -153,7 +153,7 @@ def rest_row(count: int, width: int) -> Table:
 
 
 def show_times(time: Column, rows: Array) -> list[str]:
-    values = time.take(rows).decoded()
+    values = time.take(rows).on_the_clock().decoded()
     if time.kind == "date":
         is_long = np.ptp(time.values) > 30 * 86400
         return np.datetime_as_string(values, unit="D" if is_long else "s").tolist()

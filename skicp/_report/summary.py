@@ -9,6 +9,7 @@ from skicp import sets
 from skicp._base.warning import collected_warnings
 from skicp._data.building import to_indexed_frame
 from skicp._data.sample import Columns
+from skicp._report.confounding import confounding
 from skicp._report.diagnostics import alerts, diagnose
 from skicp._report.guess import likely_set
 from skicp._report.notes import describe_prediction, notes_on
@@ -65,7 +66,7 @@ def candidate_frame(fit: Fit, n_jobs: int | None) -> Any:
     }
     if fit.plan.non_descendants is not None:
         columns["uses_non_descendants"] = [k in result.by_knowledge for k in positions]
-        columns["confounding"] = result.confounding()
+        columns["confounding"] = confounding(fit)
     return to_indexed_frame("candidate", result.labels, columns)
 
 
@@ -164,15 +165,15 @@ def _reliance(fit: Fit) -> list[str]:
         "column was randomised, a hidden common cause could have made the claim, as in a "
         "regression. So could an effect of the target that was listed by mistake."
     )
-    strengths = result.confounding()
+    strengths = confounding(fit)
     if each := [
         f"{100 * strengths[k]:.2g}% for {result.labels[k]}"
         for k in result.by_knowledge
         if np.isfinite(strengths[k])
     ]:
         text += (
-            " To erase a claim, a hidden cause must explain this much of what the other columns "
-            f"leave of both the parent and {target_name(fit.sample)}: {listed(each)}."
+            " To erase an effect on the mean, a hidden cause must explain this much of what the "
+            f"other columns leave of both the parent and {target_name(fit.sample)}: {listed(each)}."
         )
     return [text]
 

@@ -97,7 +97,8 @@ class Plan:
         most_free = self._most_free(
             len(free) - len(known) if holds_known else len(free), len(fixed)
         )
-        space = SearchSpace(free, fixed, most_free, known, holds_known)
+        dropped = tuple(k for k in sample.varying(named) if k not in free + fixed)
+        space = SearchSpace(free, fixed, most_free, known, holds_known, dropped)
         return space, as_searched(tested, space)
 
     def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:

@@ -309,20 +309,6 @@ class SearchResult:
         values[[k for k in self.space.held if np.isinf(values[k])]] = np.nan
         return values
 
-    def confounding(self) -> Array:
-        """For the claims that rest on known columns, the robustness value; NaN for the others.
-
-        A hidden cause erases a claim if it explains this share of the residual variance of both
-        the parent and the target (Cinelli and Hazlett, 2020).
-        """
-        resting, values = list(self.by_knowledge), np.full(len(self.labels), np.nan)
-        # A robustness is a lower confidence bound on a partial correlation.
-        partial_r2 = np.minimum(self.robustness()[resting] ** 2, 1 - 1e-12)
-        # Their robustness value, from Cohen's f².
-        cohens_f2 = partial_r2 / (1 - partial_r2)
-        values[resting] = (np.sqrt(cohens_f2**2 + 4 * cohens_f2) - cohens_f2) / 2
-        return values
-
     def _first_without(
         self, ranked: list[Columns], value: Callable[[Columns], float], default: float
     ) -> Array:

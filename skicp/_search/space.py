@@ -25,6 +25,7 @@ class SearchSpace:
 
     `known` are the free columns that are known non-descendants. With `holds_known` they are in
     every set too, and each is tested only by leaving it out of a set on its own.
+    `dropped_known` are the known non-descendants that screening has removed.
     """
 
     free: Columns
@@ -32,6 +33,7 @@ class SearchSpace:
     most_free: int
     known: Columns = ()
     holds_known: bool = False
+    dropped_known: Columns = ()
 
     def __iter__(self) -> Iterator[Columns]:
         for size in range(self.most_free + 1):

@@ -25,11 +25,10 @@ class Query:
     alpha: float
     prediction: bool
     simultaneous: bool
+    # Only instruments average this way; other averages are debiased.
     average: bool
     # The shape of one row's answer: () for a number, or one value per class.
     shape: tuple[int, ...] = ()
-    # The candidates that the intervention changes, by their positions in the fit.
-    moved: Columns = ()
 
     @property
     def n_rows(self) -> int:
@@ -74,10 +73,10 @@ class Query:
 def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> Band:
     """Return the estimate and the band, at level 1 - alpha, that one set gives."""
     asked, read = query, columns
-    if (indices := refits.indices) is not None:
-        baseline = query.baseline and indices(query.baseline)
-        asked = replace(query, table=indices(query.table), baseline=baseline)
-        read = tuple(range(len(columns)))
+    if (index := refits.index) is not None:
+        baseline = query.baseline and index(query.baseline)
+        asked = replace(query, table=index(query.table), baseline=baseline)
+        read = tuple(range(len(index.columns)))
     pieces = [_answer(asked, read, functions) for functions in refits.parts]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
     shape, values = values.shape[1:], values.reshape(len(values), -1)
@@ -103,12 +102,12 @@ def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> 
 def _answer(query: Query, columns: Columns, functions: Functions) -> Array:
     """Differences are taken within each draw, so the errors that both ends share cancel."""
     if isinstance(functions, SplineFunctions):
-        return functions.answer(query.table, query.baseline, query.average)
+        return functions.answer(query.table, query.baseline)
     values = functions(query.table)
     if query.baseline is not None:
         values -= functions(query.baseline)
         values[:, ~query.moved_rows(columns)] = 0.0
-    return values.mean(axis=1, keepdims=True) if query.average else values
+    return values
 
 
 def _critical_value(query: Query, deviations: Array, errors: Array, n_units: int) -> float:

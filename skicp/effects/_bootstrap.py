@@ -1,4 +1,4 @@
-"""Ways to redraw the noise of a fitted model. Each works with any regressor."""
+"""Which rows are independent units, and how their noise is redrawn. Any regressor will do."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 
 from skicp._base.warning import warn
 from skicp._data.sample import Array, Sample, Series
-from skicp._series.long_run import flat_cosines, most_cosines, smooth_multipliers
+from skicp._series.long_run import flat_cosines, most_cosines, smooth_multipliers, smooth_sums
 from skicp.exceptions import DependentRowsWarning
 
 SCHEMES = ("auto", "wild", "groups", "block", "series")
@@ -28,6 +28,10 @@ class Scheme(ABC):
 
     def suited_to(self, residuals: Array) -> "Scheme":
         return self
+
+    def unit_sums(self, rows: Array) -> Array:
+        """Sum each row within units, so that the squares add up to the variance of its total."""
+        return np.array([np.bincount(self.units, row) for row in rows])
 
 
 class SignFlips(Scheme):
@@ -97,6 +101,9 @@ class SmoothSigns(Scheme):
             residuals[None], None, self.series, most_cosines(self.series)
         )
         return SmoothSigns(self.series, max(int(counts[0]), 3), float(factors[0]))
+
+    def unit_sums(self, rows: Array) -> Array:
+        return np.sqrt(self.factor) * smooth_sums(rows, self.series, self.count)
 
     def draw(self, residuals: Array, n_draws: int, rng: np.random.Generator) -> Array:
         signs = 2.0 * rng.integers(2, size=(n_draws, self.n_units)) - 1

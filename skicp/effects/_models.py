@@ -3,16 +3,15 @@
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from skicp._base.warning import paced
-from skicp._data.sample import Array, Column, Columns, Sample, encode
+from skicp._data.sample import Array, Column, Columns, Sample, encode, indicators, is_constant
 from skicp.effects._bootstrap import Noise, Resampling, noise_chunks, resampled_rows
-from skicp.effects._indices import Indices
 from skicp.regression._additive import AdditiveModel, Predictors
 from skicp.regression._foreign import (
     ClassModel,
@@ -21,9 +20,11 @@ from skicp.regression._foreign import (
     fit_on,
     predicts_classes,
 )
+from skicp.regression._index import Index
 from skicp.regression._refits import Refitter
 from skicp.regression._regressor import SharedSplines
 from skicp.regression._residuals import likelihood_of
+from skicp.regression._survival import Cox
 
 # Takes a table of all candidates, and returns one row of values for each of its functions.
 Functions = Callable[[Sequence[Column]], Array]
@@ -49,8 +50,46 @@ class Refits:
     n_bytes: float
     n_units: int
     limits: tuple[float, float] = (-np.inf, np.inf)
-    # With index curves, the functions read the table that this gives.
-    indices: Indices | None = None
+    # With an index, the functions read the table that this gives.
+    index: Index | None = None
+
+
+@dataclass(frozen=True)
+class MeanModel:
+    """A set's model of what averages are of: a number, or the chance of each class or of survival.
+
+    Arrays have a row for each of those, and a column for each fitted row.
+    """
+
+    functions: Sequence[Functions]  # one, or one without each fold
+    responses: Array
+    residuals: Array
+    leave_out: Array  # what leaving out a row, or its group, adds to its residual
+    folds: Array | None = None
+    fitted: Sequence[Column] = ()  # the set's columns, if there are folds
+    index: Index | None = None
+
+    def predict(self, table: Sequence[Column], rows: Array | None) -> Array:
+        """Predict a table, whose rows may stem from some fitted `rows`."""
+        table = table if self.index is None else self.index(table)
+        if self.folds is None:
+            return np.atleast_2d(self.functions[0](table)[0].T)
+        folds = self.folds[self._likest_rows(table) if rows is None else rows]
+        values = np.empty((len(self.responses), len(folds)))
+        for fold in np.unique(folds):
+            own = [column.take(folds == fold) for column in table]
+            values[:, folds == fold] = self.functions[fold](own)[0].T
+        return values
+
+    def _likest_rows(self, table: Sequence[Column]) -> Array:
+        """Recognise fitted rows by their finest column, lest a model that saw one predict it."""
+        asked = {column.label: column.values for column in table}
+        varying = [c for c in self.fitted if not is_constant(asked[c.label])]
+        if not varying:
+            return np.arange(len(table[0].values)) % self.responses.shape[1]
+        finest = max(varying, key=lambda column: len(np.unique(column.values)))
+        order = np.argsort(finest.values)
+        return order.take(np.searchsorted(finest.values[order], asked[finest.label]), mode="clip")
 
 
 class Models(ABC):
@@ -67,14 +106,12 @@ class Models(ABC):
     @abstractmethod
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits: ...
 
-    def needs_indices(self, columns: Columns, moved: Columns) -> bool:
-        """Tell whether a set's model shows misfit that index curves would remove."""
-        indices = Indices.fitted(self.sample, columns, moved)
-        return indices is not None and indices.explain(self.own_residuals(columns), self.sample)
+    @abstractmethod
+    def mean_model(self, columns: Columns, horizon: float | None) -> MeanModel: ...
 
-    def own_residuals(self, columns: Columns) -> Array:
-        """Return the fitted rows' residuals, as rows. A user's model is not second-guessed."""
-        return np.zeros((0, self.sample.n_rows))
+    def index_for(self, columns: Columns) -> Index | None:
+        """Return the index that a set's model lacks. A user's model is not second-guessed."""
+        return None
 
     def explained(self, columns: Columns) -> float:
         """Return the share of the target that a set explains on new rows."""
@@ -85,6 +122,19 @@ class Models(ABC):
         return float(1 - np.mean(errors))
 
 
+class _KeepsLast:
+    """A set's fit is asked for several times in a row. Unlike `lru_cache`, this can be pickled."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.last = function, dict[tuple[Any, ...], Any]()
+
+    def __call__(self, *arguments: Any) -> Any:
+        if (value := self.last.get(arguments)) is None:
+            value = self.function(*arguments)
+            self.last = {arguments: value}
+        return value
+
+
 class SplineModels(Models):
     """All sets from one design. A linear smoother refits by one matrix product."""
 
@@ -93,22 +143,35 @@ class SplineModels(Models):
         self.splines = SharedSplines(regressor, sample.candidates, sample.y.T)
         self.groups = sample.clusters
         self._noise: Noise | None = None
+        self._fit = _KeepsLast(self.splines.fit)
 
     def predictor(self, columns: Columns, which: int = 0) -> Functions:
-        path, fit = self.splines.fit(columns, which)
+        path, fit = self._fit(columns, which)
         function = self.splines.functions(columns, path, fit.coefficients, which)
         return function.faded(path.design, fit.smoother)
 
     def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
-        path, fit = self.splines.fit(columns, which)
+        path, fit = self._fit(columns, which)
         residuals = path.design.responses[which] - fit.fitted
         return Refitter(path.design, fit.smoother).leave_out_residuals(residuals, self.groups)
 
-    def own_residuals(self, columns: Columns) -> Array:
-        return self.splines.residuals(columns)[None]
+    def index_for(self, columns: Columns) -> Index | None:
+        return Index.if_needed(self.sample, columns, self._residuals(columns)[None])
+
+    def mean_model(self, columns: Columns, horizon: float | None) -> MeanModel:
+        own = self._residuals(columns)[None]
+        if self.groups is None:
+            leave_out = _mean_leave_out(own, self._fit(columns, 0)[1].smoother.degrees_of_freedom)
+        else:
+            leave_out = self.held_out_residuals(columns) - own
+        return MeanModel([self.predictor(columns)], self.sample.y.T, own, leave_out)
+
+    def _residuals(self, columns: Columns) -> Array:
+        path, fit = self._fit(columns, 0)
+        return path.design.responses[0] - fit.fitted
 
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
-        path, fit = self.splines.fit(columns)
+        path, fit = self._fit(columns, 0)
         design, light = (
             path.design,
             path.lighter(fit.smoother, _LIGHTER_STEPS, _LEAST_DEGREES_OF_FREEDOM),
@@ -161,25 +224,39 @@ class LikelihoodModels(Models):
         self.sample, self.seed = sample, seed
         self.likelihood = likelihood_of(sample.targets[0], sample.durations)
         self.shared = model.prepare(sample.candidates, self.likelihood, sample.n_rows)
+        self._fit = _KeepsLast(self.shared.fit)
 
     def predictor(self, columns: Columns, which: int = 0) -> Functions:
         """Return the classes' probabilities, or a survival target's risk score."""
-        coefficients = self.shared.fit(columns).coefficients[None]
+        coefficients = self._fit(columns).coefficients[None]
         if self.sample.durations is not None:
             return self.shared.functions(columns, coefficients).splines
         return self._probabilities(columns, coefficients)
 
     def held_out_residuals(self, columns: Columns, which: int = 0) -> Array:
         """These models are rigid enough for their own residuals to serve."""
-        residuals = self.shared.fit(columns).state.residuals
+        residuals = self._fit(columns).state.residuals
         return residuals[min(which, len(residuals) - 1)]
 
-    def own_residuals(self, columns: Columns) -> Array:
-        return self.shared.fit(columns).state.residuals
+    def index_for(self, columns: Columns) -> Index | None:
+        return Index.if_needed(self.sample, columns, self._fit(columns).state.residuals)
+
+    def mean_model(self, columns: Columns, horizon: float | None) -> MeanModel:
+        fit, target = self._fit(columns), self.sample.targets[0]
+        if isinstance(self.likelihood, Cox):
+            assert horizon is not None
+            coefficients, survived = self.likelihood.at_horizon(fit, horizon)
+            responses = survived[None]
+        else:
+            coefficients, responses = fit.coefficients, _class_indicators(target)
+        function = self._probabilities(columns, coefficients[None])
+        residuals = responses - function(self.sample.candidates or (target,))[0].T
+        leave_out = _mean_leave_out(residuals, fit.degrees_of_freedom.mean(axis=0).sum())
+        return MeanModel([function], responses, residuals, leave_out)
 
     def explained(self, columns: Columns) -> float:
         """The loss on new rows is estimated by Takeuchi's criterion, which allows for groups."""
-        fit, clusters, optimism = self.shared.fit(columns), self.sample.clusters, 0.0
+        fit, clusters, optimism = self._fit(columns), self.sample.clusters, 0.0
         for residuals, inverse in zip(fit.state.residuals, fit.inverses, strict=True):
             scores = fit.features[1:] * residuals
             if clusters is not None and len(scores):
@@ -188,7 +265,7 @@ class LikelihoodModels(Models):
         return self.likelihood.explained(fit.state.loss + optimism)
 
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
-        best, light = (self.shared.fit(columns, lighter) for lighter in (1.0, _LIGHTER))
+        best, light = self._fit(columns), self.shared.fit(columns, _LIGHTER)
         estimate, center = (
             self.likelihood.linearise(fit, resampling.horizon) for fit in (best, light)
         )
@@ -262,6 +339,19 @@ class RefittedModels(Models):
             return Refits(parts(), residuals, np.inf, scheme.n_units, limits)
         return Refits(list(parts()), residuals, n_bytes, scheme.n_units, limits)
 
+    def mean_model(self, columns: Columns, horizon: float | None) -> MeanModel:
+        folds, sample = np.unique(self.held_out.folds, return_inverse=True)[1], self.sample
+        y, responses = sample.targets[0].values, self._responses()
+        functions = [self._fit(columns, y, folds != fold) for fold in range(folds.max() + 1)]
+        model = MeanModel(
+            functions, responses, responses, 0 * responses, folds, sample.select(columns)
+        )
+        predictions = model.predict(sample.candidates or sample.targets, np.arange(sample.n_rows))
+        return replace(model, residuals=responses - predictions)
+
+    def _responses(self) -> Array:
+        return self.sample.y.T
+
     def _limits(self) -> tuple[float, float]:
         y = self.sample.targets[0].values
         if predicts_classes(self.model):
@@ -288,11 +378,24 @@ class RefittedClassModels(RefittedModels):
         null = likelihood_of(self.sample.targets[0], None).null_state.residuals
         return float(1 - np.mean(self.held_out.class_residuals(columns) ** 2) / np.mean(null**2))
 
+    def _responses(self) -> Array:
+        return _class_indicators(self.sample.targets[0])
+
     def _limits(self) -> tuple[float, float]:
         return 0.0, 1.0
 
     def _fit_model(self, X: Array, y: Array) -> Any:
         return ClassModel(self.model, X, y, len(self.sample.targets[0].levels or ()), self.seed)
+
+
+def _mean_leave_out(residuals: Array, degrees_of_freedom: float) -> Array:
+    """Return what leaving out a row of the mean leverage adds to its residual."""
+    leverage = min(degrees_of_freedom / residuals.shape[1], 0.9)
+    return residuals * leverage / (1 - leverage)
+
+
+def _class_indicators(target: Column) -> Array:
+    return indicators(target.values, len(target.levels or ()))
 
 
 def _size_of(model: Any) -> float:

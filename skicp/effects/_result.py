@@ -28,10 +28,14 @@ class Effect:
     classes : ndarray or None
         For a classifier, the class of each column.
     decided : bool
-        False if some of the sets lack a moved column, or if they disagree on its effect.
+        Whether the data support one answer. It is False if some of the sets lack a moved column
+        or disagree on its effect, if few rows bear on it or they do not overlap, if a twin of a
+        moved column is held, or if there is no estimate. It does not say that the effect is not 0.
     if_parent : Effect or None
         The effect over the sets that hold the moved columns: what it is, if those are causes.
         None if no set holds one.
+    reason : str
+        Why the effect is undecided, and what to do about it; empty if it is decided.
 
     See Also
     --------
@@ -51,6 +55,7 @@ class Effect:
     classes: Array | None = field(default=None, repr=False)
     decided: bool = True
     if_parent: "Effect | None" = None
+    reason: str = ""
 
     def __repr__(self) -> str:
         names = ["estimate", "lower", "upper", "confidence_level", "decided"]
@@ -80,7 +85,9 @@ class Effect:
         per_set = {labels: effect.of_class(label) for labels, effect in self.per_set.items()}
         sides = (self.estimate[:, k], self.lower[:, k], self.upper[:, k])
         if_parent = self.if_parent and self.if_parent.of_class(label)
-        return Effect(*sides, self.confidence_level, per_set, None, self.decided, if_parent)
+        return Effect(
+            *sides, self.confidence_level, per_set, None, self.decided, if_parent, self.reason
+        )
 
     def to_frame(self) -> Any:
         """Return ``estimate``, ``lower`` and ``upper`` as a table.

@@ -82,8 +82,18 @@ def unite(
     whole, holding = _over(per_set, result, are_assumed), _holding(per_set, moved)
     if not holding:
         return whole
-    is_decided = len(holding) == len(per_set) and not _in_dispute(holding)
-    return replace(whole, decided=is_decided, if_parent=_over(holding, result, are_assumed))
+    reason = _why_undecided(per_set, moved, result)
+    if_parent = _over(holding, result, are_assumed)
+    return replace(whole, decided=not reason, if_parent=if_parent, reason=reason)
+
+
+def doubted(effect: Effect, reason: str) -> Effect:
+    """Return an effect that is undecided whichever set is right, if there is a reason."""
+    if not reason:
+        return effect
+    if_parent = effect.if_parent and replace(effect.if_parent, decided=False, reason=reason)
+    reasons = f"{reason} {effect.reason}".strip()
+    return replace(effect, decided=False, if_parent=if_parent, reason=reasons)
 
 
 def _holding(per_set: dict[Columns, Effect], moved: Columns) -> dict[Columns, Effect]:
@@ -141,11 +151,7 @@ def _over(per_set: dict[Columns, Effect], result: SearchResult, are_assumed: boo
 
 
 def warn_if_unsettled(
-    effect: Effect,
-    per_set: dict[Columns, Effect],
-    moved: Columns,
-    result: SearchResult,
-    are_assumed: bool,
+    effect: Effect, moved: Columns, result: SearchResult, are_assumed: bool
 ) -> None:
     names = _listed(result, moved)
     category: type[Warning] = UndecidedEffectWarning
@@ -155,8 +161,7 @@ def warn_if_unsettled(
             "No set that could be tested was accepted, so there is no estimate. See summary()."
         )
     elif not effect.decided:
-        if not (message := why_undecided(per_set, moved, result)):
-            return
+        message = effect.reason
     elif effect.if_parent is None and not are_assumed and (near := _narrowly_out(moved, result)):
         message = (
             f"{names} has no effect here only because the sets that hold it were rejected, and "
@@ -168,7 +173,7 @@ def warn_if_unsettled(
     warn(message, category)
 
 
-def why_undecided(per_set: dict[Columns, Effect], moved: Columns, result: SearchResult) -> str:
+def _why_undecided(per_set: dict[Columns, Effect], moved: Columns, result: SearchResult) -> str:
     """Say why the sets give no one effect, and what knowledge would settle it."""
     holding, reasons = _holding(per_set, moved), []
     if len(holding) < len(per_set):

@@ -2,6 +2,7 @@
 
 from skicp.plotting._candidates import RobustnessDisplay, VariablePValueDisplay
 from skicp.plotting._changes import MechanismChangeDisplay
+from skicp.plotting._effect_table import EffectTableDisplay
 from skicp.plotting._effects import EffectCurveDisplay, EffectIntervalDisplay
 from skicp.plotting._graph import GraphDisplay
 from skicp.plotting._residuals import ResidualDisplay
@@ -10,6 +11,7 @@ from skicp.plotting._set_pvalues import SetPValueDisplay
 __all__ = [
     "EffectCurveDisplay",
     "EffectIntervalDisplay",
+    "EffectTableDisplay",
     "GraphDisplay",
     "MechanismChangeDisplay",
     "ResidualDisplay",

@@ -11,17 +11,16 @@ import numpy as np
 
 from skicp._base.warning import collected_warnings
 from skicp._data.sample import Array
-from skicp._data.targets import read_horizon, show_time, sorted_classes
+from skicp._data.targets import read_horizon
 from skicp._report.render import Summary
-from skicp._report.sizes import target_name
+from skicp._report.sizes import outcome_name
 from skicp._search.fit import Fit
-from skicp.effects._fitted_sets import models_probabilities
 
 # From Okabe and Ito's palette for colour-blind readers.
 HIGHLIGHT, MUTED, THRESHOLD = "#0072B2", "#9A9A9A", "#D55E00"
 COLORS = ("#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#6A3D9A")
 SMALLEST_PVALUE = 1e-12
-_MOST_PICTURED_ROWS = 30
+MOST_PICTURED_ROWS = 30
 
 
 def axes(ax: Any, size: tuple[float, float]) -> Any:
@@ -68,17 +67,10 @@ def pvalue_axis_name(pvalues: Array) -> str:
 
 
 def effect_name(fit: Fit, class_label: Any, options: dict[str, Any], horizon: Any) -> str:
-    if fit.sample.durations is not None:
-        asked = options.get("horizon")
-        with collected_warnings():
-            time = read_horizon(horizon if asked is None else asked, fit.sample.in_seconds)
-        return (
-            f"Effect on the chance of surviving past {show_time(time or 0, fit.sample.in_seconds)}"
-        )
-    if not models_probabilities(fit.plan.model):
-        return f"Effect on {target_name(fit.sample)}"
-    label = sorted_classes(fit.sample.targets[0])[0][-1] if class_label is None else class_label
-    return f"Effect on the probability of {label}"
+    asked = options.get("horizon")
+    with collected_warnings():
+        time = read_horizon(horizon if asked is None else asked, fit.sample.in_seconds)
+    return f"Effect on {outcome_name(fit, time, class_label)}"
 
 
 def illustrated(summary: Summary, display: Any, estimator: Any, n_rows: int) -> Summary:
@@ -91,7 +83,7 @@ def _as_png(display: Any, estimator: Any, n_rows: int) -> bytes | None:
         return None
     from matplotlib.figure import Figure
 
-    height = 0.4 + rows_height(min(n_rows, _MOST_PICTURED_ROWS))
+    height = 0.4 + rows_height(min(n_rows, MOST_PICTURED_ROWS))
     figure, file = Figure((7, height), layout="constrained"), io.BytesIO()
     try:
         display.from_estimator(estimator, ax=figure.add_subplot())

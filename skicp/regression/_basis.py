@@ -17,12 +17,6 @@ N_MARGINS = 4
 _DEGREE = 3
 _MOST_REMEMBERED_ROWS = 5000
 _PIECE_ROWS = 100_000
-# At each edge, so many rows are too few to show a curve, or a 500th of all if that is less.
-_EDGE_ROWS, _EDGE_SHARE = 10, 0.002
-# They are strays if they span this many times what the next four times as many rows do.
-_STRAY = 3.0
-# An average that is mostly about the edge must keep all the doubt of the curve there.
-_MOST_AT_THE_EDGE = 0.5
 
 
 def default_n_knots(n_rows: int) -> int:
@@ -75,8 +69,6 @@ class ColumnBasis:
     margin_transform: Array
     penalties: Array
     slope: float
-    # The range without a few stray rows at its edges.
-    supported: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def width(self) -> int:
@@ -109,18 +101,6 @@ class ColumnBasis:
         if len(values) > _MOST_REMEMBERED_ROWS:
             return self._features(values)
         return self._remembered(values.astype(float, copy=False).tobytes())
-
-    def features_for_a_mean(self, values: Array) -> tuple[Array, Array]:
-        """As `features`, but only the line goes on past the supported range.
-
-        Otherwise the few rows there would set the curve for all that an intervention moves there.
-        """
-        inside = np.clip(values, *self.supported)
-        beyond = np.nan_to_num(values - inside)
-        if not 0 < np.count_nonzero(beyond) <= _MOST_AT_THE_EDGE * len(values):
-            return self.features(values)
-        features, margins = self.features(inside)
-        return np.column_stack([features[:, 0] + self.slope * beyond, features[:, 1:]]), margins
 
     @cached_property
     def _remembered(self) -> Callable[[bytes], tuple[Array, Array]]:
@@ -184,20 +164,7 @@ def fit_basis(column: Column, n_knots: int) -> tuple[ColumnBasis, sparse.csr_arr
     margins = np.zeros((len(gram), N_MARGINS))
     # Margins have variance 1 and not norm 1, so that their products have about that too.
     margins[:, : transform.shape[1]] = transform[:, :N_MARGINS] * np.sqrt(len(column.values))
-    supported = (-np.inf, np.inf) if local.knots is None else _supported(column.values)
-    return ColumnBasis(local, transform, margins, penalties, slope, supported), rows
-
-
-def _supported(values: Array) -> tuple[float, float]:
-    present = values[~np.isnan(values)]
-    n_edge = min(_EDGE_ROWS, int(_EDGE_SHARE * len(present)))
-    ranks = [0, n_edge, 5 * n_edge]
-
-    def lowest(signed: Array) -> float:
-        extreme, edge, inner = np.partition(signed, ranks)[ranks]
-        return float(edge) if edge - extreme > _STRAY * (inner - edge) else -np.inf
-
-    return lowest(present), -lowest(-present)
+    return ColumnBasis(local, transform, margins, penalties, slope), rows
 
 
 def _gram(rows: sparse.csr_array) -> Array:

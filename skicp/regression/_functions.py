@@ -21,8 +21,6 @@ from skicp.regression._term import row_chunks
 
 # Covers the rounding of leverages in single precision.
 _MARGIN = 1.001
-# If no more of the rows than this lie beside the data, their doubt is not that of the average.
-_FEW_ROWS = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,17 +32,14 @@ class Fading:
 
     def __call__(self, features: Array, whole: Array, additive: Array) -> Array:
         """Move the `whole` predictions towards the `additive` ones as the leverage grows."""
-        kept = self.kept(features)
+        kept = np.minimum(self.familiar_leverage / leverages(self.factor, features), 1.0)
         return np.where(kept < 1, additive + kept * (whole - additive), whole)
-
-    def kept(self, features: Array) -> Array:
-        """Return the share of the products that each row keeps."""
-        return np.minimum(self.familiar_leverage / leverages(self.factor, features), 1.0)
 
 
 def leverages(factor: Array, features: Array) -> Array:
     """Return the diagonal of the hat matrix. `features` has one row per feature."""
-    whitened = lapack.dtrtrs(factor, features, lower=1)[0]
+    # A product with the inverse is about three times as fast as a triangular solve.
+    whitened = np.tril(lapack.dtrtri(factor, lower=1)[0]) @ features
     return np.einsum("ij,ij->j", whitened, whitened)
 
 
@@ -61,8 +56,7 @@ def additive_part(gram: Array, penalty: Array, additive: Array, coefficients: Ar
 class SplineFunctions:
     """Functions of a set's columns, one for each column of `coefficients`. Holds no data.
 
-    With `fading`, the first one gives way to its `additive` part away from the data. The others
-    do so only in an average over rows of which few are away.
+    With `fading`, the first one gives way to its `additive` part away from the data.
     """
 
     members: Sequence[int]
@@ -95,18 +89,14 @@ class SplineFunctions:
 
     def __call__(self, columns: Sequence[Column]) -> Array:
         """Evaluate on a table of all candidates; the result has one row per function."""
-        return self.answer(columns, None, average=False)
+        return self.answer(columns, None)
 
-    def answer(
-        self, table: Sequence[Column], baseline: Sequence[Column] | None, average: bool
-    ) -> Array:
-        """Return the values at `table` less those at any `baseline`, or their mean over the rows.
+    def answer(self, table: Sequence[Column], baseline: Sequence[Column] | None) -> Array:
+        """Return the values at `table` less those at any `baseline`.
 
-        The functions are linear in the features, so those are differenced or averaged first.
-        Most then vanish, as an intervention moves few columns.
+        The functions are linear in the features, so those are differenced first. Most then vanish,
+        as an intervention moves few columns.
         """
-        if average:
-            return (self._mean(table) - (0 if baseline is None else self._mean(baseline)))[:, None]
         n_rows = len(table[0].values)
         values = np.zeros((self.coefficients.shape[1], n_rows))
         for rows in row_chunks(n_rows, len(self.coefficients)):
@@ -121,29 +111,10 @@ class SplineFunctions:
             values[0, rows] = first
         return values
 
-    def _mean(self, table: Sequence[Column]) -> Array:
-        n_rows, n_faded = len(table[0].values), 0
-        sums, faded_sums = np.zeros((2, len(self.coefficients)))
-        for rows in row_chunks(n_rows, len(self.coefficients)):
-            features = self._features(table, rows, ColumnBasis.features_for_a_mean)
-            sums += features.sum(axis=1)
-            if self.fading is not None:
-                lost = 1 - self.fading.kept(features)
-                faded_sums += features @ lost
-                n_faded += int(np.count_nonzero(lost))
-        totals = sums @ self.coefficients
-        if self.additive is not None:
-            changes = faded_sums @ (self.additive - self.coefficients)
-            fading = slice(None if n_faded <= _FEW_ROWS * n_rows else 1)
-            totals[fading] += changes[fading]
-        return totals / n_rows
-
-    def _features(
-        self, columns: Sequence[Column], rows: slice, of_column: Any = ColumnBasis.features
-    ) -> Array:
+    def _features(self, columns: Sequence[Column], rows: slice) -> Array:
         """Return the features on some rows, with one row for each feature."""
         parts = [
-            of_column(basis, columns[member].values[rows])
+            basis.features(columns[member].values[rows])
             for member, basis in zip(self.members, self.bases, strict=True)
         ]
         return design_rows(parts, self.products, len(columns[0].values[rows])).T

@@ -1,5 +1,6 @@
 """Survival: Cox's proportional hazards, with Efron's rule for tied times."""
 
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,9 @@ from skicp._data.sample import Array
 from skicp._data.targets import as_targets, read_target_columns, read_targets
 from skicp.regression._additive import AdditiveModel
 from skicp.regression._engine import Likelihood, LikelihoodFit, Linearisation, State, weighted_gram
+
+# Within each of so many stretches of follow-up, a row's chance of surviving counts as constant.
+_N_STRETCHES = 30
 
 
 class SplineSurvival(AdditiveModel):
@@ -83,7 +87,7 @@ class Cox(Likelihood):
 
     def __init__(self, events: Array, durations: Array) -> None:
         self.events, self.start, self.n_events = events, np.zeros(1), float(events.sum())
-        self.fewest_events = self.n_events
+        self.fewest_events, self.durations = self.n_events, durations
         self.times = np.unique(durations[events > 0])
         # How many of the times of events each row lives to see, and each event's own.
         self.reached = np.searchsorted(self.times, durations, side="right")
@@ -143,6 +147,38 @@ class Cox(Likelihood):
         coefficients = fit.coefficients.copy()
         coefficients[0, 0] += np.log(baseline)
         return Linearisation(coefficients, shifts)
+
+    def at_horizon(self, fit: LikelihoodFit, horizon: float) -> tuple[Array, Array]:
+        """Return the coefficients of the chance to outlive a horizon, and each row's outcome.
+
+        An outcome stands in for the indicator of survival, which censoring hides. Its mean is
+        right if the model is, or if censoring is independent of the columns.
+        """
+        durations, is_censored = self.durations, self.events == 0
+        risks = np.exp(fit.coefficients[0] @ fit.features)
+        hazards = np.append(0, np.cumsum(np.bincount(self.when, 1 / self._exposed(risks))))
+        at_horizon = hazards[np.searchsorted(self.times, horizon, "right")]
+        coefficients = fit.coefficients.copy()
+        coefficients[0, 0] += np.log(at_horizon)
+
+        # Kaplan and Meier's chance of still being watched. An event precedes censoring at its time.
+        is_lost = is_censored & (durations < horizon)
+        times, n_lost = np.unique(durations[is_lost], return_counts=True)
+        exposed_to = np.searchsorted(times, durations) + is_lost
+        n_exposed = np.cumsum(np.bincount(exposed_to, minlength=len(times) + 1)[:0:-1])[::-1]
+        weights = np.append(1, 1 / np.cumprod(np.maximum(1 - n_lost / n_exposed, 1e-12)))
+        has_survived = ~is_lost & (is_censored | (durations > horizon))
+        outcomes = has_survived * weights[-1]
+        # A lost row counts by the model's chance that it went on to survive. Every row pays for the
+        # risk of being lost that it ran.
+        edges = np.unique(np.linspace(0, len(times), _N_STRETCHES + 1).astype(int))
+        for start, end in pairwise(edges):
+            so_far = hazards[np.searchsorted(self.times, times[(start + end) // 2], "right")]
+            is_lost_now = is_lost & (start < exposed_to) & (exposed_to <= end)
+            risk_run = weights[np.clip(exposed_to, start, end)] - weights[start]
+            chances = np.exp((so_far - at_horizon) * risks)
+            outcomes += chances * (is_lost_now * weights[exposed_to] - risk_run)
+        return coefficients, outcomes
 
     @staticmethod
     def probabilities(predictors: Array) -> Array:

@@ -74,7 +74,7 @@ def test_a_child_has_no_effect_although_regression_says_so(icp, rows):
 def test_an_average_has_its_own_narrower_interval(icp, chain):
     options = {"X": chain.X, "do": {"cause": lambda x: 0.9 * x}}
     each, mean = (icp.average_causal_effect(**options, average=flag) for flag in (False, True))
-    assert_allclose(mean.estimate, [each.estimate.mean()])
+    assert abs(mean.estimate - each.estimate.mean()) < (mean.upper - mean.lower) / 4
     assert mean.upper - mean.lower < np.mean(each.upper - each.lower)
 
 

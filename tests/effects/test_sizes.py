@@ -189,3 +189,13 @@ def test_the_advice_for_sites_recovers_the_effect(trial):
         icp = known(X).fit(X, y, environment=site)
     eval(re.search(r"icp\.set_params.*?, y\)", text_of(icp))[0], {**locals(), "pd": pd})
     assert icp.effect_table().estimate.iloc[0] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("spread", [0, 1])
+def test_confounding_is_at_most_the_robustness_value_of_the_mean(spread):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": 1.0 * (rng.random(4000) < 0.5), "z": rng.normal(size=4000)})
+    y = rng.normal(0.2 * X.x, 0.5 + spread * X.x)
+    cohens_f2 = 1 / (1 - np.corrcoef(X.x, y)[0, 1] ** 2) - 1
+    value = (np.sqrt(cohens_f2**2 + 4 * cohens_f2) - cohens_f2) / 2
+    assert value / 2 < known(X).fit(X, y).to_frame().confounding["x"] <= value

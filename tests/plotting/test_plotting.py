@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 
@@ -11,12 +12,14 @@ from skicp.datasets import make_target_scenario
 from skicp.plotting import (
     EffectCurveDisplay,
     EffectIntervalDisplay,
+    EffectTableDisplay,
     GraphDisplay,
     ResidualDisplay,
     RobustnessDisplay,
     SetPValueDisplay,
     VariablePValueDisplay,
 )
+from skicp.plotting._effect_table import MainPicture
 
 matplotlib.use("agg")
 # Invalid as a formula, so drawing it as one raises.
@@ -162,3 +165,41 @@ def test_residuals_are_of_the_class_asked_for_when_the_rows_lack_another(simple)
     assert_allclose(shown[0] > 0, y[(data.site == 0) & (y != "a")] == "b")
     with pytest.raises(ValueError, match="has the class 'a'"):
         ResidualDisplay.from_estimator(icp, "x", target=0)
+
+
+@pytest.fixture
+def subgroups():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"$t$": rng.random(600) < 0.5, "rare": np.arange(600) < 3})
+    by = np.where(np.arange(600) % 2, "$old$", "young")
+    return NonlinearICP(non_descendants=list(X)).fit(X, rng.normal(5 + X["$t$"])), by
+
+
+@pytest.mark.filterwarnings("ignore::skicp.exceptions.UndecidedEffectWarning")
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_a_forest_plot_draws_each_row_under_its_step(subgroups, scale):
+    icp, by = subgroups
+    display = EffectTableDisplay.from_estimator(icp, by=by, scale=scale)
+    ax, table = display.ax_, display.table
+    display.figure_.canvas.draw()
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert names[:4] == [r"\$t\$: False to True", r"\$old\$", "young", "rare: False to True"]
+    ends = np.array(ax.collections[0].get_segments())
+    np.testing.assert_allclose(ends[..., 0], table[["lower", "upper"]][:2])
+    assert (
+        ends[:, 0, 1].tolist() == [1, 2]
+        and f"p={table.pvalue_equal.iloc[0]:.2g}" in ax.texts[0].get_text()
+    )
+    assert "Undecided" in ax.get_legend().get_texts()[0].get_text()
+    assert ax.get_xscale() == ("log" if scale == "ratio" else "linear")
+
+
+def test_a_report_s_picture_shows_effects_where_there_are_any(subgroups, chain):
+    def axis_name(icp):
+        return MainPicture.from_estimator(icp, ax=Figure().add_subplot()).ax_.get_xlabel()
+
+    assert axis_name(subgroups[0]) == "Effect on the target, with 90% band"
+    nothing = NonlinearICP(alpha=0.001).fit(
+        chain.X, chain.X.bystander**2 + chain.X.index % 7, environment=chain.site
+    )
+    assert "p-value" in axis_name(nothing)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from skicp._data.sample import Array, Column, Columns
-from skicp.effects._balance import Asked, Mean, debiased_mean
 from skicp.effects._bootstrap import Resampling, Scheme
+from skicp.effects._means import Asked, Mean, debiased_mean
 from skicp.effects._parts import Part
 
 # A variance from fewer groups than this is mostly noise.

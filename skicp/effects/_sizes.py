@@ -15,8 +15,9 @@ from skicp._data.schema import candidate_positions
 from skicp._search.fit import Fit
 from skicp.effects._averages import Population
 from skicp.effects._population import read_population
-from skicp.effects._query import DEFAULT_OPTIONS, Answer, Question, warn_if_outside
+from skicp.effects._query import DEFAULT_OPTIONS, Answer, Question
 from skicp.effects._result import Effect
+from skicp.effects._support import warn_if_outside
 from skicp.exceptions import UndecidedEffectWarning
 from skicp.sets import union
 

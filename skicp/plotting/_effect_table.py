@@ -121,10 +121,14 @@ class EffectTableDisplay:
                     ax.plot(at, heights[is_cut], marker, color=color, clip_on=False)
         ax.axvline(float(is_ratio), color="black", lw=0.8)
         if is_ratio:
+            from matplotlib.ticker import LogLocator, MaxNLocator
+
             ax.set_xscale("log")
+            ax.minorticks_off()
             ax.xaxis.set_major_formatter("{x:g}")
-            ax.xaxis.set_minor_formatter("{x:g}" if high - low < 3 else "")
-            ax.tick_params(axis="x", which="minor", labelsize=8)
+            # A logarithmic axis has no tick of its own between 1 and 2.
+            is_narrow = high - low < np.log(6)
+            ax.xaxis.set_major_locator(MaxNLocator(7) if is_narrow else LogLocator(subs=(1, 2, 5)))
         ax.set(xlim=limits, xlabel=_style.plain(self.xlabel))
         _style.label_rows(ax, names)
         ax.tick_params(axis="y", length=0)

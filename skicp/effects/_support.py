@@ -1,9 +1,14 @@
-"""Twins: columns that determine each other, so that no row has one moved and the other held."""
+"""Whether any fitted rows are like the asked ones.
 
-from collections.abc import Sequence
+They are not outside the data, or where a column is moved while its *twin* is held: a column that
+determines it, or that it determines.
+"""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from skicp._base.warning import warn
 from skicp._data.sample import (
     Array,
     Column,
@@ -11,11 +16,17 @@ from skicp._data.sample import (
     Sample,
     centered_ranks,
     feature_owners,
+    is_constant,
     linear_features,
     standardize,
 )
+from skicp.exceptions import ExtrapolationWarning
 from skicp.regression._engine import solve_penalised
 
+Tables = Sequence[Sequence[Column] | Mapping[int, Column]]
+
+# New rows from the same source often land a little past the farthest fitted one.
+_MARGIN = 1.25
 # One column determines another if it leaves less than this share of its variance.
 _LEAST_LEFT = 0.005
 # Enough rows to tell, and enough rows for each value or column that could do it by chance.
@@ -62,3 +73,48 @@ def _follows(column: Column, leader: Column) -> bool:
         # Rows with one value say it all, however far the column jumps between values.
         steps = steps[np.diff(leader.values[order]) == 0]
     return bool(len(steps) and np.mean(steps**2) < 2 * _LEAST_LEFT * ranks.var())
+
+
+def warn_if_outside(tables: Tables, modelled: Columns, changed: Columns, sample: Sample) -> None:
+    """Warn of values outside their range, or else of a combination that was never seen."""
+    faults = [_range_fault(tables, k, sample) for k in sorted({*modelled, *changed})]
+    found = "; ".join(filter(None, faults)) or _combination_fault(tables, modelled, sample)
+    if found:
+        warn(
+            f"The intervention lies outside the data: {found}. There the estimate is an "
+            "extrapolation, and the band has no guarantee.",
+            ExtrapolationWarning,
+        )
+
+
+def _range_fault(tables: Tables, position: int, sample: Sample) -> str:
+    seen = sample.candidates[position]
+    if seen.levels is not None or np.isnan(seen.values).all():
+        return ""
+    low, high = np.nanmin(seen.values), np.nanmax(seen.values)
+    values = np.array([table[position].values for table in tables])
+    count = np.any((values < low) | (values > high), axis=0).sum()
+    return f"{seen.label!r} leaves [{low:.4g}, {high:.4g}] in {count} row(s)" if count else ""
+
+
+def _combination_fault(tables: Tables, columns: Columns, sample: Sample) -> str:
+    """Look for rows outside the ellipsoid that holds all the data (Mahalanobis distance)."""
+    numeric = [
+        k
+        for k, column in zip(columns, sample.select(columns), strict=True)
+        if column.levels is None
+        and not (is_constant(column.values) or np.isnan(column.values).any())
+    ]
+    if len(numeric) < 2:
+        return ""
+    seen, *new = (
+        np.column_stack([table[k].values for k in numeric])
+        for table in (sample.candidates, *tables)
+    )
+    center, scale = seen.mean(axis=0), seen.std(axis=0)
+    precision = np.linalg.inv(np.corrcoef(seen.T) + 1e-9 * np.eye(len(numeric)))
+    scaled = ((points - center) / scale for points in (seen, *new))
+    known, *distances = (np.sum(points @ precision * points, axis=1) for points in scaled)
+    count = np.any(np.array(distances) > _MARGIN**2 * known.max(), axis=0).sum()
+    labels = [sample.labels[k] for k in numeric]
+    return f"{count} row(s) combine {labels} as no fitted row does" if count else ""

@@ -158,8 +158,7 @@ def test_skipping_heavily_penalised_features_hardly_changes_the_refits(product):
     assert_allclose(exact.leverages(), quick.leverages(), atol=0.002)
 
 
-@pytest.mark.parametrize("average", [False, True])
-def test_differencing_the_features_first_gives_the_same_answer(product, average):
+def test_differencing_the_features_first_gives_the_same_answer(product):
     _, y, table = product
     splines = SharedSplines(SplineRegressor(), table, y[None])
     path, fit = splines.fit((0, 1, 2))
@@ -167,11 +166,9 @@ def test_differencing_the_features_first_gives_the_same_answer(product, average)
     functions = splines.functions((0, 1, 2), path, coefficients).faded(path.design, fit.smoother)
     moved = [Column(0, table[0].values + 3 * (np.arange(400) % 2)), *table[1:]]
     expected = functions(moved) - functions(table)
-    answer = functions.answer(moved, table, average)
-    assert_allclose(
-        answer, expected.mean(axis=1, keepdims=True) if average else expected, atol=1e-9
-    )
-    assert average or not answer[:, ::2].any()
+    answer = functions.answer(moved, table)
+    assert_allclose(answer, expected, atol=1e-9)
+    assert not answer[:, ::2].any()
 
 
 def test_close_columns_are_refitted_in_double_precision(product):

@@ -58,7 +58,7 @@ def compare(options):
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for name, call in jobs.items():
             runs = []
-            for path in [folder, str(HERE.parent)] * (1 if options.quick else 3):
+            for path in [folder, str(HERE.parent)] * (1 if options.quick else 2):
                 with mock.patch.dict(os.environ, PYTHONPATH=path):
                     runs.append(in_fresh_process("releases", call))
             (then, peak_then), (now, peak_now) = np.reshape(runs, (-1, 2, 2)).min(axis=0)

@@ -193,7 +193,7 @@ def own_design(shared, columns):
 SHORTCUTS = {
     "A summary's bands from few sets": (
         lambda: NonlinearICP().fit(**two_causes(3000, 9)).summary,
-        "effects._sizes.telling_sets",
+        "effects._query.telling_sets",
         lambda fit, sets, column: sets,
     ),
     "Sums by distinct value": (

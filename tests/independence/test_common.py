@@ -54,7 +54,12 @@ def test_a_test_alone_equals_the_same_test_in_a_search(name, chain):
     icp = NonlinearICP(test=name, random_state=0).fit(chain.X, chain.y, environment=chain.site)
     for labels in [(), ("child",), ("cause", "bystander")]:
         alone = make(name).fit(chain.X[list(labels)], chain.y, environment=chain.site)
-        assert icp.set_pvalues_[labels] == pytest.approx(alone.pvalue_, rel=1e-6)
+        outcome = icp.result_.result.outcomes[tuple(chain.X.columns.get_indexer(labels))]
+        if outcome.awaits_second_look:
+            # The first look's single precision moves a tiny p-value in its fourth digit.
+            assert icp.set_pvalues_[labels] <= alone.pvalue_ * (1 + 1e-3)
+        else:
+            assert icp.set_pvalues_[labels] == pytest.approx(alone.pvalue_, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", TESTS)

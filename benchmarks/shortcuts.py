@@ -26,7 +26,7 @@ from skicp.datasets import (
 )
 from skicp.effects._bootstrap import noise_chunks
 from skicp.independence import ResidualCovarianceTest
-from skicp.regression._design import JointDesign, SetDesign
+from skicp.regression._design import JointDesign, SetDesign, SharedDesign
 
 
 def system(n_rows, n_candidates, seed, **faults):
@@ -217,6 +217,16 @@ SHORTCUTS = {
         with_gaps,
         "independence._covariance.prepared._LEAST_SHARED",
         2,
+    ),
+    "Short designs in single precision": (
+        lambda: search(two_causes(3000, 7)),
+        "independence._covariance.prepared.rough_if_it_pays",
+        lambda design: design,
+    ),
+    "A design for one set": (
+        lambda: partial(ResidualCovarianceTest().fit, **two_causes(50_000, 7)),
+        "regression._regressor.SharedDesign",
+        lambda terms, responses, is_one_set: SharedDesign(terms, responses),
     ),
     "Thinned rows for classes": (of_four_classes, "regression._classes._THINNED_ROWS", 10**9),
 }

@@ -179,6 +179,8 @@ class Sample:
     known: tuple[Column, ...] = ()
     # The labels of the candidates that are in every set.
     controls: tuple[Label, ...] = ()
+    # Only the set of all candidates will be tested, so a test need not prepare for any other.
+    is_one_set: bool = False
 
     @property
     def n_rows(self) -> int:

@@ -107,7 +107,7 @@ class Look:
         workload.n_left -= len(sets) - len(new)
         if self.prepared is None and self._sharing_pays(new):
             self.__exit__()
-            self.prepared, self._runner = self.prepare(self.columns), None
+            self.prepared, self._runner = self.prepare(self.columns, is_one_set=False), None
         if self._runner is None:
             # Workers get only what they need: the prepared test, or else the bare rows.
             bare = Look(self.test, self.sample, self.columns, self.labels)
@@ -118,11 +118,12 @@ class Look:
                 self.cache.save(batch)
             yield batch
 
-    def prepare(self, members: Columns) -> PreparedTest:
-        """Prepare the test for some columns, without the warnings that the whole sample has had."""
+    def prepare(self, members: Columns, is_one_set: bool = True) -> PreparedTest:
+        """Prepare the test for a set, or for its subsets too. The whole sample had the warnings."""
         if self.prepared is not None:
             return self.prepared
         sample = self.sample.only([self.columns.index(column) for column in members])
+        sample = replace(sample, is_one_set=is_one_set)
         try:
             with one_blas_thread(), collected_warnings():
                 return preparable(self.test).prepare(sample).at_positions(members)

@@ -127,7 +127,7 @@ class IndependenceTest(Estimator, ABC):
             X, y, passed, Reading(self.environment_type, allow_nan, missing)
         )
         with one_blas_thread():
-            prepared = self.prepare(sample)
+            prepared = self.prepare(replace(sample, is_one_set=True))
             prepared.check_can_reject(USUAL_ALPHA, sample.has_dependent_rows)
             self._record(prepared, tuple(range(len(sample.candidates))))
         self.environment_type_ = sample.environment_type

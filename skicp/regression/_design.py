@@ -235,13 +235,23 @@ class SetDesign:
 
 
 class SharedDesign:
-    """All candidates' terms. A set's design depends on its own columns alone."""
+    """All candidates' terms. A set's design depends on its own columns alone.
 
-    def __init__(self, terms: Sequence[Term], responses: Array, gram: Array | None = None) -> None:
+    With `is_one_set`, only the set of all the terms is asked for. A given `gram` is that set's.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        responses: Array,
+        gram: Array | None = None,
+        is_one_set: bool = False,
+    ) -> None:
         self.terms, self.responses = terms, np.ascontiguousarray(responses)
         self.interactions = any(term.has_margins for term in terms)
-        # A given Gram matrix is that of the one set of all the terms.
-        depth = self._depth(min(2, len(terms)) if gram is None else len(terms))
+        # The smaller a set, the more products each of its pairs gets.
+        smallest = len(self.varying(range(len(terms)))) if is_one_set else min(2, len(terms))
+        depth = self._depth(smallest if gram is None else len(terms))
         fits = self._joint_width(depth) <= _MAX_JOINT_WIDTH or gram is not None
         self.joint = JointDesign(terms, depth, self.responses, gram) if fits else None
         self._shallower: dict[int, JointDesign] = {}
@@ -259,7 +269,7 @@ class SharedDesign:
         own = JointDesign([self.terms[member] for member in members], depth, self.responses)
         return SetDesign(own, range(len(members)), depth)
 
-    def varying(self, columns: Columns) -> list[int]:
+    def varying(self, columns: Sequence[int]) -> list[int]:
         return [column for column in columns if self.terms[column].basis.width]
 
     def on_rows(self, columns: Columns, kept: Array, responses: Array) -> "SharedDesign":

@@ -126,7 +126,7 @@ class SplineRegressor(RegressorMixin, BaseEstimator):
             The fitted regressor.
         """
         columns, y, schema = read_training_data(X, y, self.categorical_features)
-        shared = SharedSplines(self, columns, y[None])
+        shared = SharedSplines(self, columns, y[None], is_one_set=True)
         members = tuple(range(len(columns)))
         path, fit = shared.fit(members)
         function = shared.functions(members, path, fit.coefficients)
@@ -172,6 +172,7 @@ class SharedSplines:
         additive: bool = False,
         n_targets: int | None = None,
         skip_missing: bool = False,
+        is_one_set: bool = False,
         design: Callable[[Array], SharedDesign] | None = None,
     ) -> None:
         check_parameters(regressor)
@@ -191,7 +192,7 @@ class SharedSplines:
             terms = [
                 Term.of(c, regressor.n_knots, bool(interactions), skip_missing) for c in columns
             ]
-            design = partial(SharedDesign, terms)
+            design = partial(SharedDesign, terms, is_one_set=is_one_set)
         self.design = design(responses)
 
     def path(self, columns: Columns) -> PenaltyPath:

@@ -10,6 +10,7 @@ from skicp._data.folds import assign_folds
 from skicp._data.sample import Column
 from skicp._data.schema import read_training_data
 from skicp.regression import GAMRegressor, SplineRegressor, _design
+from skicp.regression._basis import _gram, fit_basis
 from skicp.regression._foreign import held_out_predictions
 from skicp.regression._forest import Forest
 from skicp.regression._refits import Refitter
@@ -224,3 +225,23 @@ def test_sparse_and_tied_products_are_those_of_the_dense_design():
         assert_allclose(design.project(responses, width), (responses @ dense).T, atol=1e-9)
         codes = np.arange(900) % 4
         assert_allclose(design.sum_by_level(codes, 4, width), dense.T @ np.eye(4)[codes], atol=1e-9)
+
+
+@pytest.mark.parametrize("levels", [None, tuple("abcde")])
+def test_the_banded_gram_matrix_is_scipy_s(levels):
+    values = np.random.default_rng(0).uniform(0, 5, 300)
+    values = np.where(values < 0.5, np.nan, values if levels is None else np.floor(values))
+    rows = fit_basis(Column("x", values, levels), 12)[1]
+    assert_allclose(_gram(rows), (rows.T @ rows).toarray(), atol=1e-12)
+
+
+def test_a_design_for_one_set_is_smaller_and_fits_the_same():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=(2000, 3)), np.ones(2000), rng.normal(size=(2000, 2))])
+    columns, y, _ = read_training_data(X, np.sin(X[:, 0] * X[:, 1]) + rng.normal(size=2000), None)
+    one, every = (
+        SharedSplines(SplineRegressor(), columns, y[None], is_one_set=is_one_set)
+        for is_one_set in (True, False)
+    )
+    assert len(one.design.joint.gram) < len(every.design.joint.gram)
+    assert_allclose(one.residuals(tuple(range(6))), every.residuals(tuple(range(6))), atol=1e-9)

@@ -94,6 +94,7 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             np.vstack(responses.parts),
             in_test=True,
             n_targets=len(self.targets),
+            is_one_set=sample.is_one_set,
             design=design,
         )
         for which, place in places.items():

@@ -1,5 +1,6 @@
 """Debiased average effects: coverage, width and cost."""
 
+from functools import partial
 from unittest import mock
 
 import _average_cases as cases
@@ -41,22 +42,18 @@ def numbers(options):
     report(options, "averages_numbers", pd.DataFrame(rows).iloc[:, :-1])
 
 
-def never_straight(case):
-    def table():
-        with mock.patch("skicp.effects._means.BEND_LEVEL", 1.0):
-            return cases.Case.table(case)
-
-    case.table = table
+def with_a_wide_window(name, rng, n_rows):
+    case = cases.NUMBERS[name](rng, n_rows)
+    # The window that is then mostly chosen has the half-width 0.6.
+    case.table = mock.patch("skicp.effects._means.WIDEST", 1.04)(case.table)
     return case
 
 
 def price_of_a_line(options):
-    """The same cases, if the widest window is never used."""
-    rows = [
-        row(name, lambda *a, name=name: never_straight(cases.NUMBERS[name](*a)), options)
-        for name in ("A straight line", "A line with a faint bend")
-    ]
-    report(options, "averages_narrow", pd.DataFrame(rows).iloc[:, :-1])
+    """What it would cost to bring a straight line's band near that of least squares."""
+    names = "A straight line", "A line with a faint bend", "A small jump there"
+    rows = [row(name, partial(with_a_wide_window, name), options) for name in names]
+    report(options, "averages_wide", pd.DataFrame(rows).iloc[:, :-1])
 
 
 def cost(options):

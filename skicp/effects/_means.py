@@ -10,7 +10,6 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skicp._data.sample import Array, Column, Columns, Sample, centered_ranks, is_constant
 from skicp.effects._balance import (
@@ -23,7 +22,6 @@ from skicp.effects._balance import (
 )
 from skicp.effects._models import MeanModel
 from skicp.regression._engine import solve_penalised, weighted_gram
-from skicp.regression._index import polynomials
 
 # Past these the weights extrapolate: the rows that the weights amount to, their sum below 0, and
 # the gap that they leave in a column, in standard deviations.
@@ -35,14 +33,12 @@ _FEWEST_TO_PIN = 20
 # By chance, the range of m asked rows leaves out a share of about 2 / m. This many times 1 / m
 # says that they were chosen by that column.
 _CHOSEN = 10
-# Half-widths of windows, in ranks from 0 to 1: for a straight line, the first for a curve, and the
-# ratio of each to the next.
-_WIDEST, _WIDEST_FOR_A_CURVE, _NARROWING = 0.6, 0.3, np.sqrt(3)
+# The widest window's half-width, in ranks from 0 to 1, and the ratio of each to the next. A wider
+# one narrows the band of a straight line, but misses bends that are too faint to show.
+WIDEST, _NARROWING = 0.3, np.sqrt(3)
 _FEWEST_IN_A_WINDOW, _MOST_WINDOWS = 40, 8
-# The level of the test for a bend, and the errors within which two windows agree.
-BEND_LEVEL, _AGREEMENT = 0.03, 3.0
-# A model bends if it leaves a line by so many noise variances in all, which chance seldom gives.
-MODEL_BEND = 8.0
+# The errors within which two windows agree.
+_AGREEMENT = 3.0
 
 
 class Mean(NamedTuple):
@@ -95,7 +91,7 @@ def debiased_mean(
             rank_gaps = np.maximum(rank_gaps, _rank_gaps(seen, values[0]))
         else:
             prior *= _in_range(seen, values, is_pinned=k in pinned)
-    rows = np.flatnonzero((prior > 0) & (rank_gaps < _WIDEST))
+    rows = np.flatnonzero((prior > 0) & (rank_gaps < WIDEST))
     rows = rows[np.argsort(rank_gaps[rows])] if sliding else rows
     prior, rank_gaps = prior[rows], rank_gaps[rows]
     if len(rows) < 2:
@@ -158,7 +154,7 @@ def debiased_mean(
         seen, unseen = propensity[inside], propensity[len(rows) :]
         is_beyond = (unseen < seen.min() - 1e-9) | (unseen > seen.max() + 1e-9)
         doubt = ""
-        if (n_effective := 1 / (weights @ weights)) < FEWEST_ROWS and len(kernel) < 5 * FEWEST_ROWS:
+        if (n_effective := _n_effective(weights)) < FEWEST_ROWS and len(kernel) < 5 * FEWEST_ROWS:
             doubt = _few_rows(where, min(n_effective, len(kernel)))
         elif (
             n_effective < FEWEST_ROWS
@@ -169,20 +165,14 @@ def debiased_mean(
             doubt = _no_overlap(where, lines, kernel, shares)
         return Mean(estimate, influence, all_weights, doubt)
 
-    mean = in_window(_WIDEST)
-    widest = prior * (_WIDEST - rank_gaps)
-    if sliding and (mean.doubt or _bends(residuals, model.residuals[:, rows], distances, widest)):
-        first, *others = _WIDEST_FOR_A_CURVE / _NARROWING ** np.arange(_MOST_WINDOWS)
-        counts = [_n_effective(prior * np.maximum(width - rank_gaps, 0)) for width in others]
-        filled = [
-            width for width, n in zip(others, counts, strict=True) if n >= _FEWEST_IN_A_WINDOW
-        ]
-        windows = [in_window(width) for width in (first, *filled)]
-        sound = [window for window in windows if not window.doubt]
-        mean = (
-            _undersmoothed(sound) if sound else mean._replace(doubt=mean.doubt or windows[0].doubt)
-        )
-    return mean
+    if not sliding:
+        return in_window(WIDEST)
+    # A narrower window serves only while it holds rows enough for its own error to be known.
+    narrower = WIDEST / _NARROWING ** np.arange(1, _MOST_WINDOWS)
+    sizes = np.array([_n_effective(prior * np.maximum(w - rank_gaps, 0)) for w in narrower])
+    windows = [in_window(width) for width in (WIDEST, *narrower[sizes >= _FEWEST_IN_A_WINDOW])]
+    sound = [window for window in windows if not window.doubt]
+    return _undersmoothed(sound) if sound else windows[0]
 
 
 def _rank_gaps(column: Column, value: float) -> Array:
@@ -205,31 +195,6 @@ def _in_range(fitted: Column, wanted: Array, is_pinned: bool) -> Array | bool:
 def _weighted_slopes(rows: Array, regressors: Array, kernel: Array) -> Array:
     moments = (regressors * kernel) @ rows.T
     return solve_penalised(weighted_gram(regressors, kernel), 1e-9, moments).T
-
-
-def _less_weighted_fit(rows: Array, regressors: Array, kernel: Array) -> Array:
-    return rows - _weighted_slopes(rows, regressors, kernel) @ regressors
-
-
-def _bends(residuals: Array, own: Array, distances: Array, kernel: Array) -> bool:
-    """Tell whether no line serves along the sliding columns. `own` are the model's residuals."""
-    kernel, line = kernel / kernel.sum(), np.vstack([np.ones(len(kernel)), distances])
-    # The model may have found a curve or an interaction.
-    curved = _less_weighted_fit(residuals - own, line, kernel)
-    if np.any(_n_effective(kernel) * (curved**2 @ kernel) > MODEL_BEND * (own**2 @ kernel)):
-        return True
-    # Or the residuals may show a curve that the model has missed.
-    centered = distances - (distances @ kernel)[:, None]
-    scores = centered / (np.sqrt(centered**2 @ kernel)[:, None] + 1e-300)
-    curves = _less_weighted_fit(polynomials(scores, range(2, 5)), line, kernel)
-    # Of two classes, either says all.
-    outputs = _less_weighted_fit(residuals[int(len(residuals) == 2) :], line, kernel)
-    limit = special.chdtri(len(curves), BEND_LEVEL / len(outputs))
-    for terms in (curves * kernel * output for output in outputs):
-        sums, variance = terms.sum(axis=1), terms @ terms.T
-        if sums @ np.linalg.lstsq(variance, sums, rcond=1e-9)[0] > limit:
-            return True
-    return False
 
 
 def _undersmoothed(windows: list[Mean]) -> Mean:

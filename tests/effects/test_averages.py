@@ -89,10 +89,8 @@ def test_the_test_of_one_effect_keeps_its_level_and_has_power():
     assert at_least((apart.pvalue_equal <= 0.05).tolist(), 0.95)
 
 
-def test_a_straight_line_costs_less_than_half_more_than_least_squares():
-    table = tables(CASES["A straight line"], 9)
-    least_squares = 2 * 1.96 * 1.349 / np.sqrt(2000 * (1 - 0.3**2))
-    assert np.median(table.upper - table.lower) < 1.5 * least_squares
+def test_a_bend_that_is_too_faint_to_show_is_covered():
+    assert at_least(tables(CASES["A line with a faint bend"], 50).covers.tolist(), 0.95)
 
 
 def test_censored_outcomes_have_the_right_mean_under_a_wrong_model():

@@ -31,7 +31,7 @@ from skicp._data.sample import Array, Label
 from skicp._data.schema import candidate_positions
 from skicp._data.targets import Expected
 from skicp._data.variables import check_finite
-from skicp._estimators.mixins import SELECTIONS, InterventionMixin, SelectionMixin
+from skicp._estimators.mixins import SELECTIONS, InterventionMixin, SelectionMixin, read_selection
 from skicp._prediction.choice import choose_predictive_set
 from skicp._prediction.rows import predict_rows
 from skicp._report.diagnostics import assumption_warning, diagnose
@@ -39,7 +39,7 @@ from skicp._report.guess import likely_set
 from skicp._report.rejection import rejection_warning
 from skicp._report.render import Summary
 from skicp._report.summary import candidate_frame, summarize
-from skicp._runtime.progress import Progress, querying, searching
+from skicp._runtime.progress import Progress, querying
 from skicp._search.fit import Fit, find_invariant_sets, fit_of
 from skicp._search.plan import Plan
 from skicp._search.result import SearchResult
@@ -88,12 +88,12 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         "max_set_size": [Interval(Integral, 0, None, closed="left"), None],
         "always_include": _LABELS,
         "non_descendants": [*_LABELS, callable],
-        "screening": [_COUNT, HasMethods(["fit", "get_support"]), None],
+        "screening": [_COUNT, StrOptions({"auto"}), HasMethods(["fit", "get_support"]), None],
         "screening_fraction": [Interval(Real, 0, 1, closed="neither"), None],
         "prune": ["boolean"],
         "max_sets": [_COUNT, None],
         "linear_first": ["boolean"],
-        "selection": [StrOptions(set(SELECTIONS))],
+        "selection": [StrOptions(set(SELECTIONS)), list, tuple],
         "n_jobs": [Integral, None],
         "shift_factor": [Interval(Real, 1, np.inf, closed="both")],
         "verbose": ["verbose"],
@@ -150,6 +150,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """
         forget_fit(self)
         check_parameters(self)
+        read_selection(self.selection)
         self._fit(X, y, {"environment": environment, "groups": groups, "time": time})
         if self.model_rejected_:
             warn(rejection_warning(self.result_.decided), ModelRejectedWarning)
@@ -262,10 +263,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         named = {role: as_labels(getattr(self, role)) for role in passed}
         plan.refuse_if_hopeless(count_columns(X) - len(set().union(*named.values())))
         sample, schema = read_sample(X, y, passed, self._reading(), named=named, for_search=True)
-        with Progress(self) as progress, searching(self):
-            attributes = self._attributes(
-                find_invariant_sets(sample, schema, plan, progress, defers=True)
-            )
+        with Progress(self) as progress:
+            fit = find_invariant_sets(sample, schema, plan, progress, defers=True)
+            attributes = self._attributes(fit)
             progress.finish(X=X, y=y, reconstruction_attributes=attributes)
         # In one step, so that an interrupt leaves all of it or none.
         self.__dict__.update(attributes)

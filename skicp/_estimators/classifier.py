@@ -1,5 +1,6 @@
 """NonlinearICPClassifier: the causes of a class or a grade."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,7 @@ class NonlinearICPClassifier(ClassifierMixin, BaseICP):
         prune: bool = False,
         max_sets: int | None = 2**20,
         linear_first: bool = False,
-        selection: str = "parents",
+        selection: str | Sequence[str] = "parents",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,

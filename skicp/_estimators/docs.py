@@ -33,9 +33,10 @@ _PARAMETERS = """
         Candidates that are known not to be effects of the target, or a function from a label to
         a boolean. Each is one more environment for the sets that lack it, so `environment` is
         then optional. See :doc:`/known_non_descendants`.
-    screening : int or feature selector, optional
-        Search only this many candidates, chosen by forward selection, or those that the
-        selector keeps. The guarantee then needs every parent to be kept.
+    screening : "auto", int or feature selector, optional
+        Search only some candidates: those that add to the fit, so many by forward selection, or
+        those that the selector keeps. ``"auto"`` also challenges each claim with the dropped ones.
+        The guarantee then needs every parent to be kept; see :ref:`screening <screening>`.
     screening_fraction : float, optional
         Screen on this share of the rows and test on the rest. By default both use all rows.
     prune : bool, default=False
@@ -46,8 +47,10 @@ _PARAMETERS = """
         A larger search is refused.
     linear_first : bool, default=False
         Run linear ICP, and `test` only if that rejects every set; each at ``alpha / 2``.
-    selection : {"parents", "ancestors", "predictive", "likely"}, default="parents"
-        What :meth:`transform` keeps. ``"likely"`` is the best guess, which has no guarantee.
+    selection : {"parents", "ancestors", "predictive", "likely", "all"} or tuple, default="parents"
+        What :meth:`transform` keeps. ``"likely"`` is the best guess, which has no guarantee, and
+        ``"all"`` is every candidate. Of a tuple, the first that is not empty is used, and
+        `selection_` names it. It is read at each call, so a change needs no new fit.
     n_jobs : int, optional
         Workers, through joblib. They start only if the search would take some seconds.
     random_state : int, RandomState or None, default=None

@@ -21,6 +21,7 @@ SELECTIONS = {
     "ancestors": "causal_ancestors_",
     "predictive": "predictive_set_",
     "likely": "likely_parents_",
+    "all": "candidates_",
 }
 
 
@@ -183,7 +184,14 @@ class InterventionMixin:
 class SelectionMixin(SelectorMixin):
     """Keeps the columns that `selection` names."""
 
-    selection: str
+    selection: Any
+
+    @property
+    def selection_(self) -> str:
+        """The choice in `selection` that is used: the first that is not empty, or else the last."""
+        check_is_fitted(self)
+        *preferred, last = read_selection(self.selection)
+        return next((name for name in preferred if getattr(self, SELECTIONS[name])), last)
 
     def transform(self, X: Any) -> Any:
         """Keep the columns that `selection` names.
@@ -201,9 +209,11 @@ class SelectionMixin(SelectorMixin):
         selected = self._selected()
         positions = fit_of(self).schema.positions_in(X, type(self).__name__)
         if not selected:
+            order = tuple(dict.fromkeys([*read_selection(self.selection), "predictive", "all"]))
             warn(
                 f"No features were selected with selection={self.selection!r}. That does not "
-                "mean that there are no causes; see summary().",
+                "mean that there are no causes; see summary(). Most later steps need a column. To "
+                f"hand some on that need not be causes, set selection={order!r}.",
                 UserWarning,
             )
         return take_columns(X, [positions[label] for label in selected], transform_output(self))
@@ -213,9 +223,15 @@ class SelectionMixin(SelectorMixin):
         return np.array([label in selected for label in fit_of(self).schema.labels])
 
     def _selected(self) -> tuple[Label, ...]:
-        check_is_fitted(self)
-        if self.selection not in SELECTIONS:
-            raise ValueError(
-                f"selection must be one of {list(SELECTIONS)}, got {self.selection!r}."
-            )
-        return getattr(self, SELECTIONS[self.selection])
+        return getattr(self, SELECTIONS[self.selection_])
+
+
+def read_selection(selection: Any) -> list[str]:
+    """Return the choices in their order. A set has none, and is refused."""
+    names = list(selection) if isinstance(selection, list | tuple) else [selection]
+    if not names or not all(isinstance(name, str) and name in SELECTIONS for name in names):
+        raise ValueError(
+            f"selection must be one of {list(SELECTIONS)}, or a tuple of those in order of "
+            f"preference; got {selection!r}."
+        )
+    return names

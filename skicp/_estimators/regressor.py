@@ -1,5 +1,6 @@
 """NonlinearICP: the causes of a number."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -101,7 +102,7 @@ class NonlinearICP(RegressorMixin, BaseICP):
         prune: bool = False,
         max_sets: int | None = 2**20,
         linear_first: bool = False,
-        selection: str = "parents",
+        selection: str | Sequence[str] = "parents",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,

@@ -1,5 +1,6 @@
 """NonlinearICPSurvival: the causes of the time until an event."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 from numbers import Real
 from typing import Any
@@ -95,7 +96,7 @@ class NonlinearICPSurvival(BaseICP):
         prune: bool = False,
         max_sets: int | None = 2**20,
         linear_first: bool = False,
-        selection: str = "parents",
+        selection: str | Sequence[str] = "parents",
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,

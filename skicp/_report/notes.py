@@ -28,14 +28,7 @@ def notes_on(fit: Fit) -> list[str]:
             f"max_set_size={fit.plan.max_set_size} left larger sets untested. If the target has "
             "more parents than that, the guarantee does not hold."
         )
-    if fit.plan.screening is not None:
-        rows = f"{fit.sample.n_rows - fit.tested.n_rows:,} other rows"
-        if fit.plan.screening_fraction is None:
-            rows = "the tested rows, which can bias the tests (screening_fraction avoids that)"
-        notes.append(
-            f"Screening kept {len(space.columns)} of {len(result.labels):,} "
-            f"candidates, using {rows}. If it dropped a parent, the guarantee does not hold."
-        )
+    notes += _screening_notes(fit)
     if fit.plan.linear_first:
         notes.append(
             "Linear ICP accepted a set, so no nonlinear test was run. The guarantee holds only "
@@ -49,6 +42,40 @@ def notes_on(fit: Fit) -> list[str]:
             "tolerance was chosen beforehand. Bands do not cover the bias that it allows."
         )
     return notes
+
+
+def _screening_notes(fit: Fit) -> Iterator[str]:
+    result, space, plan = fit.result, fit.result.space, fit.plan
+    dropped = tuple(k for k in range(len(result.labels)) if k not in space.columns)
+    if plan.screening is None or not (dropped or space.challengers):
+        return
+    rows = f"{fit.sample.n_rows - fit.tested.n_rows:,} other rows"
+    if plan.screening_fraction is None:
+        rows = "the tested rows, which can bias the tests (screening_fraction avoids that)"
+    note = (
+        f"Screening kept {len(space.columns)} of {len(result.labels):,} candidates, using {rows}."
+    )
+    if dropped:
+        note += (
+            f" It dropped {listed(result.named(dropped), 5)}. If one of those is a parent, the "
+            "guarantee does not hold."
+        )
+    yield note
+    if space.is_cut_short:
+        yield (
+            "More columns added to the fit than can be searched in about a minute, so a parent may "
+            f"well be among the dropped ones. To wait longer, set screening={len(space.free) + 2}."
+        )
+    if space.challengers:
+        yield (
+            f"Kept after all: {listed(result.named(space.challengers))}. With such a column, a set "
+            "passes that lacks one which was claimed at first."
+        )
+    if plan.screens_automatically and result.found and dropped:
+        yield (
+            "Each parent was challenged with the most promising dropped columns, one at a time. "
+            "None could take its place."
+        )
 
 
 def _early_notes(fit: Fit) -> Iterator[str]:

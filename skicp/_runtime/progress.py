@@ -17,6 +17,7 @@ Batch = TypeVar("Batch", bound=Sized)
 _WORKERS = "set n_jobs=-1"
 _QUERIES = {
     "effect": "pass fewer sets in sets=[...], lower n_bootstrap, or use the default model",
+    "placebo check": "lower n_draws, or pass a part of the rows",
     "choice of a model": "fit with prune=True or fewer candidates, or use the default model",
 }
 
@@ -79,22 +80,20 @@ def showing_progress(title: str | None) -> Iterator[None]:
         _QUERY_TITLE.reset(token)
 
 
-def counted(batches: Iterable[Batch], total: int) -> Iterator[Batch]:
+def counted(batches: Iterable[Batch], total: int, unit: str = "set") -> Iterator[Batch]:
     """Pass on batches of finished sets, and count them on the query's bar."""
     title = _QUERY_TITLE.get()
     if not (title and total):
         yield from batches
         return
-    with tqdm(total=total, desc=title, unit="set", file=sys.stdout) as bar:
+    with tqdm(total=total, desc=title, unit=unit, file=sys.stdout) as bar:
         for batch in batches:
             bar.update(len(batch))
             yield batch
 
 
-def searching(estimator: Any) -> AbstractContextManager[None]:
-    ways = ["set prune=True"] if not estimator.prune else []
-    ways += ["keep fewer candidates with screening", "limit max_set_size"]
-    return warning_of_a_long_wait("The search", _advice(estimator, ", ".join(ways)))
+def searching(plan: Any, shortcut: str) -> AbstractContextManager[None]:
+    return warning_of_a_long_wait("The search", _advice(plan, shortcut))
 
 
 def searching_a_table(estimator: Any) -> AbstractContextManager[None]:
@@ -110,5 +109,5 @@ def querying(estimator: Any, job: str) -> Iterator[None]:
         yield
 
 
-def _advice(estimator: Any, ways: str) -> str:
-    return ways if estimator.n_jobs not in (None, 1) else f"{_WORKERS}, {ways}"
+def _advice(settings: Any, ways: str) -> str:
+    return ways if settings.n_jobs not in (None, 1) else f"{ways}; or {_WORKERS}"

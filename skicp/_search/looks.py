@@ -112,7 +112,9 @@ class Look:
             # Workers get only what they need: the prepared test, or else the bare rows.
             bare = Look(self.test, self.sample, self.columns, self.labels)
             look = self.prepared.look if self.prepared else bare.look_alone
-            self._runner = SetRunner(partial(_checked, look, self.twice), self.labels, self.n_jobs)
+            self._runner = SetRunner(
+                partial(checked_look, look, self.twice), self.labels, self.n_jobs
+            )
         for batch in self._runner.run(new, workload):
             if self.cache:
                 self.cache.save(batch)
@@ -150,7 +152,9 @@ class Look:
         return pays and self.sample.n_rows * n_columns <= _MOST_PREPARED_VALUES
 
 
-def _checked(look: Callable[[Columns, bool], Verdict], twice: bool, columns: Columns) -> Verdict:
+def checked_look(
+    look: Callable[[Columns, bool], Verdict], twice: bool, columns: Columns
+) -> Verdict:
     verdict = look(columns, twice)
     if not 0 <= verdict.pvalue <= 1:
         raise ValueError(f"The test gave the p-value {verdict.pvalue}; it must give one in [0, 1].")

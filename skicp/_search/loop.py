@@ -14,7 +14,7 @@ from skicp._runtime.cache import VerdictCache
 from skicp._runtime.clock import Workload, preparing_for
 from skicp._runtime.progress import Progress
 from skicp._search.looks import SUBSAMPLE_SHARE, Look
-from skicp._search.plan import Plan
+from skicp._search.plan import Plan, pays_to_reject_early
 from skicp._search.record import Record
 from skicp._search.result import Outcome, SearchResult
 from skicp._search.schedule import (
@@ -29,9 +29,6 @@ from skicp._search.schedule import (
 from skicp._search.space import Choice, SearchSpace
 from skicp.independence._registry import preparable, tolerance_of
 
-# With fewer rows or sets, preparing on subsamples too costs more than it saves.
-_FEWEST_ROWS, _FEWEST_SETS = 20_000, 8
-
 
 def _loop(schedule: Steps, record: Record, progress: Progress) -> dict[Columns, Outcome]:
     with closing(schedule):
@@ -39,10 +36,6 @@ def _loop(schedule: Steps, record: Record, progress: Progress) -> dict[Columns, 
             for batch in look.verdicts(next_sets):
                 progress.advance(record.add(look, batch))
     return record.outcomes()
-
-
-def pays_to_reject_early(n_rows: int, n_sets: int) -> bool:
-    return n_rows >= _FEWEST_ROWS and n_sets >= _FEWEST_SETS
 
 
 @dataclass(frozen=True)
@@ -115,10 +108,10 @@ class Search:
             result = self.with_second_looks(result, is_final=is_final)
         return result
 
-    def look_in_full(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
+    def look_in_full(self, wanted: list[Columns], twice: bool = False) -> dict[Columns, Outcome]:
         """Test just some sets, on all rows."""
-        workload = Workload(len(self.choices) * len(wanted))
-        return self._outcomes(self.look(sets.union(wanted), workload), wanted)
+        look = self.look(sets.union(wanted), Workload(len(self.choices) * len(wanted)))
+        return self._outcomes(look.with_second_look() if twice else look, wanted)
 
     def _outcomes(
         self, look: Look, wanted: list[Columns], rejects_early: bool = False

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
+from skicp import sets
 from skicp._base.warning import warn
 from skicp._data.labels import as_labels
 from skicp._data.sample import Columns, Sample, UntestableError
 from skicp._data.schema import Schema, candidate_positions
-from skicp._search.screening import screen, split_rows
-from skicp._search.space import SearchSpace, refuse_if_too_many
+from skicp._search.screening import adding_to_the_fit, most_promising, screen, split_rows
+from skicp._search.space import SearchSpace, count_sets, show_count
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import LinearTest
 from skicp.independence._registry import inherit, offers, tolerance_of, with_tolerance
@@ -17,6 +20,17 @@ from skicp.independence._registry import inherit, offers, tolerance_of, with_tol
 # Up to this many known non-descendants, pruning still tries every subset of them. That costs 64
 # times the sets at most, and finds more.
 _MOST_KNOWN_IN_FULL = 6
+# So few columns are searched at once, so automatic screening leaves the guarantee whole.
+_FEWEST_TO_SCREEN = 8
+# What automatic screening plans for, and the default test's time on one core: for each set, and
+# for each value of a table. They are fixed, so that the same data give the same result anywhere.
+_SECONDS, _SECONDS_PER_SET, _SECONDS_PER_VALUE = 60.0, 2e-3, 6e-8
+# Likelihoods, and the comparisons with known columns, each take about so many times as long.
+_SLOWER = 3
+# Past so many columns, even a pruned search may take minutes.
+_MOST_TO_PRUNE = 13
+# With fewer rows or sets, preparing on subsamples too costs more than it saves.
+_FEWEST_ROWS, _FEWEST_SETS = 20_000, 8
 
 
 @dataclass(frozen=True)
@@ -67,39 +81,107 @@ class Plan:
         """Sets that hold every known column would not keep to `max_set_size`."""
         return self.prune and self.non_descendants is not None and self.max_set_size is None
 
+    @property
+    def screens_automatically(self) -> bool:
+        return isinstance(self.screening, str)
+
     def refuse_if_hopeless(self, n_candidates: int) -> None:
         """Needs no data, so that a search that is too large costs nothing."""
-        n_fixed = len(set(as_labels(self.always_include)))
-        if isinstance(self.screening, Integral | None) and not self._may_hold_known:
-            n_free = n_candidates - n_fixed
-            self._most_free(min(n_free, int(self.screening or n_free)), n_fixed)
+        is_sure = not (self._may_hold_known or callable(self.non_descendants))
+        if isinstance(self.screening, Integral | None) and is_sure:
+            fixed = set(as_labels(self.always_include))
+            n_free = min(n_candidates - len(fixed), int(self.screening or n_candidates))
+            n_known = min(len(set(as_labels(self.non_descendants)) - fixed), n_free)
+            self._most_free(n_free, len(fixed), n_known)
 
     def narrow(self, sample: Sample, schema: Schema) -> tuple[SearchSpace, Sample]:
         """Return the sets to test and the rows to test them on."""
         fixed = candidate_positions(self.always_include, schema, "always_include")
-        named = self._named_non_descendants(sample, schema)
+        named = sample.varying(self._named_non_descendants(sample, schema))
         filled = [k for k, column in enumerate(sample.candidates) if not column.is_empty]
         if empty := [sample.labels[k] for k in fixed if k not in filled]:
             raise ValueError(f"Column {empty[0]!r} in always_include is empty. Remove it.")
-        free = tuple(k for k in filled if k not in fixed)
+        free, is_cut_short = tuple(k for k in filled if k not in fixed), False
+        named = tuple(k for k in named if k not in fixed)
         screened, tested = self.split(sample)
         if self.screening == 0:
             free = ()
+        elif self.screens_automatically:
+            free, is_cut_short = self._screen_automatically(screened, free, fixed, named)
         elif self.screening is not None and free:
             free = screen(self.screening, screened, free, fixed, self.seed)
-        known = tuple(k for k in sample.varying(named) if k in free)
-        if not known and not sample.environments:
+        if not set(named) & set(free) and not sample.environments:
             raise UntestableError(
                 "There is no environment, and non_descendants names no searched column that "
                 "varies, so nothing can be compared. Pass an environment, or name more columns."
             )
-        holds_known = self._may_hold_known and len(known) > _MOST_KNOWN_IN_FULL
-        most_free = self._most_free(
-            len(free) - len(known) if holds_known else len(free), len(fixed)
-        )
-        dropped = tuple(k for k in sample.varying(named) if k not in free + fixed)
-        space = SearchSpace(free, fixed, most_free, known, holds_known, dropped)
+        space = replace(self._space(free, fixed, named), is_cut_short=is_cut_short)
         return space, as_searched(tested, space)
+
+    def widen(self, space: SearchSpace, challengers: Columns) -> SearchSpace:
+        """Let some dropped columns join a search, which is not refused for that."""
+        free, named = (
+            sets.union([space.free, challengers]),
+            sets.union([space.known, space.dropped_known]),
+        )
+        wider = replace(self, max_sets=None)._space(free, space.fixed, named)
+        return replace(
+            wider, challengers=space.challengers + challengers, is_cut_short=space.is_cut_short
+        )
+
+    def shortcut(self, n_free: int, n_known: int, n_rows: int = 0) -> str:
+        """Return the one setting that best shortens a search of so many columns."""
+        is_held = self.max_set_size is None and n_known > _MOST_KNOWN_IN_FULL
+        # Pruning holds many known columns in every set, and rejects most sets on few of many rows.
+        pruning_pays = is_held or n_rows >= _FEWEST_ROWS or self.screens_automatically
+        if not self.prune and pruning_pays and n_free - is_held * n_known <= _MOST_TO_PRUNE:
+            return "set prune=True, which keeps the guarantee"
+        if self.screens_automatically:
+            return f"set screening={max(n_free - 3, 1)}, which keeps fewer columns"
+        return 'set screening="auto", which keeps the columns that add to the fit'
+
+    def _space(self, free: Columns, fixed: Columns, named: Columns) -> SearchSpace:
+        known, dropped = (
+            tuple(k for k in named if k in free),
+            tuple(k for k in named if k not in free),
+        )
+        holds_known = self._may_hold_known and len(known) > _MOST_KNOWN_IN_FULL
+        n_held = len(known) * holds_known
+        most_free = self._most_free(len(free) - n_held, len(fixed), len(known) - n_held)
+        return SearchSpace(free, fixed, most_free, known, holds_known, dropped)
+
+    def _screen_automatically(
+        self, sample: Sample, free: Columns, fixed: Columns, named: Columns
+    ) -> tuple[Columns, bool]:
+        """Return the columns to search, and whether more would have added to the fit."""
+        most = self._most_affordable(sample, len(free), len(fixed))
+        if len(free) <= min(most, _FEWEST_TO_SCREEN):
+            return free, False
+        adding = adding_to_the_fit(sample, free, fixed, most + 1)
+        kept = adding[:most]
+        if named and not sample.environments and not set(named) & set(kept):
+            # Nothing else could serve as an environment.
+            kept += most_promising(sample, named, fixed + kept, 1)
+        return tuple(sorted(kept)), len(adding) > most
+
+    def _most_affordable(self, sample: Sample, n_free: int, n_fixed: int) -> int:
+        """Return how many columns can be searched in about a minute, and within `max_sets`."""
+        n_levels = len(sample.environments[0].levels or ()) if sample.environments else 0
+        n_choices = count_sets(n_levels, self.max_invalid_environments)
+        factor = n_choices * sum(offers(test).relative_cost for test in self.tests)
+        factor *= _SLOWER ** (
+            (sample.target_kind() != "number") + (self.non_descendants is not None)
+        )
+        for count in range(2, n_free + 1):
+            n_sets = count_sets(
+                count, count if self.max_set_size is None else self.max_set_size - n_fixed
+            )
+            per_set = _SECONDS_PER_SET + _SECONDS_PER_VALUE * sample.n_rows * (count + n_fixed)
+            if n_sets * factor * per_set > _SECONDS or n_sets * n_choices > (
+                self.max_sets or np.inf
+            ):
+                return count - 1
+        return max(n_free, 1)
 
     def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:
         if not callable(self.non_descendants):
@@ -122,7 +204,7 @@ class Plan:
             raise ValueError("screening_fraction needs screening. Set both or neither.")
         return split_rows(sample, self.screening_fraction, self.seed)
 
-    def _most_free(self, n_free: int, n_fixed: int) -> int:
+    def _most_free(self, n_free: int, n_fixed: int, n_known: int = 0) -> int:
         most = n_free = max(n_free, 0)
         if self.max_set_size is not None:
             most = min(n_free, self.max_set_size - n_fixed)
@@ -131,8 +213,16 @@ class Plan:
                 f"max_set_size={self.max_set_size} is below the {n_fixed} label(s) in "
                 "always_include, which count towards it. Raise it."
             )
-        refuse_if_too_many(n_free, most, self.max_sets)
+        if self.max_sets is not None and (count := count_sets(n_free, most)) > self.max_sets:
+            raise ValueError(
+                f"{n_free:,} candidates make {show_count(count)} sets, more than "
+                f"max_sets={self.max_sets:,}. To search them, {self.shortcut(n_free, n_known)}."
+            )
         return most
+
+
+def pays_to_reject_early(n_rows: int, n_sets: int) -> bool:
+    return n_rows >= _FEWEST_ROWS and n_sets >= _FEWEST_SETS
 
 
 def as_searched(sample: Sample, space: SearchSpace) -> Sample:

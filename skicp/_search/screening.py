@@ -3,8 +3,9 @@
 By default that is forward selection on the spline basis: each is judged given those already kept.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import islice, takewhile
 from numbers import Integral
 from typing import Any
 
@@ -36,6 +37,8 @@ _WIDTHS = np.array([1, 2, 4, 8, 16])
 _N_KNOTS = 20
 # The share of rows at each end that is pulled in, so that no outlier picks a column.
 _TAIL = 0.002
+# The best of m idle columns gains about 2 log m. This much more is seldom chance.
+_BEYOND_CHANCE = 4.0
 
 
 def split_rows(sample: Sample, fraction: float, seed: int) -> tuple[Sample, Sample]:
@@ -78,12 +81,33 @@ def screen(screening: Any, sample: Sample, free: Columns, fixed: Columns, seed: 
 def select_forward(
     columns: Sequence[Column], given: Sequence[Column], sample: Sample, count: int
 ) -> Array:
-    """Return the positions of the `count` columns that add most to the mean or the spread.
+    """Return the positions of the `count` columns that add most to the mean or the spread."""
+    if count >= len(columns):
+        return np.arange(len(columns))
+    return np.array([ranked[0] for ranked, _ in islice(_steps(columns, given, sample), count)])
+
+
+def adding_to_the_fit(sample: Sample, free: Columns, fixed: Columns, most: int) -> Columns:
+    """Return the `free` columns that add more than chance would, the best first; at least one."""
+    steps = islice(_steps(sample.select(free), sample.select(fixed), sample), most)
+    least = 2 * np.log(len(free)) + _BEYOND_CHANCE
+    kept = [next(steps), *takewhile(lambda step: step[1] > least, steps)]
+    return tuple(free[ranked[0]] for ranked, _ in kept)
+
+
+def most_promising(sample: Sample, free: Columns, given: Columns, count: int) -> Columns:
+    """Return the `free` columns that would each add most to the `given` ones, the best first."""
+    ranked = next(_steps(sample.select(free), sample.select(given), sample))[0]
+    return tuple(free[position] for position in ranked[:count])
+
+
+def _steps(
+    columns: Sequence[Column], given: Sequence[Column], sample: Sample
+) -> Iterator[tuple[Array, float]]:
+    """Yield the best positions in order, and the first one's gain. That column then joins the fit.
 
     Each step sifts all columns by two cheap scores, and fits splines to the best few alone.
     """
-    if count >= len(columns):
-        return np.arange(len(columns))
     responses = as_responses(sample.targets, sample.durations)
     has_spread = sample.target_kind() == "number"
     residuals = standardize((_winsorized(responses) if has_spread else responses).T).T
@@ -91,7 +115,7 @@ def select_forward(
     sieve, features = _Sieve(columns), cache(lambda position: _features(columns[position]))
     sieve.remove(basis[1:])
     kept: list[int] = []
-    while len(kept) < count:
+    while len(kept) < len(columns):
         families = [residuals]
         if has_spread:
             # A cause may move only the spread. The cube stresses the largest and smallest
@@ -103,14 +127,15 @@ def select_forward(
         gains = [
             _gain(features(k), np.isnan(columns[k].values), basis, families) for k in shortlist
         ]
+        ranked = shortlist[np.argsort(np.negative(gains), kind="stable")]
+        yield ranked, max(gains)
         # Later columns are judged on what this one leaves, so its copies gain nothing.
-        kept.append(int(shortlist[np.argmax(gains)]))
+        kept.append(int(ranked[0]))
         added = _new_directions(
             features(kept[-1]), np.isnan(columns[kept[-1]].values), basis, residuals
         )
         basis, residuals = np.vstack([basis, added]), residuals - residuals @ added.T @ added
         sieve.remove(added)
-    return np.array(kept)
 
 
 def residuals_given(given: Sequence[Column], sample: Sample) -> Array:

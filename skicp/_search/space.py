@@ -25,7 +25,9 @@ class SearchSpace:
 
     `known` are the free columns that are known non-descendants. With `holds_known` they are in
     every set too, and each is tested only by leaving it out of a set on its own.
-    `dropped_known` are the known non-descendants that screening has removed.
+    `dropped_known` are the known non-descendants that screening has removed. `challengers` are
+    free columns that it had removed too, until a set with one of them undid a claim.
+    `is_cut_short` says that automatic screening stopped for time, while columns still helped.
     """
 
     free: Columns
@@ -34,6 +36,8 @@ class SearchSpace:
     known: Columns = ()
     holds_known: bool = False
     dropped_known: Columns = ()
+    challengers: Columns = ()
+    is_cut_short: bool = False
 
     def __iter__(self) -> Iterator[Columns]:
         for size in range(self.most_free + 1):
@@ -117,17 +121,6 @@ def count_sets(n_free: int, most_free: int) -> int:
     if most_free >= n_free:
         return 1 << n_free
     return sum(math.comb(n_free, size) for size in range(most_free + 1))
-
-
-def refuse_if_too_many(n_free: int, most_free: int, max_sets: int | None) -> None:
-    count = count_sets(n_free, most_free)
-    if max_sets is not None and count > max_sets:
-        raise ValueError(
-            f"{n_free:,} candidates make {show_count(count)} sets, more than "
-            f"max_sets={max_sets:,}. Keep "
-            "fewer with screening, test only small sets with max_set_size, name known parents "
-            "in always_include, or raise max_sets."
-        )
 
 
 def show_count(count: int) -> str:

@@ -32,6 +32,7 @@ from skicp.independence._prepared import (
     PreparedTest,
     Verdict,
 )
+from skicp.regression._residuals import is_additive_model, is_spline
 
 REGRESSORS = [HasMethods(["fit", "predict"]), StrOptions({"forest"}), None]
 TOLERANCES = [Interval(Real, 0, 1, closed="left")]
@@ -41,6 +42,8 @@ COMMON_CONSTRAINTS: Constraints = {
     "missing": [StrOptions({"raise", "drop"})],
 }
 ASPECTS = ("location", "slope", "scale", "shape")
+# A fit of a forest takes about so many times as long as a set of shared splines.
+REFITTING_COST = 200.0
 # With fewer independent units, a gross change is tried, to see if the test can reject at all.
 _FEW_UNITS = 40
 
@@ -62,6 +65,8 @@ class Offers(NamedTuple):
     aspects: frozenset[str] = frozenset(ASPECTS)
     # Where effects come from. Tests that were combined may be in conflict about that.
     effects: Literal["regression", "instruments", "conflicting"] = "regression"
+    # About how many times as long as the default test it takes on a set.
+    relative_cost: float = REFITTING_COST
     # What to try in place of this test's own assumptions, if it rejects every set.
     advice: tuple[str, ...] = (
         "use a more flexible regressor",
@@ -257,6 +262,12 @@ class IndependenceTest(Estimator, ABC):
         accepted = any(accepts_nan(getattr(self, name, None)) for name in names)
         tags.input_tags.allow_nan = accepted or self._drops_missing()
         return tags
+
+
+def cost_with(regressor: Any) -> float:
+    """Return the relative cost of a test whose time goes into its model of the target."""
+    is_shared = regressor is None or is_spline(regressor) or is_additive_model(regressor)
+    return 1.0 if is_shared else REFITTING_COST
 
 
 def _prepare_afresh(

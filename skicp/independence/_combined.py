@@ -26,7 +26,6 @@ from skicp.independence._prepared import (
 from skicp.independence._registry import (
     drops_missing,
     inherit,
-    instantiate,
     offers,
     preparable,
     tolerance_of,
@@ -126,8 +125,12 @@ class CombinedTest(IndependenceTest):
 
     def _offers(self) -> Offers:
         check_parameters(self)
-        effects = {offers(instantiate(test)).effects for test in self.tests}
-        return Offers(effects="regression" if effects <= {"regression"} else "conflicting")
+        members = [offers(inherit(test, regressor=self.regressor)) for test in self.tests]
+        are_regressions = all(member.effects == "regression" for member in members)
+        return Offers(
+            effects="regression" if are_regressions else "conflicting",
+            relative_cost=sum(member.relative_cost for member in members),
+        )
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         weights = np.ones(len(self.tests)) if self.weights is None else np.asarray(self.weights)

@@ -82,6 +82,7 @@ class InstrumentalTest(IndependenceTest):
             known_columns=True,
             groups=True,
             effects="instruments",
+            relative_cost=1.0,
             advice=("transform the target or the candidates, as this test is linear",),
         )
 

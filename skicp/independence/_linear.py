@@ -65,7 +65,7 @@ class LinearTest(IndependenceTest):
         self.environment_type = environment_type
 
     def _offers(self) -> Offers:
-        return Offers(continuous_environments=False)
+        return Offers(continuous_environments=False, relative_cost=1.0)
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(sample)

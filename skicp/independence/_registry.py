@@ -12,7 +12,7 @@ from skicp._compat import Constraints
 from skicp._data.building import as_given, stack_columns
 from skicp._data.sample import Array, Column, Columns, Sample
 from skicp._data.targets import target_array
-from skicp.independence._base import IndependenceTest, Note, Offers
+from skicp.independence._base import REFITTING_COST, IndependenceTest, Note, Offers
 from skicp.independence._environment_prediction import EnvironmentPredictionTest
 from skicp.independence._instrumental import InstrumentalTest
 from skicp.independence._kernel import KernelTest
@@ -158,6 +158,7 @@ class ForeignTest(IndependenceTest):
             continuous_environments=True,
             any_target=True,
             known_columns=False,
+            relative_cost=REFITTING_COST,
             groups=bool(has_fit_parameter(self.test, "groups")),
             series=bool(has_fit_parameter(self.test, "time")),
         )

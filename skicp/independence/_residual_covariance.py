@@ -14,6 +14,7 @@ from skicp.independence._base import (
     IndependenceTest,
     Note,
     Offers,
+    cost_with,
 )
 from skicp.independence._covariance.prepared import PreparedCovarianceTest, Settings, part_preparer
 from skicp.independence._covariance.support import (
@@ -141,6 +142,7 @@ class ResidualCovarianceTest(IndependenceTest):
             groups=True,
             series=True,
             aspects=read_aspects(self.aspects),
+            relative_cost=cost_with(self.regressor),
             advice=("use a more flexible regressor",),
         )
 

@@ -7,7 +7,13 @@ from scipy import special, stats
 
 from skicp._compat import StrOptions
 from skicp._data.sample import Array, Columns, Sample
-from skicp.independence._base import COMMON_CONSTRAINTS, REGRESSORS, IndependenceTest, Offers
+from skicp.independence._base import (
+    COMMON_CONSTRAINTS,
+    REGRESSORS,
+    IndependenceTest,
+    Offers,
+    cost_with,
+)
 from skicp.independence._codes import distinct_comparisons
 from skicp.independence._prepared import NO_EVIDENCE, PreparedTest, Verdict, bonferroni
 from skicp.regression._residuals import is_exact_fit, prepare_residuals, typical_spread
@@ -92,7 +98,7 @@ class ResidualDistributionTest(IndependenceTest):
         self.random_state = random_state
 
     def _offers(self) -> Offers:
-        return Offers(continuous_environments=False)
+        return Offers(continuous_environments=False, relative_cost=cost_with(self.regressor))
 
     def _prepare(self, sample: Sample, seed: int) -> PreparedTest:
         return _Prepared(self, sample, seed)

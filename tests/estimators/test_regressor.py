@@ -153,7 +153,7 @@ def test_screening_takes_a_selector_and_spares_known_parents(wide):
 
 def test_a_hopeless_search_is_refused_before_the_data_are_copied():
     X = np.broadcast_to(0.0, (10**9, 40))
-    with pytest.raises(ValueError, match=r"1,099,511,627,776 sets.*screening.*max_set_size"):
+    with pytest.raises(ValueError, match=r"1,099,511,627,776 sets.*screening=.auto"):
         NonlinearICP().fit(X, X[:, 0], environment=X[:, 0])
 
 

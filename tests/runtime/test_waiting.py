@@ -71,8 +71,18 @@ def first_warning(job):
 def test_a_long_search_says_so_at_once_with_an_estimate_and_advice():
     message, waited = first_warning(lambda: NonlinearICP(test=SlowTest()).fit(**table(14)))
     assert f"about {in_words(2**14)} more" in message
-    assert all(way in message for way in ("n_jobs", "prune=True", "screening", "max_set_size"))
+    assert 'screening="auto"' in message and "n_jobs" in message and "prune" not in message
     assert waited <= 5
+    # Following that advice, even this slow test ends within a minute.
+    assert not first_warning(
+        lambda: NonlinearICP(test=SlowTest(), screening="auto").fit(**table(14))
+    )[0]
+
+
+def test_a_long_search_among_known_columns_is_told_to_prune():
+    icp = NonlinearICP(test=SlowTest(), non_descendants=list(range(7)))
+    message = first_warning(lambda: icp.fit(**table(7)))[0]
+    assert "prune=True" in message and "screening" not in message
 
 
 def test_the_estimate_allows_for_pruning_and_invalid_environments():

@@ -1,12 +1,21 @@
-"""Forward selection."""
+"""Forward selection, and the automatic screening that builds on it."""
+
+import re
 
 import numpy as np
 import pytest
 
-from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
+from skicp import (
+    InvariantGraph,
+    MechanismChangeDetector,
+    NonlinearICP,
+    NonlinearICPClassifier,
+    NonlinearICPSurvival,
+)
+from skicp._data.reading import read_sample
 from skicp.datasets import make_causal_system
 from skicp.preprocessing import MarginalSelector
-from tests.helpers import at_least
+from tests.helpers import at_least, at_most, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -59,3 +68,97 @@ def test_screening_takes_the_known_parents_as_given(screening):
     y = 3 * strong + 0.5 * weak + rng.normal(size=2000)
     icp = NonlinearICP(screening=screening, always_include="strong").fit(X, y, environment=site)
     assert "weak" in icp.screened_candidates_
+
+
+def wide(n_causes, n_rows=1000, n_columns=40):
+    rng, site = np.random.default_rng(0), np.arange(n_rows) % 3
+    X = rng.normal(size=(n_rows, n_columns))
+    X[:, 0] += site
+    return {"X": X, "y": rng.normal(X[:, :n_causes].sum(axis=1)), "environment": site}
+
+
+def test_auto_keeps_the_columns_that_add_to_the_fit_and_says_what_it_dropped():
+    icp = NonlinearICP(screening="auto").fit(**wide(3))
+    assert icp.screened_candidates_ == (0, 1, 2) and icp.causal_parents_ == (0,)
+    text = text_of(icp)
+    assert "It dropped 3, 4, 5, 6, 7 and 32 more" in text and "guarantee does not hold" in text
+    assert "None could take its place" in text and "about a minute" not in text
+    few = NonlinearICP(screening="auto").fit(**wide(1, n_columns=4))
+    assert len(few.screened_candidates_) == 4 and "Screening" not in text_of(few)
+
+
+def test_auto_stops_at_what_can_be_searched_and_its_advice_keeps_more():
+    data = wide(5)
+    icp = NonlinearICP(screening="auto", max_sets=8).fit(**data)
+    assert len(icp.screened_candidates_) == 3 and "set screening=5" in text_of(icp)
+    assert icp.set_params(screening=5, max_sets=None).fit(**data).screened_candidates_ == (
+        0,
+        1,
+        2,
+        3,
+        4,
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "n_rows", "count"),
+    [
+        ({}, 2000, 13),
+        ({}, 10**6, 7),
+        ({"test": "kernel"}, 2000, 6),
+        ({"regressor": "forest"}, 2000, 6),
+    ],
+)
+def test_auto_plans_for_the_rows_and_the_test(settings, n_rows, count):
+    site = np.arange(n_rows) % 3
+    sample = read_sample(None, np.arange(n_rows), {"environment": site})[0]
+    assert NonlinearICP(**settings)._plan()._most_affordable(sample, 100, 0) == count
+
+
+@pytest.mark.parametrize("prune", [False, True])
+def test_a_dropped_parent_undoes_the_claim_about_its_proxy(prune):
+    """The target's effect all but repeats the parent, and is kept in its place."""
+    wrong = {"auto": [], 1: []}
+    for seed in range(6):
+        rng, site = np.random.default_rng(seed), np.arange(600) % 3
+        X = rng.normal(size=(600, 20))
+        X[:, 0] += site
+        y = rng.normal(X[:, 0], 0.5)
+        X[:, 1] = rng.normal(y, 0.04)
+        for screening, claims in wrong.items():
+            icp = NonlinearICP(screening=screening, alpha=0.01, prune=prune).fit(
+                X, y, environment=site
+            )
+            claims.append(1 in icp.causal_parents_)
+            if screening == "auto" and icp.result_.decided.space.challengers:
+                assert (0,) in icp.accepted_sets_ and "Kept after all: 0" in text_of(icp)
+    assert sum(wrong[1]) >= 4 and at_most(wrong["auto"], 0.01)
+
+
+def test_auto_serves_known_columns_graphs_and_the_detector():
+    data = wide(2, 400, 14)
+    icp = NonlinearICP(screening="auto", non_descendants=[5, 6]).fit(data["X"], data["y"])
+    assert len(icp.screened_candidates_) == 3
+    given = {"X": np.column_stack([data["X"], data["y"]]), "environment": data["environment"]}
+    auto = NonlinearICP(screening="auto")
+    assert InvariantGraph(auto).fit(**given, targets=[14]).edges_ == [(0, 14)]
+    assert 14 not in MechanismChangeDetector(auto).fit(**given, targets=[14]).changed_
+
+
+@pytest.mark.parametrize(
+    ("known", "line"),
+    [
+        (None, 'screening="auto"'),
+        (range(3), 'screening="auto"'),
+        (range(22), "prune=True"),
+        (lambda _: True, "prune=True"),
+    ],
+)
+def test_a_refusal_gives_the_one_line_that_fits(known, line):
+    data = wide(1, 300, 22)
+    icp = NonlinearICP(non_descendants=known if known is None or callable(known) else list(known))
+    with pytest.raises(ValueError, match="4,194,304 sets") as refusal:
+        icp.fit(**data)
+    assert re.findall(r"set (\S+=[^,]+),", str(refusal.value)) == [line]
+    eval(f"icp.set_params({line})")
+    assert icp.fit(**data).causal_parents_ == (0,)

@@ -13,8 +13,6 @@ from skicp._data.frames import read_table
 from skicp._data.labels import as_labels, positions_of
 from skicp._data.variables import read_labels
 
-__all__ = ["make_worst_environment_scorer", "worst_environment_score"]
-
 
 def worst_environment_score(
     y_true: Any,

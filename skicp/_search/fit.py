@@ -1,6 +1,7 @@
 """One call from a sample to a fit: screen, search, and look in full at what decides."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -114,6 +115,9 @@ def find_invariant_sets(
     choices = choices_to_leave_out(
         tested, plan.max_invalid_environments, space.n_sets, plan.max_sets
     )
+    # A search that is part of a larger job leaves the warning of a long wait to that job.
+    shortcut = plan.shortcut(len(space.free), len(space.known), tested.n_rows)
+    waiting = nullcontext() if progress is None else searching(plan, shortcut)
     progress = progress or Progress()
     progress.begin(len(plan.tests) * len(choices) * space.n_sets)
 
@@ -128,7 +132,7 @@ def find_invariant_sets(
                 break
         return Fit(sample, tested, schema, plan, test, result, notes)
 
-    with searching(plan, plan.shortcut(len(space.free), len(space.known), tested.n_rows)):
+    with waiting:
         fit = fit_on(space, tested, progress)
         while plan.screens_automatically and not plan.stops_at_first and (new := _challengers(fit)):
             # They join the search, so that the claim goes and all that is read off the fit agrees.

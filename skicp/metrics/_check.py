@@ -237,6 +237,8 @@ def _find_estimator(estimator: Any) -> tuple[BaseICP | None, list[Any]]:
 def _check(sample: Sample, plan: Plan, n_draws: int, seed: int) -> PlaceboCheck:
     try:
         sample = testable_part(sample, sample.usable_rows(range(len(sample.candidates))))
+        if not sample.environments + sample.known:
+            raise UntestableError("No known column varies in them.")
     except UntestableError as error:
         raise UntestableError(
             f"The placebo check uses the rows that are complete for all candidates. {error} Drop "

@@ -127,7 +127,7 @@ def floor_row(n_rows):
     rounds = [
         [
             seconds(lambda work=work: list(map(work, sets)))
-            for work in (least_work, papers.pvalue, default.pvalue)
+            for work in (least_work, papers.pvalue, partial(default.look, twice=False))
         ]
         for _ in range(repeats)
     ]

@@ -109,7 +109,7 @@ def bands(options):
 
 
 def speed(options):
-    """The mean over the 16 sets of four columns, without the preparation."""
+    """The mean over the 16 sets of four columns, without the preparation or a second look."""
     from lifelines import CoxPHFitter
 
     sets, rows = [s for size in range(5) for s in combinations(range(4), size)], []
@@ -131,7 +131,7 @@ def speed(options):
             ]
             ours, numeric = np.min(
                 [
-                    [seconds(lambda t=t: list(map(t.evaluate, sets))) for t in tests]
+                    [seconds(lambda t=t: [t.look(s, False) for s in sets]) for t in tests]
                     for _ in range(5)
                 ],
                 axis=0,
@@ -146,7 +146,7 @@ def speed(options):
                 table = pd.DataFrame(features.T).join(pd.DataFrame(data.target))
                 peer = seconds(partial(CoxPHFitter(penalizer=1e-4).fit, table, "time", "event"), 3)
                 row["lifelines / skicp"] = (
-                    f"{peer / seconds(partial(tests[0].evaluate, (0, 1)), 5):.0f}"
+                    f"{peer / seconds(partial(tests[0].look, (0, 1), False), 5):.0f}"
                 )
             rows.append(row)
     report(options, "target_speed", rows)

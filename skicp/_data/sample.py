@@ -378,6 +378,9 @@ def codes_by_appearance(values: Array) -> tuple[Array, Array]:
 
 def is_constant(values: Array) -> bool:
     """Tell whether all values are equal; a missing value counts as a value of its own."""
+    # Most columns show it at once, which saves three passes.
+    if values.size and abs(float(values.flat[0]) - float(values.flat[-1])) > 0:
+        return False
     missing = np.isnan(values)
     return bool(missing.all() or (not missing.any() and values.min() == values.max()))
 

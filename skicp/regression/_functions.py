@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from skicp._data.sample import Array, Column
 from skicp.regression._basis import ColumnBasis
@@ -39,8 +39,8 @@ class Fading:
 def leverages(factor: Array, features: Array) -> Array:
     """Return the diagonal of the hat matrix. `features` has one row per feature."""
     # A product with the inverse is about three times as fast as a triangular solve.
-    whitened = np.tril(lapack.dtrtri(factor, lower=1)[0]) @ features
-    return np.einsum("ij,ij->j", whitened, whitened)
+    whitened = blas.dtrmm(1.0, lapack.dtrtri(factor, lower=1)[0], features.T, 1, 1, trans_a=1)
+    return np.einsum("ij,ij->i", whitened, whitened)
 
 
 def additive_part(gram: Array, penalty: Array, additive: Array, coefficients: Array) -> Array:
@@ -89,7 +89,16 @@ class SplineFunctions:
 
     def __call__(self, columns: Sequence[Column]) -> Array:
         """Evaluate on a table of all candidates; the result has one row per function."""
-        return self.answer(columns, None)
+        if len(self.products[0]) or not self.bases:
+            return self.answer(columns, None)
+        # Without products each column adds its own part, so no design need be put together.
+        ends = np.cumsum([1, *(basis.width for basis in self.bases)])
+        constant, *slopes, _ = np.split(self.coefficients, ends)
+        values = constant + np.zeros((len(columns[0].values), 1))
+        for member, basis, own in zip(self.members, self.bases, slopes, strict=True):
+            for rows in row_chunks(len(values), basis.width):
+                values[rows] += basis.features(columns[member].values[rows])[0] @ own
+        return values.T
 
     def answer(self, table: Sequence[Column], baseline: Sequence[Column] | None) -> Array:
         """Return the values at `table` less those at any `baseline`.

@@ -15,6 +15,7 @@ from _common import (
     seconds,
     seeds,
 )
+from _real_data import fertility
 
 from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp._search import looks, loop
@@ -197,7 +198,7 @@ SHORTCUTS = {
         lambda fit, sets, column: sets,
     ),
     "Sums by distinct value": (
-        lambda: search(two_causes(10_000, 7, decimals=1)),
+        lambda: search(two_causes(40_000, 6, decimals=1)),
         "regression._term._ROWS_PER_TIE",
         np.inf,
     ),
@@ -219,7 +220,7 @@ SHORTCUTS = {
         2,
     ),
     "Short designs in single precision": (
-        lambda: search(two_causes(3000, 7)),
+        lambda: search(fertility().data | {"groups": None}),
         "independence._covariance.prepared.rough_if_it_pays",
         lambda design: design,
     ),

@@ -15,7 +15,7 @@ from _common import (
     seconds,
     seeds,
 )
-from _real_data import fertility
+from _real_data import fertility, sachs
 
 from skicp import NonlinearICP, NonlinearICPClassifier
 from skicp._search import looks, loop
@@ -155,13 +155,13 @@ def costs(options):
     report(options, "query_costs", table)
 
 
-def two_causes(n_rows, n_candidates, decimals=12):
+def two_causes(n_rows, n_candidates):
     """Two moved causes, so that a quarter of the sets are accepted."""
     rng, site = np.random.default_rng(1), np.arange(n_rows) % 3
     X = rng.normal(size=(n_rows, n_candidates))
     X[:, :2] += np.column_stack([site, site == 1])
     y = np.sin(X[:, 0]) + X[:, 0] + np.tanh(X[:, 1]) + rng.normal(size=n_rows)
-    return {"X": X.round(decimals), "y": y, "environment": site}
+    return {"X": X, "y": y, "environment": site}
 
 
 def search(data, estimator=NonlinearICP, **settings):
@@ -198,7 +198,7 @@ SHORTCUTS = {
         lambda fit, sets, column: sets,
     ),
     "Sums by distinct value": (
-        lambda: search(two_causes(40_000, 6, decimals=1)),
+        lambda: search(sachs("erk").data),
         "regression._term._ROWS_PER_TIE",
         np.inf,
     ),

@@ -215,6 +215,9 @@ def faint_drift(seed):
 NUMBER_CASES = {
     **{f"{kind}, 300 rows": partial(scenario, kind, 300) for kind in INVARIANT_SCENARIOS},
     "additive, 40 rows": partial(scenario, "additive", 40),
+    "additive, 150 rows of 6 columns": lambda seed: arguments(
+        make_scenario("additive", 150, 6, seed)
+    ),
     "many_environments, 150 rows": partial(scenario, "many_environments", 150),
     "skewed, environments of 8 rows in 200": partial(skewed, [8, 8, 8, 176]),
     "skewed, 20 environments of 4 rows": partial(skewed, [4] * 20),
@@ -238,6 +241,7 @@ SHAPE_CASES = {
         f"{name}, {n_rows:,} rows": partial(shapes.SHARED[name], n_rows)
         for name, n_rows in (
             ("A switch, among 6 causes", 500),
+            ("A product, among 6 causes", 500),
             ("A wave, among 5 causes", 2000),
             ("A tariff with brackets", 2000),
             ("Steps of a sum", 500),
@@ -245,7 +249,7 @@ SHAPE_CASES = {
         )
     },
     "no_overlap, 50,000 rows": partial(scenario, "no_overlap", 50_000),
-    "power: additive, 2,000 rows": partial(shapes.SHARED["Additive"], 2000, effect=0.07),
+    "power: slope_shift, 400 rows": partial(scenario, "slope_shift", 400),
     "power: mean_shift, 4 columns": four_columns,
 }
 EVENT_CASES = {
@@ -274,7 +278,7 @@ TELLING = {
     "Smoothing twice": "environments 5 apart",
     "Variance floor": "environments 5 apart",
     "Prior rows": "skewed, environments of 8 rows in 200",
-    "Inflation": "continuous_environment, 300 rows",
+    "Inflation": "additive, 150 rows of 6 columns",
     "Isotropy": "unequal groups, at the tolerance",
     "Cap on p-values": "power: 20 environments of 4 rows",
     "Fitted spread": "only the spread depends on the cause",
@@ -292,10 +296,10 @@ TELLING = {
     "Multiple": "A switch, among 6 causes, 500 rows",
     "Slack": "power: mean_shift, 4 columns",
     "Less slack if continuous": "A switch, among 6 causes, 500 rows",
-    "Least error": "power: additive, 2,000 rows",
+    "Least error": "power: slope_shift, 400 rows",
     "Outermost rows": "A wave, among 5 causes, 2,000 rows",
     "Least share left": "no_overlap, 50,000 rows",
-    "Kernels": "A switch, among 6 causes, 500 rows",
+    "Kernels": "A product, among 6 causes, 500 rows",
     "Their metric": "A switch, among 6 causes, 500 rows",
     "Trees": "A tariff with brackets, 2,000 rows",
     "Bins": "Steps of a sum, 500 rows",

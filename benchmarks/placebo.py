@@ -1,6 +1,7 @@
 """The placebo check beside each test's true level, and the choice of a test by its scorer."""
 
 import time
+import warnings
 from collections import Counter
 from functools import cache, partial
 
@@ -14,6 +15,7 @@ from sklearn.model_selection import GridSearchCV
 
 from skicp import NonlinearICP
 from skicp.datasets import make_scenario
+from skicp.exceptions import DependentRowsWarning
 from skicp.independence._registry import TESTS
 from skicp.metrics import make_placebo_scorer, placebo_check
 
@@ -64,7 +66,8 @@ def rejects(table, test, seed):
     data, instance = table(seed), TESTS[test]()
     if "random_state" in instance.get_params():
         instance.set_params(random_state=seed)
-    return instance.fit(**data).pvalue_ <= ALPHA
+    with warnings.catch_warnings(action="ignore", category=DependentRowsWarning):
+        return instance.fit(**data).pvalue_ <= ALPHA
 
 
 def alarms(table, test, seed):

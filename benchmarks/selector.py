@@ -52,7 +52,8 @@ def wide(options):
 
 def wide_table(options):
     """House prices in Ames, by year of sale. What describes a house came before its price."""
-    sales = public("modeldata", "ames").drop(columns="rownames")
+    # The level "None", as of a garage, is read as missing.
+    sales = public("modeldata", "ames").drop(columns="rownames").fillna("None")
     X, y = sales.drop(columns=["Sale_Price", "Year_Sold"]), np.log(sales.Sale_Price)
     rows = []
     for name, known in {"The years alone": None, "With every column known": list(X)}.items():

@@ -92,7 +92,8 @@ def repeat(function, arguments, jobs):
 
 def mean_cells(function, work, jobs):
     """Average each key of the draws' dicts, as the cells of a table."""
-    return pd.DataFrame(repeat(function, work, jobs)).mean().map("{:.3f}".format)
+    means = pd.DataFrame(repeat(function, work, jobs)).mean()
+    return means.map("{:.3f}".format).where(means.notna(), "")
 
 
 def _quietly(function, args):

@@ -48,7 +48,7 @@ def systems(options):
             mean_cells(draw, work, options.jobs),
             mean_cells(default_draw, work[:20], options.jobs),
         )
-        rows.append({"System": name, **own.replace("nan", ""), **default})
+        rows.append({"System": name, **own, **default})
     report(options, "hidden_systems", rows)
 
 

@@ -28,7 +28,7 @@ def rejects(test, make, seed):
 
 def rate(options, test, make, n_draws, cell=0):
     first = FIRST_SEED + 10_000 * cell
-    drawn = range(first, first + (3 if options.quick else n_draws))
+    drawn = range(first, first + (1 if options.quick else n_draws))
     return f"{np.mean(repeat(rejects, [(test, make, seed) for seed in drawn], options.jobs)):.3f}"
 
 

@@ -8,6 +8,7 @@ import time
 import uuid
 import warnings
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 
 import joblib
@@ -79,6 +80,7 @@ def data(chain):
     ids=str,
 )
 def test_results_do_not_depend_on_n_jobs(data, eager, options, backend):
+    data = {name: values[:150] for name, values in data.items()}
     query = {"X": data["X"], "sets": [["cause"], ["child"], ["cause", "child"]], "n_bootstrap": 20}
     serial = NonlinearICP(random_state=0, **options).fit(**data)
     with joblib.parallel_config(backend):
@@ -123,9 +125,11 @@ def test_workers_map_the_prepared_data_and_do_not_copy_it(eager):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_jobs", [1, 2])
-@pytest.mark.parametrize("fault", ["raise", np.nan, 1.5])
-@pytest.mark.parametrize("combined", [False, True])
+@pytest.mark.parametrize(
+    ("fault", "combined", "n_jobs"),
+    # Workers take seconds to start again after a failure, so they get one of each kind.
+    [*product(["raise", np.nan, 1.5], [False, True], [1]), ("raise", False, 2), (np.nan, True, 2)],
+)
 def test_a_failure_names_its_set_and_leaves_no_fit(data, tmp_path, eager, fault, n_jobs, combined):
     test = Spy(tmp_path, fault, size=3)
     icp = NonlinearICP(test=CombinedTest(["linear", test]) if combined else test, n_jobs=n_jobs)

@@ -26,10 +26,8 @@ class Results(SphinxDirective):
     def run(self):
         path = Path(self.env.srcdir, "results", f"{self.arguments[0]}.csv")
         self.env.note_dependency(str(path))
-        rows = path.read_text(encoding="utf-8").splitlines()
-        origin = (
-            f"from {rows.pop(0)[2:]}" if rows[0].startswith("# ") else "from an earlier version"
-        )
+        stamp, *rows = path.read_text(encoding="utf-8").splitlines()
+        origin = f"from {stamp.removeprefix('# ')}"
         tuned = TUNING.get(self.options["tuned"], self.options["tuned"])
         lines = [".. csv-table::", "   :header-rows: 1", "", *(f"   {row}" for row in rows), ""]
         lines += [".. rst-class:: origin", "", f"``{self.options['command']}``, {origin}. {tuned}"]

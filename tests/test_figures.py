@@ -24,6 +24,13 @@ def test_the_pages_show_every_table_and_no_other():
     assert sorted(shown) == sorted(path.stem for path in (DOC / "results").iterdir())
 
 
+def test_every_table_is_a_whole_run_of_this_version():
+    """After a change of version, `benchmarks/run.py` mends this."""
+    tables = (DOC / "results").iterdir()
+    stamps = {path.name: path.read_text(encoding="utf-8").splitlines()[0] for path in tables}
+    assert stamps == dict.fromkeys(stamps, f"# skicp {skicp.__version__}")
+
+
 @pytest.mark.slow
 def test_one_command_runs_every_script():
     commanded = {line.split()[0] for line in run("run.py", "--list").splitlines()}

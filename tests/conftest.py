@@ -22,9 +22,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def one_openmp_thread():
-    # Boosting's threads spin, and crawl when tests run side by side.
-    with threadpool_limits(1, user_api="openmp"):
+def one_thread():
+    # Idle threads spin, and crawl when tests run side by side.
+    with threadpool_limits(1):
         yield
 
 

@@ -1,4 +1,5 @@
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from skicp import MechanismChangeDetector, NonlinearICP
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence import ResidualCovarianceTest
 from skicp.plotting import MechanismChangeDisplay
-from tests.helpers import at_least, at_most, kinds, text_of
+from tests.helpers import Draws, at_least, at_most, kinds, text_of
 
 N_ROWS = 1000
 WEEK = np.repeat(["last", "this"], N_ROWS // 2)
@@ -88,13 +89,13 @@ def test_a_stuck_sensor_is_a_change_of_spread():
 
 @pytest.mark.slow
 def test_the_family_wise_error_and_the_recall():
-    flagged = [
-        MechanismChangeDetector().fit(service(change, seed), environment=WEEK).changed_
-        for change in ("mean", "spread", "slope")
-        for seed in range(20)
-    ]
-    assert at_most([not set(found) <= {"queue"} for found in flagged], 0.05)
-    assert at_least(["queue" in found for found in flagged], 0.9)
+    @cache
+    def flagged(k):
+        table = service(("mean", "spread", "slope")[k % 3], seed=k // 3)
+        return set(MechanismChangeDetector().fit(table, environment=WEEK).changed_)
+
+    assert at_most(Draws(lambda k: not flagged(k) <= {"queue"}, 60), 0.05)
+    assert at_least(Draws(lambda k: "queue" in flagged(k), 60), 0.9)
 
 
 def test_nothing_is_flagged_where_nothing_changed():

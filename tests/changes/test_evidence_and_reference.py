@@ -10,7 +10,7 @@ from skicp._changes.evidence import remainder
 from skicp._changes.ranking import divergences
 from skicp._data.sample import Column
 from skicp.plotting import MechanismChangeDisplay
-from tests.helpers import at_least, kinds, text_of
+from tests.helpers import Draws, at_least, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.AssumptionWarning")
 
@@ -128,15 +128,17 @@ def test_a_reference_that_cannot_serve_is_refused(reference):
 @pytest.mark.slow
 @pytest.mark.parametrize(("aspect", "size"), [("mean", 1), ("spread", 2), ("slope", 1)])
 def test_the_interval_of_a_size_covers_with_groups(aspect, size):
-    unit, covered = np.arange(1000) // 5, []
-    for seed in range(20):
+    unit = np.arange(1000) // 5
+
+    def covers(seed):
         rng = np.random.default_rng(seed)
         load, noise = rng.normal(size=1000), rng.normal(rng.normal(size=200)[unit]) / np.sqrt(2)
         change = {"mean": 1, "spread": noise, "slope": load}[aspect]
         table = {"load": load, "queue": load + noise + IS_NEW * change}
         row = detect(table, groups=unit, targets="queue").to_frame().iloc[0]
-        covered.append(row.aspect == aspect and row.lower <= size <= row.upper < row.lower + 0.8)
-    assert at_least(covered, 0.95)
+        return row.aspect == aspect and row.lower <= size <= row.upper < row.lower + 0.8
+
+    assert at_least(Draws(covers, 20), 0.95)
 
 
 def test_the_picture_gives_the_interval():

@@ -15,7 +15,7 @@ from skicp import NonlinearICP
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import CombinedTest, ResidualCovarianceTest
 from skicp.independence._registry import TESTS
-from tests.helpers import at_most, kinds, text_of
+from tests.helpers import Draws, at_most, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -36,8 +36,11 @@ def fit(X, data, **settings):
 @pytest.mark.slow
 @pytest.mark.parametrize("shares", [(0.1, 0.1, 0.1), (0, 0.1, 0.5)])
 def test_a_complete_proxy_does_not_replace_its_cause(simple, shares):
-    draws = [simple(seed) for seed in range(60)]
-    assert at_most(["proxy" in fit(with_holes(d, shares), d).causal_parents_ for d in draws], 0.05)
+    def names_the_proxy(seed):
+        data = simple(seed)
+        return "proxy" in fit(with_holes(data, shares), data).causal_parents_
+
+    assert at_most(Draws(names_the_proxy, 60), 0.05)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from skicp.exceptions import (
 )
 from skicp.regression import SplineRegressor
 from skicp.testing import binomial_bound
+from tests.helpers import Draws, at_least
 
 quiet = pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
 
@@ -102,8 +103,7 @@ def test_models_are_fitted_when_needed_and_calls_repeat(chain, rows, budget, ref
 @pytest.mark.parametrize("scheme", ["wild", "groups", "block"])
 @pytest.mark.parametrize("regressor", [None, LinearRegression()], ids=["spline", "linear"])
 def test_coverage_of_the_true_set(scheme, regressor):
-    misses, n_draws = 0, 150 if regressor is None else 40
-    for seed in range(n_draws):
+    def covers(seed):
         rng = np.random.default_rng(seed)
         unit, year = np.divmod(np.arange(400), 10)
         x, noise = rng.normal(size=400) + rng.normal(size=40)[unit], rng.normal(size=400)
@@ -117,8 +117,9 @@ def test_coverage_of_the_true_set(scheme, regressor):
             **{name: values[kept] for name, values in given[scheme].items()},
         )
         effect = icp.average_causal_effect([[-1.0]], {0: 1.0}, sets=[(0,)], n_bootstrap=60)
-        misses += not effect.lower[0] <= 2 <= effect.upper[0]
-    assert misses <= binomial_bound(n_draws, 0.05)
+        return effect.lower[0] <= 2 <= effect.upper[0]
+
+    assert at_least(Draws(covers, 150 if regressor is None else 40), 0.95)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@ import html
 import re
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from sklearn.feature_selection import SelectKBest, f_regression
 from skicp import NonlinearICP
 from skicp.datasets import load_fertility_example, load_gapminder, make_paper_study
 from skicp.exceptions import ModelRejectedWarning
-from skicp.testing import binomial_bound
+from tests.helpers import Draws, at_least, at_most
 
 
 class Lookup(BaseEstimator):
@@ -120,13 +121,15 @@ def test_linear_first_halves_alpha_and_moves_on_only_after_a_rejection(chain):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
 def test_the_guarantee_holds_on_the_papers_study():
-    errors = discoveries = 0
-    for seed in range(100):
+    @cache
+    def found_and_true(seed):
         data = make_paper_study(2000, target=(2, 3, 4, 6)[seed % 4], random_state=seed)
         icp = NonlinearICP(prune=True).fit(data.data, data.target, environment=data.environment)
-        errors += not set(icp.causal_parents_) <= set(data.parents)
-        discoveries += bool(icp.causal_parents_)
-    assert errors <= binomial_bound(100, 0.05) < discoveries
+        return set(icp.causal_parents_), set(data.parents)
+
+    assert at_least(Draws(lambda seed: set.issubset(*found_and_true(seed)), 100), 0.95)
+    # A method that named nothing would keep the guarantee too.
+    assert not at_most(Draws(lambda seed: bool(found_and_true(seed)[0]), 100), 0.05)
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.datasets import TARGET_SCENARIOS, make_target_scenario
 from skicp.independence import ResidualCovarianceTest
 from skicp.testing import causal_data, causal_models
-from tests.helpers import at_least, at_most, text_of
+from tests.helpers import Draws, at_least, at_most, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -60,7 +60,7 @@ def rejects(kind, seed, ratio=1.0):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", TARGET_SCENARIOS)
 def test_level(kind):
-    assert at_most([rejects(kind, seed) for seed in range(150)], 0.05)
+    assert at_most(Draws(lambda seed: rejects(kind, seed), 150), 0.05)
 
 
 @pytest.mark.slow
@@ -69,7 +69,7 @@ def test_level(kind):
     [("two_classes", 2), ("three_classes", 2), ("proportional_odds", 2), ("tied_times", 1.5)],
 )
 def test_power(kind, ratio):
-    assert at_least([rejects(kind, seed, ratio) for seed in range(40)], 0.9)
+    assert at_least(Draws(lambda seed: rejects(kind, seed, ratio), 40), 0.9)
 
 
 @pytest.mark.parametrize("values", [(0, 1), (-3.5, 20.0)])

@@ -7,7 +7,7 @@ import pytest
 from skicp import NonlinearICP, NonlinearICPSurvival
 from skicp.datasets import make_target_scenario
 from skicp.independence import ResidualCovarianceTest
-from tests.helpers import at_least, at_most, text_of
+from tests.helpers import Draws, at_least, at_most, text_of
 
 
 def changed(seed, offset=0.0, slope=0.0, spread=1.0, skewed=False):
@@ -21,7 +21,7 @@ def changed(seed, offset=0.0, slope=0.0, spread=1.0, skewed=False):
 
 def rejections(aspects, make, n_draws, tolerance=0.0):
     test = ResidualCovarianceTest(aspects=aspects, tolerance=tolerance)
-    return [test.fit(**make(seed)).pvalue_ <= 0.05 for seed in range(n_draws)]
+    return Draws(lambda seed: test.fit(**make(seed)).pvalue_ <= 0.05, n_draws)
 
 
 @pytest.mark.slow
@@ -64,7 +64,7 @@ def test_other_targets_may_differ_in_location_alone(kind):
     assert at_least(rejections(["location"], make, 20), 0.9)
     assert at_most(rejections(["slope"], make, 100), 0.07)
     with pytest.raises(ValueError, match="no scale or shape apart from their location"):
-        rejections(["scale"], make, 1)
+        list(rejections(["scale"], make, 1))
 
 
 def test_findings_and_the_summary_follow_the_choice():

@@ -19,6 +19,8 @@ from skicp.independence import (
 )
 from skicp.independence._registry import TESTS
 from skicp.testing import check_independence_test
+from skicp.testing._checks import _null_pvalue
+from tests.helpers import Draws, at_most
 
 VARIANTS = {
     **paper_variants(),
@@ -39,7 +41,12 @@ def make(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_variant_passes_the_public_checks(name):
-    check_independence_test(VARIANTS[name], n_draws=60)
+    def rejects(seed):
+        return _null_pvalue(VARIANTS[name], "linear", np.random.default_rng(seed)) <= 0.05
+
+    check_independence_test(VARIANTS[name], n_draws=0)
+    # The checks' own draws of the level, but stopped once the verdict is clear.
+    assert at_most(Draws(rejects, 60), 0.05)
 
 
 @pytest.mark.parametrize("name", TESTS)

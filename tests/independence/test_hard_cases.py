@@ -1,6 +1,6 @@
 """The default test where rows, follow-up or regimes are awkward."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -10,12 +10,12 @@ from skicp import NonlinearICP
 from skicp._data.reading import read_sample
 from skicp.datasets import make_scenario, make_target_scenario
 from skicp.independence import ResidualCovarianceTest
-from tests.helpers import at_least, at_most, kinds, text_of
+from tests.helpers import Draws, at_least, at_most, kinds, text_of
 
 
 def rejections(case, n_draws):
     test = ResidualCovarianceTest()
-    return [test.fit(**case(seed)).pvalue_ <= 0.05 for seed in range(n_draws)]
+    return Draws(lambda seed: test.fit(**case(seed)).pvalue_ <= 0.05, n_draws)
 
 
 def rare_counts(seed):
@@ -105,12 +105,14 @@ def test_the_summary_says_what_a_few_series_count_as():
     ("system", "recall"), [(cases.changing_cause, 0.8), (cases.two_breaks, 0.55)]
 )
 def test_causes_are_found_in_short_series_with_unknown_breaks(system, recall):
-    found = []
-    for seed in range(60):
+    @cache
+    def found(seed):
         data, parents = system(seed)
         icp = NonlinearICP().fit(**data | {"environment": None})
-        found += [parent in icp.causal_parents_ for parent in parents]
-    assert at_least(found, recall)
+        return [parent in icp.causal_parents_ for parent in parents]
+
+    # Each system has two parents.
+    assert at_least(Draws(lambda k: found(k // 2)[k % 2], 120), recall)
 
 
 @pytest.mark.slow

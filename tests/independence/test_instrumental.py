@@ -13,7 +13,7 @@ from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.exceptions import ModelRejectedWarning
 from skicp.independence import InstrumentalTest
 from skicp.testing import check_independence_test
-from tests.helpers import at_least, at_most, kinds, text_of
+from tests.helpers import Draws, at_least, at_most, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ExtrapolationWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -29,17 +29,16 @@ def of_the_parents(seed, **settings):
 @pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
 @pytest.mark.parametrize("settings", [{}, {"shift": 0.05}, {"spreads": True}, {"group_size": 10}])
 def test_the_level_and_the_coverage_hold(settings):
-    rejected, covered = [], []
-    for seed in range(50):
+    def rejects(seed):
+        return InstrumentalTest().fit(**of_the_parents(seed, **settings)).pvalue_ <= 0.05
+
+    def covers(seed):
         icp = NonlinearICP(test="instrumental", max_set_size=0)
-        data, truth = (
-            of_the_parents(seed, **settings),
-            confounded_system(seed, **settings).slopes[0],
-        )
-        rejected.append(InstrumentalTest().fit(**data).pvalue_ <= 0.05)
-        band = icp.fit(**data).average_causal_effect([[0, 0]], {0: 1}, sets=[(0, 1)])
-        covered.append(band.lower[0] <= truth <= band.upper[0])
-    assert at_most(rejected, 0.05) and at_least(covered, 0.95)
+        icp.fit(**of_the_parents(seed, **settings))
+        band = icp.average_causal_effect([[0, 0]], {0: 1}, sets=[(0, 1)])
+        return band.lower[0] <= confounded_system(seed, **settings).slopes[0] <= band.upper[0]
+
+    assert at_most(Draws(rejects, 50), 0.05) and at_least(Draws(covers, 50), 0.95)
 
 
 def test_the_statistic_is_the_minimum_of_the_robust_form():
@@ -160,7 +159,7 @@ def test_rare_events_in_small_environments_keep_the_level(rate, n_sites, size):
         test = InstrumentalTest().fit(None, y, environment=site, groups=rows // size)
         return test.pvalue_ <= 0.05
 
-    assert at_most([rejects(rate, seed) for seed in range(60)], 0.05)
+    assert at_most(Draws(lambda seed: rejects(rate, seed), 60), 0.05)
     assert rejects(rate * np.where(rows < 1000, 8, 1), 0)
 
 

@@ -35,6 +35,7 @@ from skicp.independence import (
 from skicp.independence._split_comparison import Split
 from skicp.regression import GAMRegressor
 from skicp.testing import binomial_bound
+from tests.helpers import Draws, at_most
 
 
 def pvalue(test, data, columns=slice(None)):
@@ -197,12 +198,12 @@ def test_other_estimators_stand_in(test):
 @pytest.mark.slow
 @pytest.mark.parametrize("test", [EnvironmentPredictionTest, TargetPredictionTest])
 def test_split_tests_keep_their_level_on_panels(test):
-    draws = [make_scenario("panel", 400, random_state=seed) for seed in range(60)]
-    fits = [
-        test(random_state=0).fit(d.data, d.target, environment=d.environment, groups=d.groups)
-        for d in draws
-    ]
-    assert sum(fit.pvalue_ <= 0.05 for fit in fits) <= binomial_bound(60, 0.05)
+    def rejects(seed):
+        data = make_scenario("panel", 400, random_state=seed)
+        roles = {"environment": data.environment, "groups": data.groups}
+        return test(random_state=0).fit(data.data, data.target, **roles).pvalue_ <= 0.05
+
+    assert at_most(Draws(rejects, 60), 0.05)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,8 +8,7 @@ from skicp import NonlinearICP
 from skicp.datasets import INVARIANT_SCENARIOS, make_scenario
 from skicp.exceptions import LowPowerWarning
 from skicp.independence import ResidualCovarianceTest
-from skicp.testing import binomial_bound
-from tests.helpers import at_least, at_most
+from tests.helpers import Draws, at_least, at_most
 
 
 def fit(data):
@@ -15,42 +16,47 @@ def fit(data):
     return test.fit(data.data, data.target, environment=data.environment, groups=data.groups)
 
 
+def rejections(kind, n_rows):
+    def rejects(seed):
+        return fit(make_scenario(kind, n_rows, 1 + seed % 4, seed)).pvalue_ <= 0.05
+
+    return Draws(rejects, 200)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", INVARIANT_SCENARIOS)
 def test_level(kind):
-    draws = (make_scenario(kind, 500, 1 + seed % 4, seed) for seed in range(200))
-    assert sum(fit(data).pvalue_ <= 0.05 for data in draws) <= binomial_bound(200, 0.05)
+    assert at_most(rejections(kind, 500), 0.05)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean_shift", "scale_shift", "slope_shift", "shape_shift"])
 def test_power(kind):
-    draws = (make_scenario(kind, 1200, 1 + seed % 4, seed) for seed in range(200))
-    assert sum(fit(data).pvalue_ > 0.05 for data in draws) <= binomial_bound(200, 0.1)
+    assert at_least(rejections(kind, 1200), 0.9)
 
 
 @pytest.mark.slow
 def test_level_and_power_with_more_environments_than_groups():
-    false_alarms = misses = 0
-    for seed in range(100):
+    def rejects(seed, shift):
         data = make_scenario("few_groups", 800, random_state=seed)
         data.environment = np.arange(800) // 20
-        false_alarms += fit(data).pvalue_ <= 0.05
-        data.target += data.environment % 2
-        misses += fit(data).pvalue_ > 0.05
-    assert max(false_alarms, misses) <= binomial_bound(100, 0.05)
+        data.target += shift * (data.environment % 2)
+        return fit(data).pvalue_ <= 0.05
+
+    assert at_most(Draws(lambda seed: rejects(seed, 0), 100), 0.05)
+    assert at_least(Draws(lambda seed: rejects(seed, 1), 100), 0.95)
 
 
 @pytest.mark.slow
 def test_level_when_a_cause_nearly_determines_the_environment():
-    rejected = 0
-    for seed in range(200):
+    def rejects(seed):
         rng = np.random.default_rng(seed)
         site = np.arange(600) % 3
         x = 8.0 * site + rng.normal(size=600)
         y = np.sqrt(np.abs(x)) + (1 + x / 8) * rng.exponential(size=600)
-        rejected += ResidualCovarianceTest().fit(x[:, None], y, environment=site).pvalue_ <= 0.05
-    assert rejected <= binomial_bound(200, 0.05)
+        return ResidualCovarianceTest().fit(x[:, None], y, environment=site).pvalue_ <= 0.05
+
+    assert at_most(Draws(rejects, 200), 0.05)
 
 
 @pytest.mark.parametrize("aspect", ["location", "scale", "slope", "shape"])
@@ -98,9 +104,9 @@ def test_many_small_environments_use_up_the_level_and_no_more(is_skewed):
         y = np.sin(x) + noise + shift * rng.normal(size=50)[site]
         return ResidualCovarianceTest().fit(x[:, None], y, environment=site).pvalue_ <= 0.05
 
-    rejections = [rejects(seed, 0) for seed in range(400)]
-    assert at_most(rejections, 0.05)
-    assert at_least(rejections, 0.04)
+    false_alarms = Draws(cache(lambda seed: rejects(seed, 0)), 400)
+    assert at_most(false_alarms, 0.05)
+    assert at_least(false_alarms, 0.04)
     assert at_least([rejects(seed, 0.6) for seed in range(20)], 0.95)
 
 

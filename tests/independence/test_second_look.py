@@ -10,7 +10,7 @@ from skicp import MechanismChangeDetector, NonlinearICP
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import CombinedTest, ResidualCovarianceTest
 from skicp.independence._covariance import prepared
-from tests.helpers import at_least, at_most, kinds, text_of
+from tests.helpers import Draws, at_least, at_most, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.AssumptionWarning")
 CASES = shapes.SHARED | shapes.FORMS
@@ -33,7 +33,7 @@ PRODUCT = CASES["A product"]
 
 def rejections(case, n_draws):
     test = ResidualCovarianceTest()
-    return [test.fit(**case(2000, seed)).pvalue_ <= 0.05 for seed in range(n_draws)]
+    return Draws(lambda seed: test.fit(**case(2000, seed)).pvalue_ <= 0.05, n_draws)
 
 
 def table_of(data):

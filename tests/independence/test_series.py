@@ -12,7 +12,7 @@ from skicp import NonlinearICP
 from skicp.exceptions import DependentRowsWarning
 from skicp.independence import LinearTest, ResidualCovarianceTest
 from skicp.preprocessing import add_lags
-from tests.helpers import at_least, at_most, kinds
+from tests.helpers import Draws, at_least, at_most, kinds
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -44,7 +44,7 @@ def pvalue(data, **changes):
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", list(NOISES)[:-1])
 def test_level(noise):
-    assert at_most([pvalue(draw(noise, seed)) <= 0.05 for seed in range(120)], 0.05)
+    assert at_most(Draws(lambda seed: pvalue(draw(noise, seed)) <= 0.05, 120), 0.05)
 
 
 @pytest.mark.slow
@@ -63,12 +63,11 @@ LAYOUTS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_level_and_power_of_other_layouts(layout):
-    def rejections(shift, count):
-        draws = (draw("autocorrelated", seed, shift) for seed in range(count))
-        return [pvalue(data, **LAYOUTS[layout]) <= 0.05 for data in draws]
+    def rejects(seed, shift=0):
+        return pvalue(draw("autocorrelated", seed, shift), **LAYOUTS[layout]) <= 0.05
 
-    assert at_most(rejections(0, 60), 0.05)
-    assert at_least(rejections(1.2, 15), 0.95)
+    assert at_most(Draws(rejects, 60), 0.05)
+    assert at_least(Draws(lambda seed: rejects(seed, 1.2), 15), 0.95)
 
 
 @pytest.mark.slow
@@ -85,7 +84,7 @@ def test_level_of_other_targets(kind):
             <= 0.05
         )
 
-    assert at_most([rejects(seed) for seed in range(80)], 0.05)
+    assert at_most(Draws(rejects, 80), 0.05)
 
 
 def test_order_and_dates_change_nothing():

@@ -7,7 +7,7 @@ from benchmarks import _shapes as shapes
 from skicp import NonlinearICP
 from skicp.independence import ResidualCovarianceTest
 from skicp.regression import SplineRegressor
-from tests.helpers import at_least, at_most
+from tests.helpers import Draws, at_least, at_most
 
 pytestmark = pytest.mark.filterwarnings("ignore::skicp.exceptions.ExtrapolationWarning")
 CASES = shapes.SUMS | shapes.RELATIVES
@@ -15,7 +15,7 @@ CASES = shapes.SUMS | shapes.RELATIVES
 
 def rejections(case, n_rows, n_draws, **settings):
     test = ResidualCovarianceTest(**settings)
-    return [test.fit(**case(n_rows, seed)).pvalue_ <= 0.05 for seed in range(n_draws)]
+    return Draws(lambda seed: test.fit(**case(n_rows, seed)).pvalue_ <= 0.05, n_draws)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from skicp.datasets import make_causal_system, make_paper_study
 from skicp.exceptions import ExtrapolationWarning, UndecidedEffectWarning
 from skicp.plotting import EffectCurveDisplay, EffectIntervalDisplay, GraphDisplay
 from skicp.preprocessing import add_lags
-from tests.helpers import at_least, at_most, kinds, text_of
+from tests.helpers import Draws, at_least, at_most, kinds, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -120,7 +120,7 @@ def test_bands_cover_whichever_environment_is_invalid():
         band = icp.fit({"x": x}, y, environment=SITE).average_causal_effect({"x": [0]}, {"x": 3})
         return band.lower[0] <= 3 <= band.upper[0]
 
-    assert at_least([covers(seed) for seed in range(30)], 0.9)
+    assert at_least(Draws(covers, 30), 0.9)
 
 
 def test_a_horizon_is_checked_on_the_rows_of_each_set(simple):

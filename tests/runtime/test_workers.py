@@ -21,7 +21,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_validate
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from skicp import NonlinearICP
 from skicp._runtime import workers
@@ -97,7 +97,8 @@ def test_results_do_not_depend_on_n_jobs(data, eager, options, backend):
 @pytest.mark.parametrize(("threshold", "stays_here"), [(np.inf, True), (0, False)])
 def test_workers_start_only_when_worth_it(data, tmp_path, monkeypatch, threshold, stays_here):
     monkeypatch.setattr(workers, "_WORTH_WORKERS_SECONDS", threshold)
-    NonlinearICP(test=Spy(tmp_path), n_jobs=2).fit(**data)
+    with threadpool_limits(2, "blas"):
+        NonlinearICP(test=Spy(tmp_path), n_jobs=2).fit(**data)
     processes, threads = map(set, zip(*take_calls(tmp_path), strict=True))
     assert (processes == {os.getpid()}) == stays_here
     assert threads == {1}

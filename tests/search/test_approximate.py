@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from skicp import NonlinearICP
 from skicp.datasets import make_causal_system
 from skicp.independence import ResidualCovarianceTest
-from tests.helpers import at_least, at_most, text_of
+from tests.helpers import Draws, at_least, at_most, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -54,7 +54,7 @@ def test_the_level_holds_where_the_violation_equals_the_tolerance(has_groups):
 
     exact = fitted(0, 300_000, 0.0).violation_
     assert exact == pytest.approx(0.4 * np.sqrt(2) / 3, rel=0.06)
-    assert at_most([fitted(seed, 3000, exact).pvalue_ <= 0.05 for seed in range(150)], 0.05)
+    assert at_most(Draws(lambda seed: fitted(seed, 3000, exact).pvalue_ <= 0.05, 150), 0.05)
     assert at_least([fitted(seed, 9000, exact / 3).pvalue_ <= 0.05 for seed in range(10)], 0.95)
 
 

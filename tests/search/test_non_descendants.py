@@ -15,7 +15,7 @@ from skicp.independence import CombinedTest
 from skicp.plotting import ResidualDisplay, RobustnessDisplay
 from skicp.preprocessing import add_lags, is_lag
 from skicp.testing import causal_data
-from tests.helpers import at_most, text_of
+from tests.helpers import Draws, at_most, text_of
 
 KNOWN = ["dose", "age"]
 
@@ -184,7 +184,7 @@ def test_leaving_out_many_columns_keeps_the_family_wise_error():
         icp = fit(data, non_descendants=known, prune=True, alpha=0.05)
         return not set(icp.causal_parents_) <= {"dose", "diet"}
 
-    assert at_most([errs(seed) for seed in range(60)], 0.05)
+    assert at_most(Draws(errs, 60), 0.05)
 
 
 def test_tiers_give_edges_that_the_environments_do_not():

@@ -16,7 +16,7 @@ from skicp._data.reading import read_sample
 from skicp._search.automatic import _most_affordable
 from skicp.datasets import make_causal_system
 from skicp.preprocessing import MarginalSelector
-from tests.helpers import at_least, at_most, text_of
+from tests.helpers import Draws, at_least, at_most, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -30,8 +30,11 @@ def kept(X, y, count, estimator=NonlinearICP):
 
 @pytest.mark.slow
 def test_parents_are_kept_in_connected_systems():
-    draws = [make_causal_system(2000, 50, mean_degree=4, random_state=seed) for seed in range(30)]
-    assert at_least([set(d.parents) <= kept(d.data, d.target, 8) for d in draws], 0.95)
+    def keeps_all(seed):
+        data = make_causal_system(2000, 50, mean_degree=4, random_state=seed)
+        return set(data.parents) <= kept(data.data, data.target, 8)
+
+    assert at_least(Draws(keeps_all, 30), 0.95)
 
 
 @pytest.mark.parametrize("holes", [0, 0.2])

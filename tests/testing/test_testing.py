@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.base import BaseEstimator
 
-from skicp.independence import LinearTest
+from skicp.independence import LinearTest, ResidualCovarianceTest
 from skicp.testing import CausalModel, check_independence_test
 
 
@@ -42,6 +42,10 @@ class Faulty(BaseEstimator):
 def test_the_public_checks_catch_faults(fault):
     with pytest.raises(AssertionError, match=fault):
         check_independence_test(Faulty(fault))
+
+
+def test_a_sound_test_passes_with_draws_of_a_scenario():
+    check_independence_test(ResidualCovarianceTest(), n_draws=20, scenarios=["panel"])
 
 
 def test_d_separation_knows_chains_and_colliders():

@@ -12,6 +12,10 @@ POWER = 0.9
 ODDS_TO_PASS = 20
 
 
+def wants_all_draws():
+    return bool(os.environ.get("SKICP_ALL_DRAWS"))
+
+
 class Draws:
     """The outcomes of the seeds 0 to `n_draws - 1`, each worked out only when it is read."""
 
@@ -31,7 +35,7 @@ def at_most(events, rate):
     bound = binomial_bound(n_draws, rate)
     if bound >= n_draws:
         raise ValueError(f"With {n_draws} draws, a bound on the rate {rate:g} cannot fail.")
-    if not isinstance(events, Draws) or os.environ.get("SKICP_ALL_DRAWS"):
+    if not isinstance(events, Draws) or wants_all_draws():
         return sum(events) <= bound
     faulty_rate = stats.beta.ppf(POWER, bound + 1, n_draws - bound)
     count, odds = 0, 1.0

@@ -19,7 +19,7 @@ from skicp.effects._balance import Offsets, balancing_weights
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, UndecidedEffectWarning
 from skicp.regression._engine import LikelihoodFit
 from skicp.regression._survival import Cox
-from tests.helpers import at_least, at_most, text_of
+from tests.helpers import Draws, at_least, at_most, text_of
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.AssumptionWarning", "error::skicp.exceptions.UndecidedEffectWarning"
@@ -96,7 +96,11 @@ def test_the_test_of_one_effect_keeps_its_level_and_has_power():
 
 @pytest.mark.slow
 def test_a_bend_that_is_too_faint_to_show_is_covered():
-    assert at_least(tables(CASES["A line with a faint bend"], 50).covers.tolist(), 0.95)
+    def covers(seed):
+        case = CASES["A line with a faint bend"](np.random.default_rng(seed), 2000)
+        return case.table().covers.item()
+
+    assert at_least(Draws(covers, 50), 0.95)
 
 
 def test_censored_outcomes_have_the_right_mean_under_a_wrong_model():

@@ -19,7 +19,7 @@ from skicp import plotting
 from skicp.exceptions import SetEvaluationError
 from skicp.independence import CombinedTest, InstrumentalTest, ResidualCovarianceTest
 from skicp.metrics import placebo_check
-from tests.helpers import text_of
+from tests.helpers import text_of, wants_all_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 
@@ -144,7 +144,7 @@ def calls_on(icp, X, y):
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
+@settings(max_examples=40 if wants_all_draws() else 25)
 @given(problems(), st.sampled_from(list(TARGETS)))
 def test_every_method_of_a_fit(problem, target):
     (X, y, options, roles), (kind, convert) = problem, TARGETS[target]

@@ -138,7 +138,8 @@ def test_a_rejected_default_points_here_and_the_advice_works():
     data = confounded_system(5).data
     with pytest.warns(ModelRejectedWarning):
         icp = NonlinearICP().fit(**data)
-    assert "hidden confounder" in text_of(icp) and "test='instrumental'" in text_of(icp)
+    text = text_of(icp)
+    assert "hidden confounder" in text and "test='instrumental'" in text
     assert icp.set_params(test="instrumental").fit(**data).causal_parents_ == (0, 1)
 
 

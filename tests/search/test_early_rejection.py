@@ -127,7 +127,7 @@ def case(name):
         data["X"].loc[::7, "a"] = np.nan
         return NonlinearICP(missing="drop"), data
     run = np.arange(N_ROWS) // 4000
-    spoiled = {"environment": run, "y": data["y"] + (run == 0)}
+    spoiled = {"X": data["X"].drop(columns="wind"), "environment": run, "y": data["y"] + (run == 0)}
     return NonlinearICP(max_invalid_environments=1), data | spoiled
 
 

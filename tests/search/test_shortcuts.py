@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from skicp import NonlinearICP
 from skicp._search import looks, loop
+from tests.helpers import wants_all_draws
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -50,7 +51,11 @@ def answers(icp, X):
 
 
 @pytest.mark.slow
-@settings(max_examples=25, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=25 if wants_all_draws() else 12,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
 @given(problems())
 def test_prune_memory_workers_and_column_order_change_no_answer(eager, problem):
     eager.clear()

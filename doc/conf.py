@@ -1,4 +1,5 @@
 import runpy
+import warnings
 from pathlib import Path
 
 import skicp
@@ -26,9 +27,12 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
+    "remove_config_comments": True,
     "download_all_examples": False,
     "write_computation_times": False,
 }
+# A warning in an example would show on its page, with the path of the build.
+warnings.filterwarnings("error", category=UserWarning, module="__main__")
 
 html_theme = "pydata_sphinx_theme"
 html_title = "skicp"

@@ -7,9 +7,12 @@ The data are simulated.
 """
 
 # sphinx_gallery_thumbnail_number = 2
+import warnings
+
 import pandas as pd
 from skicp import NonlinearICP
 from skicp.datasets import make_farms
+from skicp.exceptions import UndecidedEffectWarning
 from skicp.plotting import (
     EffectCurveDisplay,
     EffectIntervalDisplay,
@@ -28,8 +31,10 @@ display = SetPValueDisplay.from_estimator(icp)
 display = EffectCurveDisplay.from_estimator(icp, X[:1], "fertiliser")
 
 # %%
-# One accepted set lacks the wind, so the band for it always holds 0.
-display = EffectCurveDisplay.from_estimator(icp, X[:1], "wind")
+# One accepted set lacks the wind, so the band for it always holds 0. The effect is undecided,
+# which a warning would say too.
+with warnings.catch_warnings(action="ignore", category=UndecidedEffectWarning):
+    display = EffectCurveDisplay.from_estimator(icp, X[:1], "wind")
 
 # %%
 # What if each of eight fields had had half a unit more?

@@ -116,7 +116,7 @@ def checks(options):
 
 def chosen(kind, seed):
     data, rows = scenario(kind, seed, 2000), np.arange(2000)
-    icp = NonlinearICP(alpha=ALPHA / len(CHOICES), random_state=seed)
+    icp = NonlinearICP(alpha=ALPHA / len(CHOICES))
     search = GridSearchCV(icp, {"test": CHOICES}, scoring=make_placebo_scorer(), cv=[(rows, rows)])
     start = time.process_time()
     search.fit(data["X"], data["y"], environment=data["environment"])

@@ -40,7 +40,7 @@ class Effect:
     See Also
     --------
     skicp.plotting.EffectCurveDisplay : Draws an effect along a column.
-    skicp.plotting.EffectIntervalDisplay : Draws each set's band.
+    skicp.plotting.EffectIntervalDisplay : Draws each row's effect.
 
     Notes
     -----
@@ -97,8 +97,8 @@ class Effect:
         data frame
             From pandas if it is installed, else from polars. Rows are in the order of `X`.
             A classifier's has one row per row and class, and the columns ``row`` and ``class``.
-            An undecided effect also has ``decided``, ``estimate_if_parent``,
-            ``lower_if_parent`` and ``upper_if_parent``.
+            An undecided effect with an `if_parent` also has ``decided``,
+            ``estimate_if_parent``, ``lower_if_parent`` and ``upper_if_parent``.
         """
         columns = {name: np.ravel(getattr(self, name)) for name in ("estimate", "lower", "upper")}
         if self.if_parent is not None and not self.decided:

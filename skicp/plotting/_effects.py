@@ -1,4 +1,4 @@
-"""An effect with its band: along a column, and set by set."""
+"""An effect with its band: along a column, and row by row."""
 
 import textwrap
 from collections.abc import Sequence
@@ -7,12 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from skicp._base.warning import warn
 from skicp._data.labels import as_labels
+from skicp._data.sample import Array
 from skicp._data.schema import candidate_positions
 from skicp._search.fit import fit_of
 from skicp.effects import Effect
 from skicp.effects._query import DEFAULT_OPTIONS, Question
 from skicp.effects._sizes import averaged_curve
+from skicp.exceptions import UndecidedEffectWarning
 from skicp.plotting import _style
 
 _MOST_NAMED_SETS = 6
@@ -46,7 +49,7 @@ class EffectCurveDisplay:
 
     See Also
     --------
-    EffectIntervalDisplay : Each set's band for one effect.
+    EffectIntervalDisplay : One intervention's effect on each row.
     """
 
     def __init__(
@@ -128,6 +131,8 @@ class EffectCurveDisplay:
             settings = DEFAULT_OPTIONS | {"horizon": horizon} | options | {"average": True}
             question = Question(fit, settings, type(estimator).__name__, estimator.n_jobs)
             effect = averaged_curve(question, row, dict(zip(positions, do.values(), strict=True)))
+            if not effect.decided:
+                warn(effect.reason, UndecidedEffectWarning)
         ylabel = _style.effect_name(fit, class_label, options, horizon)
         return cls(grid, effect.of_class(class_label), xlabel, baseline, ylabel).plot(ax)
 
@@ -153,9 +158,8 @@ class EffectCurveDisplay:
         )
         name = "Estimate" if effect.decided else "Estimate (undecided)"
         ax.plot(self.grid, effect.estimate, color=_style.HIGHLIGHT, lw=2, label=name, zorder=3)
-        if effect.if_parent is not None and not effect.decided:
-            name = "Estimate if it is a cause"
-            ax.plot(self.grid, effect.if_parent.estimate, "k--", lw=2, label=name, zorder=3)
+        if (other := _estimate_if_a_cause(effect)) is not None:
+            ax.plot(self.grid, other, "k--", lw=2, label="Estimate if it is a cause", zorder=3)
         self._plot_sets(ax, are_named)
         if self.baseline is not None:
             ax.axvline(self.baseline, color="black", lw=0.8, ls=":", label="The row's own value")
@@ -274,13 +278,14 @@ class EffectIntervalDisplay:
         lower, upper = effect.lower[order], effect.upper[order]
         colors = np.where((lower > 0) | (upper < 0), _style.HIGHLIGHT, _style.MUTED)
         ax.hlines(range(n_rows), lower, upper, colors=list(colors), lw=2 if are_named else 0.6)
-        ax.scatter(
+        points = ax.scatter(
             effect.estimate[order], range(n_rows), c="black", s=12 if are_named else 2, zorder=3
         )
-        if effect.if_parent is not None and not effect.decided:
-            other = effect.if_parent.estimate[order]
+        if (other := _estimate_if_a_cause(effect)) is not None:
             name = "Estimate if it is a cause, which the data do not decide"
-            ax.plot(other, range(n_rows), "D", ms=4, color=_style.THRESHOLD, label=name)
+            ax.plot(other[order], range(n_rows), "D", ms=4, color=_style.THRESHOLD, label=name)
+        if not effect.decided:
+            points.set_label("Estimate (undecided)")
             ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
         ax.axvline(0, color="black", lw=0.6)
         if are_named:
@@ -289,3 +294,11 @@ class EffectIntervalDisplay:
             ax.set(ylim=(n_rows, -1), ylabel="Rows, by estimate")
         ax.set_xlabel(f"Effect, with {effect.confidence_level:.0%} interval (grey if it holds 0)")
         return self
+
+
+def _estimate_if_a_cause(effect: Effect) -> Array | None:
+    """Return a second estimate to draw. An effect can also be undecided for a sure cause."""
+    if effect.decided or effect.if_parent is None:
+        return None
+    other = effect.if_parent.estimate
+    return None if np.array_equal(other, effect.estimate, equal_nan=True) else other

@@ -9,6 +9,7 @@ from sklearn.exceptions import NotFittedError
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.datasets import make_target_scenario
+from skicp.exceptions import UndecidedEffectWarning
 from skicp.plotting import (
     EffectCurveDisplay,
     EffectIntervalDisplay,
@@ -84,6 +85,22 @@ def test_effect_intervals(icp, X):
         icp, rows, {NAME: 1}, row_labels=["a", "b", NAME]
     )
     assert [label.get_text()[0] for label in display.ax_.get_yticklabels()] == ["b", "_", "a"]
+
+
+def test_an_undecided_effect_of_a_sure_cause_is_marked(chain):
+    X = chain.X[["cause"]].assign(cube=chain.X.cause**3)
+    icp = NonlinearICP(always_include=list(X)).fit(X, chain.y, environment=chain.site)
+    with pytest.warns(UndecidedEffectWarning, match="Keep one column"):
+        curve = EffectCurveDisplay.from_estimator(icp, X, "cause", grid_resolution=3)
+    with pytest.warns(UndecidedEffectWarning, match="Keep one column"):
+        intervals = EffectIntervalDisplay.from_estimator(icp, X[:3], {"cause": 1.0})
+    for display in (curve, intervals):
+        legend = [text.get_text() for text in display.ax_.get_legend().get_texts()]
+        assert [text for text in legend if "Estimate" in text] == ["Estimate (undecided)"]
+    icp = NonlinearICP().fit(X[["cause"]], chain.y, environment=chain.site)
+    intervals = EffectIntervalDisplay.from_estimator(icp, X[["cause"]][:3], {"cause": 1.0})
+    assert intervals.ax_.get_legend() is None
+    pyplot.close("all")
 
 
 def test_an_unfitted_search_is_refused():

@@ -117,10 +117,10 @@ def test_it_works_with_other_features(settings, passed, monkeypatch):
 
 
 def case(name):
-    data = system()
     if name == "series":
         noise = lfilter([0.6], [1, -0.8], np.random.default_rng(9).normal(size=N_ROWS))
         return NonlinearICP(), system(noise=noise) | {"time": np.arange(N_ROWS)}
+    data = system()
     if name == "classes":
         return NonlinearICPClassifier(), data | {"y": data["y"] > 1}
     if name == "missing":

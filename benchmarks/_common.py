@@ -37,7 +37,7 @@ def main(description, parts):
     """Run the parts named on the command line, or all of them."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(parts)}")
-    parser.add_argument("--quick", action="store_true", help="a draw or a few, to check that it runs")
+    parser.add_argument("--quick", action="store_true", help="few draws, to check that it runs")
     parser.add_argument("--jobs", type=int, default=-1, help="processes for independent draws")
     parser.add_argument("--output", type=Path, default=OUTPUT, help="where tables and plots go")
     parser.add_argument("--tuning", type=float, help="this share of the draws, on other seeds")

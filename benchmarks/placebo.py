@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections import Counter
-from functools import cache, partial
+from functools import partial
 
 import _hard_cases as hard
 import _shapes as shapes
@@ -36,16 +36,11 @@ def scenario(kind, seed, n_rows=N_ROWS):
     }
 
 
-@cache
-def real_table(package, name, target, candidates):
-    table = public(package, name).dropna(subset=candidates.split())
-    return table[candidates.split()].to_numpy(float), table.eval(target).to_numpy(float)
-
-
-def real(*source_and_seed):
+def real(package, name, target, candidates, seed):
     """The environment is dealt by two columns and chance, so that it is known not to act."""
-    *source, seed = source_and_seed
-    return hard.dealt_by_columns(*real_table(*source), seed, N_ROWS)
+    table = public(package, name).dropna(subset=candidates.split())
+    X, y = table[candidates.split()].to_numpy(float), table.eval(target).to_numpy(float)
+    return hard.dealt_by_columns(X, y, seed, N_ROWS)
 
 
 TABLES = {

@@ -5,10 +5,12 @@ import re
 import subprocess
 import sys
 
-from _common import HERE, STAMP
+from _common import HERE, OUTPUT, STAMP
 
 DOC = HERE.parent / "doc"
 RESULTS = DOC / "results"
+# A table that a run has yet to replace can have this version's stamp already.
+UNFINISHED = OUTPUT / "unfinished.txt"
 
 
 def published():
@@ -26,21 +28,36 @@ def is_current(name):
     return path.exists() and path.read_text(encoding="utf-8").startswith(f"{STAMP}\n")
 
 
+def left_to_do():
+    noted = UNFINISHED.read_text(encoding="utf-8").splitlines() if UNFINISHED.exists() else []
+    return [
+        command
+        for command, names in published().items()
+        if command in noted or not all(map(is_current, names))
+    ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--resume", action="store_true", help="skip tables of this version")
+    parser.add_argument("--resume", action="store_true", help="skip what is done for this version")
     parser.add_argument("--list", action="store_true", help="print the commands, and run none")
-    options, failed = parser.parse_args(), []
+    options = parser.parse_args()
+    commands = left_to_do() if options.resume else list(published())
+    if options.list:
+        print(*commands, sep="\n")
+        return
+    unfinished = list(commands)
+    OUTPUT.mkdir(exist_ok=True)
+    UNFINISHED.write_text("\n".join(unfinished), encoding="utf-8")
     # One at a time, as some measure speed. Those that count draws use every core.
-    for command, names in published().items():
-        if options.resume and all(map(is_current, names)):
-            continue
+    for command in commands:
         print(command, flush=True)
         call = [sys.executable, *command.split(), "--output", RESULTS]
-        if not options.list and subprocess.run(call, cwd=HERE).returncode:
-            failed.append(command)
-    if failed:
-        sys.exit(f"These failed: {'; '.join(failed)}. Mend that, and go on with --resume.")
+        if subprocess.run(call, cwd=HERE).returncode == 0:
+            unfinished.remove(command)
+            UNFINISHED.write_text("\n".join(unfinished), encoding="utf-8")
+    if unfinished:
+        sys.exit(f"These failed: {'; '.join(unfinished)}. Mend that, and go on with --resume.")
 
 
 if __name__ == "__main__":

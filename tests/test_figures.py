@@ -1,6 +1,7 @@
 """The manual, its tables and the scripts that make them agree."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -36,6 +37,22 @@ def test_one_command_runs_every_script():
     commanded = {line.split()[0] for line in run("run.py", "--list").splitlines()}
     scripts = {path.name for path in BENCHMARKS.glob("[a-z]*.py")}
     assert commanded == scripts - {"run.py", "build_data.py"}
+
+
+@pytest.mark.slow
+def test_resume_runs_what_failed_though_its_table_has_the_stamp(tmp_path):
+    scripts, results = tmp_path / "benchmarks", tmp_path / "doc" / "results"
+    scripts.mkdir(), results.mkdir(parents=True)
+    for name in ("run.py", "_common.py"):
+        shutil.copy(BENCHMARKS / name, scripts)
+    for name, code in (("sound", ""), ("broken", "raise SystemExit(1)")):
+        (scripts / f"{name}.py").write_text(code)
+        (results / f"{name}.csv").write_text(f"# skicp {skicp.__version__}\n")
+        (results.parent / f"{name}.rst").write_text(f".. results:: {name}\n :command: {name}.py")
+    first = subprocess.run([sys.executable, scripts / "run.py"], capture_output=True, text=True)
+    assert "These failed: broken.py. Mend that, and go on with --resume." in first.stderr
+    (scripts / "broken.py").write_text("")
+    assert run(scripts / "run.py", "--resume").split() == ["broken.py"]
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from _common import FIRST_SEED, reference
-from _prediction_tables import public
+from _hard_cases import public
 
 TABLES = [
     ("modeldata", "concrete"),

@@ -10,7 +10,6 @@ import _shapes as shapes
 import numpy as np
 import pandas as pd
 from _common import ALPHA, judge, main, repeat, report, seeds
-from _prediction_tables import public
 from sklearn.model_selection import GridSearchCV
 
 from skicp import NonlinearICP
@@ -38,7 +37,7 @@ def scenario(kind, seed, n_rows=N_ROWS):
 
 def real(package, name, target, candidates, seed):
     """The environment is dealt by two columns and chance, so that it is known not to act."""
-    table = public(package, name).dropna(subset=candidates.split())
+    table = hard.public(package, name).dropna(subset=candidates.split())
     X, y = table[candidates.split()].to_numpy(float), table.eval(target).to_numpy(float)
     return hard.dealt_by_columns(X, y, seed, N_ROWS)
 

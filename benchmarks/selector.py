@@ -5,7 +5,8 @@ import time
 import numpy as np
 import pandas as pd
 from _common import judge, main, repeat, report, seeds, with_error
-from _prediction_tables import main_tables, public
+from _hard_cases import public
+from _prediction_tables import main_tables
 from prediction import geometric_mean, held_out
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV

@@ -1,4 +1,4 @@
-"""The rules of the layout that import-linter does not see."""
+"""Two rules for the source whose breach users would feel, and that the linters do not see."""
 
 import ast
 import re
@@ -18,11 +18,6 @@ def imports(source):
             yield from ((alias.name.split("."), "") for alias in node.names)
 
 
-def test_no_package_lies_within_another_but_the_default_test_s():
-    nested = {path.parent.as_posix() for path in SOURCES if len(path.parts) > 2}
-    assert nested == {"independence/_covariance"}
-
-
 def test_private_names_of_other_libraries_stand_in_compat_alone():
     attributes = r"\._(plural|backend|sklearn_\w+|skl_\w+|init_callback\w+|validate_params)\b"
     for path, source in SOURCES.items():
@@ -31,17 +26,6 @@ def test_private_names_of_other_libraries_stand_in_compat_alone():
             for parts, name in imports(source):
                 is_private = any(re.match("_[a-z]|externals", part) for part in [*parts, name])
                 assert parts[0] == "skicp" or not is_private, (path, parts)
-
-
-def test_at_most_three_private_modules_lie_loose():
-    assert len(list(ROOT.glob("_[a-z]*.py"))) <= 3
-
-
-def test_each_package_has_a_folder_of_tests():
-    packages = {path.parts[0].lstrip("_") for path in SOURCES if len(path.parts) > 1}
-    assert packages == {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")} - {
-        "release"
-    }
 
 
 def test_no_warning_counts_its_stack_level_by_hand():

@@ -157,11 +157,6 @@ SHORTCUTS = {
         "regression._term._ROWS_PER_TIE",
         np.inf,
     ),
-    "Terms shared between a long table's sets": (
-        lambda: search(system(200_000, 8, 1)[0], prune=True),
-        "regression._term._LONGEST_SHARED",
-        0,
-    ),
     "Remembered features of a query": (first_effect, "regression._basis._MOST_REMEMBERED_ROWS", 0),
     "Refits in single precision": (first_effect, "regression._refits._LEAST_PIVOT", np.inf),
     "One draw of signs for all sets": (

@@ -49,7 +49,6 @@ from skicp._search.plan import Plan
 from skicp.exceptions import AssumptionWarning
 from skicp.plotting import MechanismChangeDisplay
 from skicp.plotting._style import illustrated
-from skicp.regression._term import sharing_terms
 
 
 class MechanismChangeDetector(BaseTableSearch):
@@ -172,8 +171,7 @@ class MechanismChangeDetector(BaseTableSearch):
         forget_fit(self)
         check_parameters(self)
         passed = {"environment": environment, "groups": groups, "time": time}
-        with sharing_terms():
-            self._fit(X, passed, targets, reference)
+        self._fit(X, passed, targets, reference)
         if self.diagnostics_:
             warn(assumption_warning(self.diagnostics_), AssumptionWarning)
         return self

@@ -18,7 +18,6 @@ from skicp._search.plan import Plan, as_searched
 from skicp._search.result import Outcome, SearchResult
 from skicp._search.space import Choice, SearchSpace, choices_to_leave_out
 from skicp.independence._prepared import PreparedTest
-from skicp.regression._term import sharing_terms
 
 if TYPE_CHECKING:
     from skicp._prediction.choice import PredictiveChoice
@@ -65,8 +64,7 @@ class Fit:
     @property
     def result(self) -> SearchResult:
         if self.decided.deferred and self.derived.result is None:
-            with sharing_terms():
-                self.derived.result = self._search(self.plan).with_full_looks(self.decided)
+            self.derived.result = self._search(self.plan).with_full_looks(self.decided)
         return self.derived.result or self.decided
 
     def outcomes_of(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
@@ -132,7 +130,7 @@ def find_invariant_sets(
                 break
         return Fit(sample, tested, schema, plan, test, result, notes)
 
-    with waiting, sharing_terms():
+    with waiting:
         fit = fit_on(space, tested, progress)
         while plan.screens_automatically and not plan.stops_at_first and (new := challengers(fit)):
             # They join the search, so that the claim goes and all that is read off the fit agrees.

@@ -4,8 +4,6 @@ A column's margins are its few smoothest features.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from typing import Any
@@ -24,24 +22,9 @@ _CHUNK_VALUES = 2**20
 _ROWS_PER_PRODUCT = 8
 # Past this many pairs, a product for each would cost more time than all else.
 _MOST_PAIRS = 200
-# Shared terms take about 30 MB. A long table keeps enough of them for one set and the next, which
-# take up to 130 MB.
-_MOST_SHARED_VALUES, _FEWEST_SHARED, _LONGEST_SHARED = 200_000, 6, 250_000
-_SHARED_TERMS: ContextVar[dict[Any, "Term"] | None] = ContextVar("shared_terms", default=None)
 
 # For each product: its left and right column, and the margin of each.
 Factors = tuple[Array, ...]
-
-
-@contextmanager
-def sharing_terms() -> Iterator[None]:
-    """Build a column's term once for the sets, or the searches, that are prepared one by one."""
-    outer = _SHARED_TERMS.get()
-    token = _SHARED_TERMS.set({} if outer is None else outer)
-    try:
-        yield
-    finally:
-        _SHARED_TERMS.reset(token)
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -71,25 +54,6 @@ class Term:
         n_knots: int | None,
         interactions: bool = False,
         skip_missing: bool = False,
-    ) -> "Term":
-        known = _SHARED_TERMS.get()
-        if known is None or len(column.values) > _LONGEST_SHARED:
-            return cls._built(column, n_knots, interactions, skip_missing)
-        content = column.values.dtype, column.values.tobytes(), len(column.levels or ())
-        key = (*content, n_knots, interactions, skip_missing)
-        # The latest to be used goes last, and the first is forgotten.
-        if key in known:
-            known[key] = known.pop(key)
-            return known[key]
-        known[key] = cls._built(column, n_knots, interactions, skip_missing)
-        sizes = [term.n_rows for term in known.values()]
-        while sum(sizes) > max(_MOST_SHARED_VALUES, _FEWEST_SHARED * max(sizes)):
-            del known[next(iter(known))], sizes[0]
-        return known[key]
-
-    @classmethod
-    def _built(
-        cls, column: Column, n_knots: int | None, interactions: bool, skip_missing: bool
     ) -> "Term":
         seen, missing = column, np.isnan(column.values)
         if skip_missing and 0 < missing.sum() < len(missing):

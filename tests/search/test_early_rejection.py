@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator, clone
 from skicp import MechanismChangeDetector, NonlinearICP, NonlinearICPClassifier
 from skicp._data.folds import subsample
 from skicp._data.reading import read_sample
-from skicp._data.sample import Column
 from skicp._search import looks
 from skicp.datasets import make_causal_system
 from skicp.independence import ResidualCovarianceTest, ResidualPredictionTest
@@ -194,27 +193,6 @@ def test_packed_terms_give_the_same_p_value(kind, monkeypatch):
     monkeypatch.setattr(_term, "LONGEST_UNPACKED", 0)
     monkeypatch.setattr(_term, "_CHUNK_ROWS", 500)
     assert_allclose(test.fit(**data).pvalue_, expected, rtol=1e-3)
-
-
-def test_a_pruned_search_shares_its_terms_and_keeps_its_p_values(monkeypatch):
-    built, build = [], _term.fit_basis
-    monkeypatch.setattr(_term, "fit_basis", lambda *args: built.append(1) or build(*args))
-    shared = NonlinearICP(prune=True).fit(**system()).set_pvalues_
-    n_shared = len(built)
-    monkeypatch.setattr(_term, "_LONGEST_SHARED", 0)
-    assert NonlinearICP(prune=True).fit(**system()).set_pvalues_ == shared
-    assert n_shared < len(built) - n_shared
-
-
-def test_only_the_latest_terms_of_a_long_table_are_kept(monkeypatch):
-    monkeypatch.setattr(_term, "_MOST_SHARED_VALUES", 100)
-    values = np.random.default_rng(0).normal(size=(_term._FEWEST_SHARED + 1, 100))
-    columns = [Column(k, column) for k, column in enumerate(values)]
-    with _term.sharing_terms():
-        terms = [_term.Term.of(column, None) for column in columns]
-        assert _term.Term.of(columns[1], None) is terms[1]
-        assert _term.Term.of(columns[0], None) is not terms[0]
-    assert _term.Term.of(columns[1], None) is not terms[1]
 
 
 def test_each_subsample_has_a_cache_of_its_own(tmp_path, monkeypatch):

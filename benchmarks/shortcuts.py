@@ -157,6 +157,11 @@ SHORTCUTS = {
         "regression._term._ROWS_PER_TIE",
         np.inf,
     ),
+    "Sparse sums for a long table's Gram matrix": (
+        lambda: search(system(200_000, 8, 1)[0], prune=True),
+        "regression._design._SPARSE_WIDTH",
+        np.inf,
+    ),
     "Remembered features of a query": (first_effect, "regression._basis._MOST_REMEMBERED_ROWS", 0),
     "Refits in single precision": (first_effect, "regression._refits._LEAST_PIVOT", np.inf),
     "One draw of signs for all sets": (

@@ -22,6 +22,8 @@ from skicp.regression._term import (
 _MOST_DENSE_ROWS = 20_000
 # A Gram matrix of this width takes 72 MB.
 _MAX_JOINT_WIDTH = 3000
+# A row has four local functions of a column. From so many features on, sums of those are faster.
+_SPARSE_WIDTH = 27
 # Copies of so many factors stay in the processor's cache.
 _PRODUCTS_AT_ONCE = 32
 
@@ -67,7 +69,9 @@ class JointDesign:
         # By [left column, right column, left margin, right margin].
         self.product_position = np.zeros((len(terms), len(terms), depth, depth), dtype=np.intp)
         self.product_position[products] = np.arange(first_product, width)
-        if gram is None:
+        if gram is None and first_product > _SPARSE_WIDTH * len(terms) > 0:
+            self.gram, self.moments = sparse_gram(terms, depth, responses)
+        elif gram is None:
             self.gram, self.moments = np.zeros((width, width)), np.zeros((width, len(responses)))
             chunks = list(row_chunks(responses.shape[1], width))
             for rows in paced(chunks, len(chunks)):
@@ -90,6 +94,36 @@ class JointDesign:
 
     def block(self, index: Array) -> Array:
         return self.gram.take(index, axis=0).take(index, axis=1)
+
+
+def sparse_gram(terms: Sequence[Term], depth: int, responses: Array) -> tuple[Array, Array]:
+    """Return the Gram matrix and its products with the responses, without forming the features.
+
+    Sums are taken of the sparse local functions, and then transformed.
+    """
+    products, spans = product_factors(len(terms), depth), feature_spans(terms)
+    width = spans[-1].stop + len(products[0])
+    # The responses stand after the products, and are dense as those and the intercept are.
+    sums = np.zeros((width + len(responses),) * 2)
+    dense = np.r_[0, spans[-1].stop : len(sums)]
+    chunks = list(row_chunks(responses.shape[1], len(dense) + len(terms)))
+    for rows in paced(chunks, len(chunks)):
+        block, local = responses[:, rows].T, [term.local_rows(rows) for term in terms]
+        margins = [(block[:, :0], term.leading_margins(depth, rows).T) for term in terms]
+        values = np.hstack([design_rows(margins, products, len(block)), block])
+        values = np.ascontiguousarray(values)
+        sums[np.ix_(dense, dense)] += values.T @ values
+        for k, (span, term) in enumerate(zip(spans, terms, strict=True)):
+            transposed, transform = local[k].T.tocsr(), term.basis.transform.T
+            sums[span, dense] += transform @ (local[k].T @ values)
+            for other, earlier, functions in zip(spans[: k + 1], terms, local, strict=False):
+                sums[span, other] += transform @ (transposed @ functions @ earlier.basis.transform)
+    # Only the lower triangle of the features' own sums is filled so far.
+    features = slice(1, spans[-1].stop)
+    sums[dense, features] = sums[features, dense].T
+    lower = np.tril(sums[features, features])
+    sums[features, features] = lower + np.tril(lower, -1).T
+    return sums[:width, :width].copy(), sums[:width, width:].copy()
 
 
 def dense_gram(terms: Sequence[Term], depth: int, rows: Array) -> Array:

@@ -85,11 +85,11 @@ class Term:
     def take(self, rows: Array) -> "Term":
         """Keep some rows, scaled so that the features are still about orthonormal."""
         basis = self.basis.scaled(np.sqrt(self.n_fitted / len(rows)))
-        return Term(basis, self._local_rows(rows), self.margins.take(rows, axis=1), len(rows))
+        return Term(basis, self.local_rows(rows), self.margins.take(rows, axis=1), len(rows))
 
     def parts(self, rows: Any) -> tuple[Array, Array]:
         """Return the features and margins on some rows, given as a slice or as positions."""
-        return self._local_rows(rows) @ self.basis.transform, self.margins[:, rows].T
+        return self.local_rows(rows) @ self.basis.transform, self.margins[:, rows].T
 
     @cached_property
     def single_precision_features(self) -> Array:
@@ -109,14 +109,14 @@ class Term:
     def project(self, responses: Array, start: int = 0) -> Array:
         """Return each feature's sum with each column of `responses`, whose first row is `start`."""
         if len(responses) < self.n_rows:
-            sums = self._local_rows(slice(start, start + len(responses))).T @ responses
+            sums = self.local_rows(slice(start, start + len(responses))).T @ responses
         else:
             sums = self._transposed @ (
                 responses if self.ties is None else self._by_value @ responses
             )
         return self.basis.transform.T @ sums
 
-    def _local_rows(self, rows: Any) -> sparse.csr_array:
+    def local_rows(self, rows: Any) -> sparse.csr_array:
         # Every row has as many entries, which makes this much faster than SciPy's indexing.
         shape = (self.local.shape[0], -1)
         data = self.local.data.reshape(shape)[rows]
@@ -129,7 +129,7 @@ class Term:
             return self.local
         examples = np.empty(self.ties.max() + 1, dtype=np.intp)
         examples[self.ties] = np.arange(len(self.ties))
-        return self._local_rows(examples)
+        return self.local_rows(examples)
 
     @cached_property
     def _transposed(self) -> Any:
@@ -162,7 +162,7 @@ class PackedTerm(Term):
 
     @property
     def local(self) -> sparse.csr_array:
-        return self._local_rows(slice(None))
+        return self.local_rows(slice(None))
 
     @property
     def margins(self) -> Array:  # type: ignore[override]
@@ -178,17 +178,17 @@ class PackedTerm(Term):
 
     def leading_margins(self, depth: int, rows: slice) -> Array:
         transform = self.basis.margin_transform[:, : depth * self.interactions]
-        return (self._local_rows(rows) @ transform).T
+        return (self.local_rows(rows) @ transform).T
 
     def parts(self, rows: Any) -> tuple[Array, Array]:
-        local = self._local_rows(rows)
+        local = self.local_rows(rows)
         return local @ self.basis.transform, local @ self.basis.margin_transform
 
     def expand(self, coefficients: Array) -> Array:
         of_local = self.basis.transform @ coefficients
         values = np.empty((self.n_rows, *of_local.shape[1:]))
         for rows in self._chunks():
-            values[rows] = self._local_rows(rows) @ of_local
+            values[rows] = self.local_rows(rows) @ of_local
         return values
 
     def project(self, responses: Array, start: int = 0) -> Array:
@@ -199,7 +199,7 @@ class PackedTerm(Term):
     def _chunks(self) -> list[slice]:
         return [slice(start, start + _CHUNK_ROWS) for start in range(0, self.n_rows, _CHUNK_ROWS)]
 
-    def _local_rows(self, rows: Any) -> sparse.csr_array:
+    def local_rows(self, rows: Any) -> sparse.csr_array:
         values = self.values[rows].astype(float)
         indices = self.firsts[rows, None] + np.arange(values.shape[1], dtype=np.int32)
         # A missing value has all its entries in the last function.

@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from skicp._data.folds import assign_folds
 from skicp._data.sample import Column
 from skicp._data.schema import read_training_data
-from skicp.regression import GAMRegressor, SplineRegressor, _design
+from skicp.regression import GAMRegressor, SplineRegressor, _design, _term
 from skicp.regression._basis import _gram, fit_basis
 from skicp.regression._foreign import held_out_predictions
 from skicp.regression._forest import Forest
@@ -245,3 +245,23 @@ def test_a_design_for_one_set_is_smaller_and_fits_the_same():
     )
     assert len(one.design.joint.gram) < len(every.design.joint.gram)
     assert_allclose(one.residuals(tuple(range(6))), every.residuals(tuple(range(6))), atol=1e-9)
+
+
+@pytest.mark.parametrize("interactions", [False, True])
+def test_sparse_sums_give_the_gram_matrix_of_the_dense_design(interactions, monkeypatch):
+    rng = np.random.default_rng(0)
+    skewed = np.where(rng.random(3000) < 0.1, np.nan, np.exp(2 * rng.normal(size=3000)))
+    columns = [
+        Column(0, rng.normal(size=3000)),
+        Column(1, skewed),
+        Column(2, 1.0 * rng.integers(5, size=3000), tuple("abcde")),
+        Column(3, np.ones(3000)),
+    ]
+    terms = [_term.Term.of(column, 30, interactions) for column in columns]
+    responses, designs = rng.normal(size=(2, 3000)), []
+    monkeypatch.setattr(_term, "_CHUNK_VALUES", 2**14)
+    for width in (1, np.inf):
+        monkeypatch.setattr(_design, "_SPARSE_WIDTH", width)
+        designs.append(_design.JointDesign(terms, 2 * interactions, responses))
+    assert designs[0].gram == pytest.approx(designs[1].gram, abs=1e-7)
+    assert designs[0].moments == pytest.approx(designs[1].moments, abs=1e-7)

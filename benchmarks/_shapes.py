@@ -164,6 +164,24 @@ def recast(form, case, n_rows, seed, effect=0.0):
     return data | {"y": y + memory, "time": rows}
 
 
+def with_further_columns(case, n_rows, seed, child=False, n_idle=0):
+    """Add a harmless column that follows the causes closely, and perhaps a child and idle ones.
+
+    It follows the shape that the target and the environment share, or else the causes' total.
+    """
+    data, rng = case(n_rows, seed), np.random.default_rng([seed, 2])
+    base = case.args[1] if getattr(case, "func", None) is recast else case
+    followed = data["X"].sum(axis=1)
+    if getattr(base, "func", None) is shared:
+        followed = shared(*base.args[:2], 0, n_rows, seed)["y"]
+    columns = [data["X"], rng.normal(followed, 0.05)]
+    if child:
+        y = np.log(data["y"].time) if data["y"].dtype.names else data["y"]
+        y = y if y.dtype.kind == "f" else np.unique(y, return_inverse=True)[1]
+        columns.append(rng.normal(y / y.std(), 0.5))
+    return data | {"X": np.column_stack([*columns, normal(n_idle, rng, n_rows)])}
+
+
 def of_total(target):
     return partial(system, lambda x, noise, rng: target(x.sum(axis=1), noise, rng))
 

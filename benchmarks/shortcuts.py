@@ -16,9 +16,10 @@ from _common import (
     seeds,
 )
 from _real_data import fertility, sachs
+from _searches import rejects_the_parents
 
 from skicp import NonlinearICP, NonlinearICPClassifier
-from skicp._search import looks, loop
+from skicp._search import plan, tester
 from skicp.datasets import (
     INVARIANT_SCENARIOS,
     make_causal_system,
@@ -38,9 +39,8 @@ def system(n_rows, n_candidates, seed, **faults):
 def both_times(n_rows, n_candidates, settings, seed):
     data, icp = system(n_rows, n_candidates, seed)[0], NonlinearICP(prune=True, **settings)
     with_it = seconds(partial(icp.fit, **data))
-    reading = seconds(lambda: icp.robustness_)
-    with patch.object(loop, "pays_to_reject_early", return_value=False):
-        return with_it, reading, seconds(partial(icp.fit, **data))
+    with patch.object(plan, "_FEWEST_ROWS", np.inf):
+        return with_it, seconds(partial(icp.fit, **data))
 
 
 def rows(options):
@@ -54,7 +54,7 @@ def rows(options):
     table = []
     for name, n_rows, n_candidates, settings, count in cases[: 1 if options.quick else None]:
         work = [(n_rows, n_candidates, settings, seed) for seed in seeds(options, count)]
-        with_it, reading, without = np.transpose(repeat(both_times, work, options.jobs))
+        with_it, without = np.transpose(repeat(both_times, work, options.jobs))
         gains = without / with_it
         table.append(
             {
@@ -65,10 +65,13 @@ def rows(options):
                 "Mean seconds": f"{with_it.mean():.1f}",
                 "Speed-up": f"{without.sum() / with_it.sum():.1f}",
                 "Range": f"{gains.min():.1f} to {gains.max():.1f}",
-                "With the figures": f"{without.sum() / (with_it + reading).sum():.1f}",
             }
         )
     report(options, "early_rows", table)
+
+
+def verdicts(icp):
+    return [icp.result_.result.verdict_on(column) for column in range(icp.n_features_in_)]
 
 
 def agreement_draw(seed):
@@ -78,6 +81,8 @@ def agreement_draw(seed):
         "Same parents": quick.causal_parents_ == full.causal_parents_,
         "Wrong cause": judge(quick.causal_parents_, parents)["error"],
         "True set rejected early": parents in quick.result_.result.rejected_early,
+        "Same verdicts": verdicts(quick) == verdicts(full),
+        "Robustness is a lower bound": all(quick.robustness_ <= full.robustness_ + 1e-3),
         "Same diagnostics": [d.kind for d in quick.diagnostics_]
         == [d.kind for d in full.diagnostics_],
     }
@@ -85,10 +90,9 @@ def agreement_draw(seed):
 
 def tail_draw(kind, seed):
     make = make_scenario if kind in INVARIANT_SCENARIOS else make_target_scenario
-    data = make(kind, looks.FIRST_SIZE, 1 + seed % 3, random_state=seed)
+    data = make(kind, tester.FIRST_SIZE, 1 + seed % 3, random_state=seed)
     given = {"environment": data.environment, "groups": data.get("groups")}
-    pvalue = ResidualCovarianceTest().fit(data.data, data.target, **given).pvalue_
-    return pvalue <= 0.05 * looks.SUBSAMPLE_SHARE
+    return rejects_the_parents(data.data, data.target, alpha=0.05 * tester.SUBSAMPLE_SHARE, **given)
 
 
 def agreement(options):

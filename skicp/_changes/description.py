@@ -85,8 +85,8 @@ def describe_change(
 
     Its effects are left out: given one, a change of spread would look like one of a slope.
     """
-    followers, result = found.followers_of(target), fit.result
-    columns = [k for k in result.space.columns if result.labels[k] not in followers]
+    followers, result = found.followers_of(target), found.fits[target].result
+    columns = [k for k in result.columns if result.labels[k] not in followers]
     sample = fit.tested.only(columns).take(fit.tested.usable_rows(columns))
     sample = sample.only(sample.varying(range(len(columns))))
     moved = {*found.tracing.explanations, *found.with_verdict(IN_GROUP), *found.changed}

@@ -1,20 +1,21 @@
 """MechanismChangeDetector: which variables changed, and which merely followed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 
 from skicp._base.estimators import refusing_weights
-from skicp._base.warning import warn
+from skicp._base.warning import collected_warnings, warn
 from skicp._changes.description import describe_change, describe_gaps
 from skicp._changes.evidence import shown_to_be_explained
 from skicp._changes.ranking import ranked
 from skicp._changes.reference import Reference, name_reference, read_reference
 from skicp._changes.result import ChangeFit
-from skicp._changes.search import find_any_invariant_set
+from skicp._changes.search import VariableResult, search_variable, smallest_fit
 from skicp._changes.summary import (
     ChangeReport,
     change_diagnostics,
@@ -24,16 +25,13 @@ from skicp._changes.summary import (
 )
 from skicp._changes.tracing import trace
 from skicp._compat import check_parameters, with_callbacks
-from skicp._data.frames import RawColumn, complete_rows
+from skicp._data.frames import complete_rows
 from skicp._data.reading import RawInput
 from skicp._data.sample import Label, Sample
-from skicp._data.schema import Schema
 from skicp._data.variables import as_candidate, as_environment, as_time, time_as_environment
 from skicp._estimators.base import BaseICP, forget_fit
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.table import (
-    MOST_UNSCREENED,
-    N_SCREENED,
     BaseTableSearch,
     FittedTargets,
     Targets,
@@ -42,13 +40,16 @@ from skicp._estimators.table import (
     notes_on_models,
     variables_of,
 )
-from skicp._report.diagnostics import assumption_warning, diagnose
-from skicp._report.render import Summary
+from skicp._report.diagnostics import assumption_warning
+from skicp._report.render import Summary, listed
 from skicp._search.fit import Fit
-from skicp._search.plan import Plan
+from skicp._search.result import SearchResult
 from skicp.exceptions import AssumptionWarning
 from skicp.plotting import MechanismChangeDisplay
 from skicp.plotting._style import illustrated
+
+# Automatic screening searches up to 2**13 sets. With under 32, it would drop too many parents.
+_SETS_OF_A_GROUP, _FEWEST_SETS_OF_A_MEMBER = 2**13, 32
 
 
 class MechanismChangeDetector(BaseTableSearch):
@@ -62,8 +63,8 @@ class MechanismChangeDetector(BaseTableSearch):
     ----------
     estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
         Holds the other settings, such as `tolerance`, `missing` and `test`. Its own `alpha` is
-        replaced, and it prunes. A target of the other kind gets the other class. Past 12
-        variables it screens down to 8, unless it sets `screening` or `max_set_size` itself.
+        replaced, an unset `random_state` is 0, and it prunes. It gets ``screening="auto"``, unless
+        it sets `screening` or `max_set_size`. A target of the other kind gets the other class.
     alpha : float, default=0.05
         The most that the chance of flagging any unchanged variable may be, if no cause is hidden.
     n_jobs : int, optional
@@ -90,8 +91,8 @@ class MechanismChangeDetector(BaseTableSearch):
         Adjusted for the number of targets, so a target is flagged if its own is at most `alpha`.
         One above `alpha` is a lower bound, as the search stops at the first set that passes.
     estimators_ : mapping
-        From each target that could be fitted to its fitted estimator. The rest of its search is
-        run when it is first asked for.
+        From each target that could be fitted to its fitted estimator. To save memory, the
+        detector keeps none, and fits one when it is first asked for.
     diagnostics_ : list
         Environments that are too small, targets that could not be fitted, and the diagnostics of
         those that moved. If there are any, `fit` gives one
@@ -218,12 +219,12 @@ class MechanismChangeDetector(BaseTableSearch):
                 f"The table needs at least two variables and one target, and X has {n_variables} "
                 "feature(s) that can be variables. Pass more."
             )
-        template, notes = self._template(n_variables)
+        template = self._template()
         gapped = [k for k in chosen if 0 < np.isnan(given.table[k].values).mean() < 1]
         n_searches = len(chosen) + len(gapped)
         estimators = {k: self._estimator_for(given.table[k], template, n_searches) for k in chosen}
-        work = Targets(given, estimators, _search, sets_aside=True)
-        notes += notes_on_models(self.estimator, work.estimators, given)
+        work = Targets(replace(given, sets_aside=True), estimators)
+        notes = notes_on_models(self.estimator, work.estimators, given)
         of_table = self._table_attributes(work)
         table = whole_table(given, template._reading().environment_type)
         reference = read_reference(reference, given, table)
@@ -235,24 +236,28 @@ class MechanismChangeDetector(BaseTableSearch):
                 for k in gapped
             },
         )
-        (fits, skipped), (fits_of_gaps, _) = self._run(work, on_gaps)
+        (fits, skipped), (fits_of_gaps, _) = self._run(search_variable, work, on_gaps)
         labels = tuple(given.table[k].label for k in chosen)
         by_label, of_gaps = (
             {given.table[k].label: fit for k, fit in own.items()} for own in (fits, fits_of_gaps)
         )
         ranking = ranked(table, labels, reference)
+        notes = _limits(by_label, template) + notes
         found = ChangeFit(
             labels, by_label, of_gaps, skipped, self.alpha, n_searches, ranking, notes
         )
-        fitted = FittedTargets(work, fits)
+        with_data = _with_data(work)
         separating = {
             c.label for k, c in enumerate(table.candidates) if table.separates_environments(k)
         }
         found = replace(
-            found, tracing=trace(by_label, fitted.with_data, found.to_trace, separating)
+            found,
+            tracing=trace(
+                by_label, with_data, partial(_search_without, work), found.to_trace, separating
+            ),
         )
-        found = replace(found, explained=shown_to_be_explained(found, fitted.with_data))
-        report = _report_on(found, fitted, FittedTargets(on_gaps, fits_of_gaps), reference, table)
+        found = replace(found, explained=shown_to_be_explained(found, with_data))
+        report = _report_on(found, with_data, _with_data(on_gaps), reference, table)
         attributes = {
             "changed_": tuple(found.changed),
             "changed_groups_": found.groups,
@@ -261,13 +266,13 @@ class MechanismChangeDetector(BaseTableSearch):
             "scores_": np.array([found.score(target) for target in found.targets]),
             "pvalues_": np.array([found.pvalue(target) for target in found.targets]),
             "diagnostics_": list(report.diagnostics),
-            "estimators_": fitted,
+            "estimators_": FittedTargets(work, fits),
             "result_": report,
         }
         self.__dict__.update(attributes | of_table)
 
-    def _template(self, n_variables: int) -> tuple[BaseICP, tuple[str, ...]]:
-        """Return the estimator that every target gets a copy of, and the summary's notes."""
+    def _template(self) -> BaseICP:
+        """Return the estimator that every target gets a copy of."""
         template = clone(self.estimator or NonlinearICP()).set_params(prune=True)
         if template.max_invalid_environments:
             raise ValueError(
@@ -279,41 +284,67 @@ class MechanismChangeDetector(BaseTableSearch):
                 "Each target has its own non-descendants, and they say nothing about a change. "
                 "Remove non_descendants from the estimator."
             )
-        is_limited = template.screening is not None or template.max_set_size is not None
-        if n_variables > MOST_UNSCREENED and not is_limited:
-            template.set_params(screening=N_SCREENED)
-        notes = [
-            f"Each search was limited by {name}={value!r}. Before a flag, promising sets of all "
-            "columns were tried too. If those also miss the parents, the flag is wrong."
-            for name in ("screening", "max_set_size")
-            if (value := getattr(template, name)) is not None
-        ]
-        return template, tuple(notes)
+        if template.screening is None and template.max_set_size is None:
+            template.set_params(screening="auto")
+        return template
 
 
-def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
-    fit = find_any_invariant_set(sample, schema, plan)
-    diagnose(fit, only_the_table=fit.result.space.smallest in fit.result.accepted)
-    return fit
+def _with_data(work: Targets) -> Callable[[Label], Fit]:
+    """Return what gives a variable's rows and test, which its result lacks to save memory."""
+    positions = {raw.label: k for k, raw in enumerate(work.given.table)}
+
+    @cache
+    def with_data(label: Label) -> Fit:
+        with collected_warnings():
+            return smallest_fit(work, positions[label])
+
+    return with_data
+
+
+def _search_without(work: Targets, label: Label, barred: set[Label]) -> SearchResult:
+    position = [raw.label for raw in work.given.table].index(label)
+    estimator, settings = work.estimators[position], {}
+    if isinstance(estimator.screening, str):
+        # Each member of a group needs such a search, so they share the sets of one.
+        share = max(_SETS_OF_A_GROUP // (len(barred) + 1), _FEWEST_SETS_OF_A_MEMBER)
+        settings["max_sets"] = min(share, estimator.max_sets or share)
+    return search_variable(work, position, barred, **settings).result
+
+
+def _limits(fits: Mapping[Label, VariableResult], template: BaseICP) -> tuple[str, ...]:
+    """Say which flags rest on a search that left sets out."""
+    limited = [
+        label
+        for label, fit in fits.items()
+        if fit.result.all_rejected
+        and (fit.result.space.most_free < len(fit.result.labels) - len(fit.result.space.fixed))
+    ]
+    settings = {name: getattr(template, name) for name in ("screening", "max_set_size")}
+    limits = " and ".join(f"{k}={value!r}" for k, value in settings.items() if value is not None)
+    note = (
+        f"The search for {listed(limited)} was limited by {limits}. Promising sets of all columns "
+        "were tried too. If those also miss the parents, the flag is wrong."
+    )
+    return (note,) if limited else ()
 
 
 def _report_on(
     found: ChangeFit,
-    fitted: FittedTargets,
-    of_gaps: FittedTargets,
+    with_data: Callable[[Label], Fit],
+    of_gaps: Callable[[Label], Fit],
     reference: Reference,
     table: Sample,
 ) -> ChangeReport:
     described = {
-        target: describe_change(found, target, fitted.with_data(target), reference)
+        target: describe_change(found, target, with_data(target), reference)
         if found.values_changed(target)
-        else describe_gaps(of_gaps.with_data(target), reference, found.alpha)
+        else describe_gaps(of_gaps(target), reference, found.alpha)
         for target in found.changed
     }
     changes = {target: change for target, change in described.items() if change}
     # Targets differ in their rows only by missing values, so the fullest speaks for all.
     fullest = min(found.fits, key=lambda t: found.fits[t].schema.n_unused, default=None)
-    too_small = [] if fullest is None else [*too_small_environments(fitted.with_data(fullest))]
+    too_small = [] if fullest is None else [*too_small_environments(with_data(fullest))]
     named = name_reference(reference, len(table.environments))
     return ChangeReport(found, changes, change_diagnostics(found, too_small), named)
 
@@ -344,8 +375,4 @@ def work_on_gaps(work: Targets, estimators: dict[int, BaseICP]) -> Targets:
         }
         for k in estimators
     }
-    if any(len(labels) == len(is_missing) for labels in barred.values()):
-        # A search needs a candidate, and a constant one changes nothing.
-        constant = RawColumn(len(given.table), "number", np.zeros(len(given.table[0].values)))
-        given = replace(given, table=[*given.table, constant])
-    return replace(work, given=given, estimators=estimators, later=barred, of_gaps=True)
+    return replace(work, estimators=estimators, later=barred, of_gaps=True)

@@ -39,8 +39,7 @@ def shown_to_be_explained(
         for target in (label for label in traced if label not in shown):
             # A nearer cause leaves less noise. It must be accounted for without the target.
             settled = {*found.changed, *(v for v in shown if target not in leads_back_to(v, shown))}
-            fit = found.fits[target]
-            for other in accepted_as_explanations(fit, fit.result.outcomes):
+            for other in accepted_as_explanations(found.fits[target].result):
                 if (
                     set(other.labels) <= settled
                     and other != traced[target]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skicp._changes.search import VariableFit
+from skicp._changes.search import VariableResult
 from skicp._changes.tracing import Explanation, Tracing, leads_back_to
 from skicp._data.sample import Label
 
@@ -15,15 +15,15 @@ NOT_MOVED, UNDECIDED = "not moved", "undecided"
 
 @dataclass(frozen=True, eq=False)
 class ChangeFit:
-    """`fits` have no data. `skipped` says why a target has none; `notes` what was chosen.
+    """`skipped` says why a target is not in `fits`, and `notes` what was chosen.
 
     `of_gaps` has the searches for whether a target is missing. All searches share `alpha` equally,
     and there are `n_searches`. `ranking` has the most suspect target first.
     """
 
     targets: tuple[Label, ...]
-    fits: dict[Label, VariableFit]
-    of_gaps: dict[Label, VariableFit]
+    fits: dict[Label, VariableResult]
+    of_gaps: dict[Label, VariableResult]
     skipped: dict[Label, str]
     alpha: float
     n_searches: int
@@ -85,7 +85,7 @@ class ChangeFit:
             return np.nan
         return max((fit.result.min_tolerance for fit in self._own(target)), default=0.0)
 
-    def _own(self, target: Label) -> list[VariableFit]:
+    def _own(self, target: Label) -> list[VariableResult]:
         fits = [fits[target] for fits in (self.fits, self.of_gaps) if target in fits]
         return [fit for fit in fits if not fit.schema.copies_of_target]
 

@@ -1,64 +1,110 @@
-"""Whether any set is invariant for one variable, among more columns than a search could try."""
+"""Whether any set is invariant for one variable.
 
-from collections.abc import Iterator, Sequence
+One set that passes clears a variable, however it was found. So the likeliest sets are tried first,
+and only a variable that none of them clears gets its estimator's whole search.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from skicp import sets
-from skicp._data.sample import (
-    Array,
-    Columns,
-    Label,
-    Sample,
-    feature_owners,
-    linear_features,
-    standardize,
-)
+from skicp._base.warning import collected_warnings
+from skicp._changes.guide import LinearGuide
+from skicp._data.sample import Array, Columns, Label
 from skicp._data.schema import Schema
-from skicp._search.fit import Fit, find_invariant_sets
-from skicp._search.plan import Plan
-from skicp._search.result import Outcome
-from skicp.regression._residuals import as_responses
+from skicp._estimators.table import Targets
+from skicp._report.diagnostics import Diagnostic, diagnose
+from skicp._search.fit import Fit
+from skicp._search.forward_selection import forward_selection
+from skicp._search.outcome import Outcome, Outcomes
+from skicp._search.result import SearchResult
+from skicp._search.search import recheck_rejection, until_one_passes
+from skicp._search.space import SearchSpace
 
-# Before a flag, so many of the guide's sets are tested.
+# Up to three of the eight best predictors explain most moves, and make under a hundred sets.
+_N_PREDICTORS, _MOST_IN_A_SMALL_SET = 8, 3
+# After those, so many of the guide's sets are tested.
 _N_SUGGESTIONS = 6
-# Keeps copies of a column, and exact fits, solvable.
-_JITTER = 1e-8
-# An environment's own slopes and spread count only if it has so many rows for each column.
-_ROWS_PER_COLUMN, _MOST_ENVIRONMENTS = 3, 8
-# A step must lower the statistic by more than chance would.
-_LEAST_GAIN = 1.0
-_MOST_STEPS = 40
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class VariableFit(Fit):
-    """`alone` compares the variable's own distribution, which `always_include` leaves out."""
+@dataclass(frozen=True, eq=False)
+class VariableResult:
+    """What was found for one variable. `alone` compares its own distribution, given nothing."""
 
+    result: SearchResult
     alone: Outcome
+    schema: Schema
+    diagnostics: list[Diagnostic]
 
 
-def find_any_invariant_set(sample: Sample, schema: Schema, plan: Plan) -> VariableFit:
-    """Search until one set passes."""
-    # Most variables do not move, and need no screening.
-    for shortcut in (replace(plan, screening=0), replace(plan, prune=True, stops_at_first=True)):
-        fit = replace(find_invariant_sets(sample, schema, shortcut), plan=plan)
-        if fit.result.accepted and not fit.result.min_tolerance > 0:
-            fit = replace(fit, is_partial=True)
-            break
-    if fit.result.all_rejected and fit.result.space.n_sets < 2 ** len(sample.candidates):
-        fit = _after_suggestions(fit)
-    return VariableFit(**vars(fit), alone=fit.outcomes_of([()])[()])
+class _NoColumn(BaseEstimator):
+    """A selector that keeps nothing, so that only the smallest set is tested."""
+
+    def fit(self, X: Array, y: Array) -> Self:
+        self.n_features_in_ = X.shape[1]
+        return self
+
+    def get_support(self) -> Array:
+        return np.zeros(self.n_features_in_, dtype=bool)
 
 
-def _after_suggestions(fit: Fit) -> Fit:
-    """A limited search may have dropped a parent, so look among all columns before a flag."""
-    found, space = Suggestions(fit).outcomes(barred=set()), fit.result.space
-    result = fit.result.updated({s: o for s, o in found.items() if not o.untested})
-    result = fit.until_one_passes(result)
-    free = tuple(k for k in sets.union([space.free, *result.accepted]) if k not in space.fixed)
-    return replace(fit, decided=replace(result, space=replace(space, free=free)))
+def smallest_fit(targets: Targets, position: int, barred: Iterable[Label] = ()) -> Fit:
+    """Fit a variable's estimator on no column but those in `always_include`."""
+    return targets.fit(position, barred, screening=_NoColumn()).result_
+
+
+def search_variable(
+    targets: Targets, position: int, barred: Iterable[Label] = (), **settings: Any
+) -> VariableResult:
+    """Look for a set that passes, without the `barred` variables. `settings` limit the search."""
+    fit = smallest_fit(targets, position, barred)
+    alone, diagnostics = fit.outcomes_of([()])[()], diagnose(fit)
+    if _clears(fit.result.outcomes, fit):
+        of_table = [found for found in diagnostics if found.subject == "table"]
+        return VariableResult(fit.result, alone, fit.schema, of_table)
+    fit = _with_likely_sets(fit)
+    if not _clears(fit.result.outcomes, fit):
+        fit = _with_checked_rejection(targets.fit(position, barred, **settings).result_, fit.result)
+    return VariableResult(fit.result, alone, fit.schema, diagnose(fit))
+
+
+def _clears(outcomes: Outcomes, fit: Fit) -> bool:
+    return any(outcome.is_settled_at(fit.result.alpha) for outcome in outcomes.values())
+
+
+def _with_likely_sets(fit: Fit) -> Fit:
+    """Add the small sets of the best predictors, and then the guide's, until one passes."""
+    fixed, columns = fit.result.space.fixed, fit.tested.candidates
+    free = tuple(k for k, column in enumerate(columns) if k not in fixed and not column.is_empty)
+    best = tuple(sorted(forward_selection(fit.tested, free, fixed, _N_PREDICTORS)))
+    small = SearchSpace(best, fixed, min(len(best), _MOST_IN_A_SMALL_SET))
+    with collected_warnings(), fit.tester(small.columns) as tester:
+        likely = until_one_passes(tester, list(small)[1:])
+        if not _clears(likely, fit):
+            likely |= Suggestions(fit).outcomes(barred=set())
+    # Only the whole search decides whether a set that cannot be tested blocks a flag.
+    tested = {columns: outcome for columns, outcome in likely.items() if not outcome.untested}
+    return _rechecked(fit, fit.result.updated(tested), is_claim=False)
+
+
+def _with_checked_rejection(fit: Fit, likely: SearchResult) -> Fit:
+    """To the estimator, the rejection of every set is no claim. Here it is, so it is checked."""
+    if not fit.result.all_rejected:
+        return fit
+    new = {
+        columns: outcome
+        for columns, outcome in likely.outcomes.items()
+        if columns not in fit.result.outcomes or not (outcome.awaits_second_look or outcome.n_rows)
+    }
+    return _rechecked(fit, fit.result.updated(new), is_claim=True)
+
+
+def _rechecked(fit: Fit, result: SearchResult, is_claim: bool) -> Fit:
+    with collected_warnings(), fit.tester(result.columns) as tester:
+        return replace(fit, result=recheck_rejection(result, tester, is_claim))
 
 
 class Suggestions:
@@ -66,7 +112,7 @@ class Suggestions:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.guide = fit, LinearGuide(fit.tested)
-        self._tested: dict[Columns, Outcome] = {}
+        self._tested: Outcomes = {}
 
     def outcomes(
         self, barred: set[Label], most: int = _N_SUGGESTIONS, largest: float = np.inf
@@ -84,80 +130,3 @@ class Suggestions:
             if outcomes[members].is_accepted_at(result.alpha):
                 break
         return outcomes
-
-
-class LinearGuide:
-    """The covariances of a sample's candidates and target: pooled, within and in environments.
-
-    A linear model with normal noise stands in for the test, which has the last word. Sweeping its
-    covariance matrices gives the violation after adding or removing any one column at once.
-    """
-
-    def __init__(self, sample: Sample) -> None:
-        features = linear_features(sample.candidates, sample.n_rows, drop_first=True)
-        self.owners = feature_owners(sample.candidates, drop_first=True)
-        target = standardize(as_responses(sample.targets, sample.durations)[-1:].T)
-        table = np.hstack([features, target])  # (n_rows, n_features + 1)
-        strata = np.unique(sample.strata, return_inverse=True)[1]
-        sizes = np.bincount(strata)
-        within = table - np.array([np.bincount(strata, x) / sizes for x in table.T]).T[strata]
-        rows = [table, within]
-        self.sizes = sizes[:0]
-        if len(sizes) <= _MOST_ENVIRONMENTS and sizes.min() >= _ROWS_PER_COLUMN * table.shape[1]:
-            rows += [within[strata == k] for k in range(len(sizes))]
-            self.sizes = sizes
-        self.n_rows = len(table)
-        self.covariances = np.array([x.T @ x / len(x) + _JITTER * np.eye(x.shape[1]) for x in rows])
-
-    def suggestions(self, allowed: Sequence[int], fixed: Columns) -> list[tuple[float, Columns]]:
-        """Return sets and their statistics, the smallest first, from a walk up and a walk down."""
-        free = np.flatnonzero(np.isin(self.owners, allowed) & ~np.isin(self.owners, fixed))
-        held = np.flatnonzero(np.isin(self.owners, fixed))
-        starts = [free[:0]]
-        if _ROWS_PER_COLUMN * len(free) < self.n_rows and len(free) <= _MOST_STEPS:
-            starts.append(free)
-        found: dict[Columns, float] = {}
-        for start in starts:
-            for statistic, features in self._walk(held, free, start):
-                columns = tuple(sorted({*fixed, *self.owners[features].tolist()}))
-                found[columns] = min(statistic, found.get(columns, np.inf))
-        return sorted((statistic, columns) for columns, statistic in found.items())
-
-    def _walk(self, held: Array, free: Array, start: Array) -> Iterator[tuple[float, Array]]:
-        """Add or remove the feature that lowers the statistic most, while one does."""
-        kept = np.concatenate([held, free, [-1]])
-        swept = self.covariances[:, kept[:, None], kept]
-        is_in = np.isin(kept[:-1], np.concatenate([held, start]))
-        for k in np.flatnonzero(is_in):
-            _sweep(swept, int(k))
-        current = float(self._statistics(swept[:, -1, -1:], is_in.sum())[0])
-        for _ in range(_MOST_STEPS if len(free) else 0):
-            pivots = swept.diagonal(axis1=1, axis2=2)[:, :-1]
-            variances = swept[:, -1, -1:] - swept[:, -1, :-1] ** 2 / pivots
-            statistics = self._statistics(variances, is_in.sum() + np.where(is_in, -1, 1))
-            costs = statistics + np.where(is_in, -_LEAST_GAIN, _LEAST_GAIN)
-            best = len(held) + int(costs[len(held) :].argmin())
-            if costs[best] >= current:
-                break
-            _sweep(swept, best)
-            is_in[best], current = ~is_in[best], float(statistics[best])
-            yield current + _LEAST_GAIN * is_in.sum(), kept[:-1][is_in]
-        yield current + _LEAST_GAIN * is_in.sum(), kept[:-1][is_in]
-
-    def _statistics(self, variances: Array, n_features: Array) -> Array:
-        """Add the likelihood ratios of equal means and, beyond chance, of slopes and spreads."""
-        logs = np.log(np.maximum(variances, _JITTER))
-        of_means = self.n_rows * (logs[0] - logs[1])
-        if not len(self.sizes):
-            return of_means
-        by_chance = (len(self.sizes) - 1) * (n_features + 1)
-        of_the_rest = self.n_rows * logs[1] - self.sizes @ logs[2:]
-        return of_means + np.maximum(of_the_rest - by_chance - 2 * np.sqrt(2 * by_chance), 0)
-
-
-def _sweep(matrices: Array, k: int) -> None:
-    """Regress feature k out of each matrix in place, or undo that."""
-    column, pivot = matrices[:, :, k].copy(), matrices[:, k, k, None].copy()
-    matrices -= column[:, :, None] * (column / pivot)[:, None]
-    matrices[:, :, k] = matrices[:, k] = column / np.abs(pivot)
-    matrices[:, k, k] = -1 / pivot[:, 0]

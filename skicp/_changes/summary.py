@@ -13,7 +13,7 @@ from skicp._changes.description import Change
 from skicp._changes.result import EXPLAINED, NOT_MOVED, UNDECIDED, ChangeFit
 from skicp._data.building import to_indexed_frame
 from skicp._data.sample import Column, Label, Sample, UntestableError
-from skicp._report.diagnostics import Diagnostic, alerts, diagnose_targets
+from skicp._report.diagnostics import Diagnostic, alerts, join_diagnostics
 from skicp._report.render import (
     Block,
     Heading,
@@ -53,9 +53,11 @@ def change_diagnostics(found: ChangeFit, too_small: Sequence[str]) -> list[Diagn
         )
     # A column that tells the periods apart must go first. Other signs may be of its making.
     clear = {
-        target: fit for target, fit in found.fits.items() if not found.tracing.masked.get(target)
+        target: fit.diagnostics
+        for target, fit in found.fits.items()
+        if not found.tracing.masked.get(target)
     }
-    diagnostics += [one for one in diagnose_targets(clear) if one.subject != "claim"]
+    diagnostics += [one for one in join_diagnostics(clear) if one.subject != "claim"]
     return list(dict.fromkeys(diagnostics))
 
 

@@ -6,7 +6,6 @@ claim is wrong only if an unchanged variable's parents were rejected, as a singl
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -14,15 +13,17 @@ import numpy as np
 
 from skicp._base.threads import one_blas_thread
 from skicp._base.warning import collected_warnings
-from skicp._changes.search import Suggestions, VariableFit, find_any_invariant_set
+from skicp._changes.search import Suggestions, VariableResult
 from skicp._data.sample import Columns, Label
 from skicp._search.fit import Fit
-from skicp._search.result import Outcome
+from skicp._search.outcome import Outcome
+from skicp._search.result import SearchResult
 
 # While a group is narrowed down, only the guide's clear suggestions are tested.
 _N_QUICK, _PROMISING = 2, 60.0
-# Each member of a group needs a search of its own, so in a large one they lean more on the guide.
-_LARGE_GROUP, _N_SCREENED_IN_LARGE_GROUP = 4, 5
+
+# Searches for a variable's invariant set without some others.
+SearchWithout = Callable[[Label, set[Label]], SearchResult]
 
 
 class Explanation(NamedTuple):
@@ -43,13 +44,14 @@ class Tracing(NamedTuple):
 
 
 def trace(
-    fits: Mapping[Label, VariableFit],
+    fits: Mapping[Label, VariableResult],
     with_data: Callable[[Label], Fit],
+    search_without: SearchWithout,
     moved: Sequence[Label],
     separating: set[Label],
 ) -> Tracing:
     """Sort out the variables that `moved` and have an invariant set, the most suspect first."""
-    tracer, groups = _Tracer(fits, with_data), []
+    tracer, groups = _Tracer(fits, with_data, search_without), []
     with one_blas_thread(), collected_warnings():
         left = list(moved)
         while left := tracer.peel(left)[0]:
@@ -80,13 +82,14 @@ class _Tracer:
     """Keeps the invariant sets that are known for each variable, and looks for more."""
 
     def __init__(
-        self, fits: Mapping[Label, VariableFit], with_data: Callable[[Label], Fit]
+        self,
+        fits: Mapping[Label, VariableResult],
+        with_data: Callable[[Label], Fit],
+        search_without: SearchWithout,
     ) -> None:
-        self.fits, self.with_data = fits, cache(with_data)
-        self.suggestions = cache(lambda label: Suggestions(self.with_data(label)))
-        self.known = {
-            label: accepted_as_explanations(fit, fit.result.outcomes) for label, fit in fits.items()
-        }
+        self.fits, self.search_without = fits, search_without
+        self.suggestions = cache(lambda label: Suggestions(with_data(label)))
+        self.known = {label: accepted_as_explanations(fit.result) for label, fit in fits.items()}
         for label, fit in fits.items():
             self.known[label] += [Explanation((c,), 1.0) for c in fit.schema.copies_of_target]
         # For each variable, the sets of barred variables without which a search found nothing.
@@ -118,19 +121,12 @@ class _Tracer:
         inside = self._barred(label, group)
         if any(earlier <= inside for earlier in self.searched_in_vain[label]):
             return False
-        fit = self.with_data(label)
-        if not fit.result.all_rejected:
-            kept = [k for k, other in enumerate(fit.sample.labels) if other not in inside]
-            sample = fit.sample.only(kept)
-            levels = {other: fit.schema.levels[other] for other in sample.labels}
-            plan = fit.plan
-            if isinstance(plan.screening, int) and len(inside) >= _LARGE_GROUP:
-                plan = replace(plan, screening=min(plan.screening, _N_SCREENED_IN_LARGE_GROUP))
-            fit = find_any_invariant_set(sample, replace(fit.schema, levels=levels), plan)
+        result = self.fits[label].result
+        if not result.all_rejected:
+            result = self.search_without(label, inside)
         # A set that could not be tested may be the parents, so it blocks the claim too.
-        result = fit.result
         found = [
-            _explanation(fit, s, result.outcomes[s]) for s in result.accepted or result.untested
+            _explanation(result, s, result.outcomes[s]) for s in result.accepted or result.untested
         ]
         self.known[label] += found
         if not found:
@@ -171,18 +167,22 @@ class _Tracer:
         if any(earlier <= barred for earlier in self.guided_in_vain[label]):
             return False
         outcomes = self.suggestions(label).outcomes(barred, _N_QUICK, _PROMISING)
-        found = accepted_as_explanations(self.fits[label], outcomes)
+        found = accepted_as_explanations(self.fits[label].result, outcomes)
         self.known[label] += found
         if not found:
             self.guided_in_vain[label].append(barred)
         return bool(found)
 
 
-def accepted_as_explanations(fit: Fit, outcomes: Mapping[Columns, Outcome]) -> list[Explanation]:
-    passing = {s: o for s, o in outcomes.items() if o.is_accepted_at(fit.result.alpha)}
-    return [_explanation(fit, columns, outcome) for columns, outcome in passing.items()]
+def accepted_as_explanations(
+    result: SearchResult, outcomes: Mapping[Columns, Outcome] | None = None
+) -> list[Explanation]:
+    """Return those of a result's own sets that pass, or those of other `outcomes`."""
+    outcomes = result.outcomes if outcomes is None else outcomes
+    return [
+        _explanation(result, s, o) for s, o in outcomes.items() if o.is_accepted_at(result.alpha)
+    ]
 
 
-def _explanation(fit: Fit, columns: Columns, outcome: Outcome) -> Explanation:
-    labels = fit.result.named(columns)
-    return Explanation(labels, outcome.pvalue, outcome.is_overturned)
+def _explanation(result: SearchResult, columns: Columns, outcome: Outcome) -> Explanation:
+    return Explanation(result.named(columns), outcome.pvalue, outcome.is_overturned)

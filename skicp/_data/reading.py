@@ -36,8 +36,6 @@ class Reading:
     missing: str = "raise"
     target: Expected = "any"
     needs_environment: bool = True
-    # Whether candidates with which every set would pass are set aside, and not refused.
-    sets_aside: bool = False
 
     @property
     def takes_missing(self) -> bool:
@@ -54,6 +52,8 @@ class RawInput:
     roles: dict[str, list[RawColumn]]
     library: str | None
     suspicions: tuple[Suspicion, ...] = ()
+    # Whether candidates with which every set would pass are set aside, and not refused.
+    sets_aside: bool = False
 
     @classmethod
     def of(
@@ -181,11 +181,15 @@ def assemble(
     )
     set_aside: dict[Label, str] = {}
     if for_search:
-        _require_candidates(sample, len(given.table))
         set_aside = _repeats(sample)
-        if reading.sets_aside:
+        if given.sets_aside:
             set_aside = _empty_in_an_environment(sample) | set_aside
             sample = sample.only([k for k, c in enumerate(candidates) if c.label not in set_aside])
+        elif not candidates:
+            raise ValueError(
+                f"X has {len(given.table)} feature(s), and none is left as a candidate once the "
+                "environment, groups and time are taken out. Add the candidate causes."
+            )
         elif set_aside:
             label, role = next(iter(set_aside.items()))
             raise UntestableError(
@@ -245,14 +249,6 @@ def check_lengths(n_rows: int, inputs: Mapping[str, list[RawColumn]], of: str = 
                     f"Lengths differ: {name} has {len(column.values)} rows and {of} has {n_rows}. "
                     "Pass one value per row for each."
                 )
-
-
-def _require_candidates(sample: Sample, n_features: int) -> None:
-    if not sample.candidates:
-        raise ValueError(
-            f"X has {n_features} feature(s), and none is left as a candidate once the "
-            "environment, groups and time are taken out. Add the candidate causes."
-        )
 
 
 def _empty_in_an_environment(sample: Sample) -> dict[Label, str]:

@@ -412,8 +412,10 @@ def linear_features(columns: Sequence[Column], n_rows: int, drop_first: bool = F
 
 def standardize(matrix: Array) -> Array:
     """Give each column mean 0 and variance 1; a constant column becomes 0."""
-    centered = matrix - np.nanmean(matrix, axis=0)
-    spread = np.nanstd(centered, axis=0)
+    # Skipping missing values takes several times as long, so it is done only if there are any.
+    mean = np.nanmean if np.isnan(matrix).any() else np.mean
+    centered = matrix - mean(matrix, axis=0)
+    spread = np.sqrt(mean(centered**2, axis=0))
     return centered / np.where(spread > 0, spread, 1.0)
 
 

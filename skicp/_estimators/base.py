@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields, replace
-from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from skicp import sets
 from skicp._base.estimators import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
@@ -26,13 +26,13 @@ from skicp._compat import (
 )
 from skicp._data.frames import count_columns
 from skicp._data.labels import as_labels
-from skicp._data.reading import Reading, read_sample
+from skicp._data.reading import RawInput, Reading, assemble, read_sample
 from skicp._data.sample import Array, Label, Sample
 from skicp._data.schema import Schema, candidate_positions
 from skicp._data.targets import Expected
 from skicp._data.variables import check_finite
 from skicp._estimators.mixins import SELECTIONS, InterventionMixin, SelectionMixin, read_selection
-from skicp._prediction.choice import choose_predictive_set
+from skicp._prediction.choice import Predictor
 from skicp._prediction.rows import predict_rows
 from skicp._report.diagnostics import assumption_warning, diagnose
 from skicp._report.guess import likely_set
@@ -42,7 +42,6 @@ from skicp._report.summary import candidate_frame, summarize
 from skicp._runtime.progress import Progress, querying
 from skicp._search.fit import Fit, find_invariant_sets, fit_of
 from skicp._search.plan import Plan
-from skicp._search.result import SearchResult
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.independence._base import COMMON_CONSTRAINTS, TOLERANCES
 from skicp.independence._registry import (
@@ -63,16 +62,20 @@ _COUNT = Interval(Integral, 1, None, closed="left")
 class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator, ABC):
     """A subclass lists the parameters, and says which kind of target and model it takes."""
 
+    diagnostics_: list[Any]
     environment_type: str
+    max_sets: int | None
     missing: str
     model_rejected_: bool
     non_descendants: Any
+    prune: bool
     random_state: Any
     result_: Fit
     screening: Any
     test: Any
     tolerance: float
     _model_parameter: str
+    _predictor_: Predictor
     _target: Expected
 
     __metadata_request__fit = {"environment": True, "groups": True, "time": True}
@@ -153,7 +156,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         read_selection(self.selection)
         self._fit(X, y, {"environment": environment, "groups": groups, "time": time})
         if self.model_rejected_:
-            warn(rejection_warning(self.result_.decided), ModelRejectedWarning)
+            warn(rejection_warning(self.result_.result), ModelRejectedWarning)
         if diagnostics := diagnose(self.result_):
             warn(assumption_warning(diagnostics), AssumptionWarning)
         return self
@@ -163,9 +166,9 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """The minimal sets that each hold a parent, found when first asked for.
 
         There are none when the empty set is accepted, or no set is. Past 10,000 the list is
-        cut, with a warning.
+        cut, with a warning. After screening, it has only those that a fresh screening has checked.
         """
-        result = fit_of(self).decided
+        result = fit_of(self).result
         return [result.named(columns) for columns in result.defining]
 
     @property
@@ -177,12 +180,6 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """
         with querying(self, _CHOICE):
             return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
-
-    # `fit` sets these, unless they wait for full looks that a pruned search has deferred.
-    set_pvalues_ = cached_property(lambda self: _figures(fit_of(self).result)["set_pvalues_"])
-    pvalues_ = cached_property(lambda self: _figures(fit_of(self).result)["pvalues_"])
-    robustness_ = cached_property(lambda self: _figures(fit_of(self).result)["robustness_"])
-    min_tolerance_ = cached_property(lambda self: _figures(fit_of(self).result)["min_tolerance_"])
 
     def min_parents(self, labels: Any) -> int:
         """Return a lower confidence bound on how many of some candidates are parents.
@@ -201,7 +198,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         int
             The bound; 0 if every set was rejected.
         """
-        result = fit_of(self).decided
+        result = fit_of(self).result
         return sets.min_overlap(
             result.minimal, candidate_positions(labels, self.result_.schema, "labels")
         )
@@ -219,7 +216,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         """
         with querying(self, "effect"):
             summary = summarize(fit_of(self), getattr(self, "horizon", None))
-        return illustrated(summary, MainPicture, self, len(self.result_.result.space.free))
+        return illustrated(summary, MainPicture, self, len(self.result_.result.free))
 
     def to_frame(self) -> Any:
         """Return one row per candidate.
@@ -246,7 +243,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         invariant. The first prediction warns if an accepted set loses; see :doc:`/prediction`.
         """
         with querying(self, _CHOICE):
-            choice = choose_predictive_set(fit_of(self), self.n_jobs)
+            choice = self._predictor().choice(self.n_jobs)
         return self.result_.result.named(choice.columns)
 
     @abstractmethod
@@ -264,7 +261,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         plan = self._plan()
         sample, schema = self._read(X, y, passed, plan, self._target)
         with Progress(self) as progress:
-            fit = find_invariant_sets(sample, schema, plan, progress, defers=True)
+            fit = find_invariant_sets(sample, schema, plan, progress)
             attributes = self._attributes(fit)
             progress.finish(X=X, y=y, reconstruction_attributes=attributes)
         # In one step, so that an interrupt leaves all of it or none.
@@ -274,6 +271,10 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         self, X: Any, y: Any, passed: dict[str, Any], plan: Plan, target: Expected
     ) -> tuple[Sample, Schema]:
         """Read the table and its roles, which are `passed` or named by the parameters."""
+        if isinstance(X, RawInput):
+            # The graph and the detector read their table once, for all of its targets.
+            plan.refuse_if_hopeless(len(X.table) - len(X.reserved))
+            return assemble(X, [y], False, self._reading(), for_search=True)
         named = {role: as_labels(getattr(self, role)) for role in passed}
         plan.refuse_if_hopeless(count_columns(X) - len(set().union(*named.values())))
         reading = replace(self._reading(), target=target)
@@ -306,27 +307,35 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         return Reading(environment_type, allow_nan, missing, self._target, needs_environment)
 
     def _attributes(self, fit: Fit) -> dict[str, Any]:
-        result = fit.decided
+        result = fit.result
         return {
             "causal_parents_": result.named(result.parents),
             "causal_ancestors_": result.named(result.ancestors),
             "accepted_sets_": [result.named(columns) for columns in result.accepted],
+            "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
+            "pvalues_": result.candidate_pvalues(),
+            "robustness_": result.robustness(),
+            "min_tolerance_": result.min_tolerance,
             "model_rejected_": result.all_rejected,
             "untested_sets_": [result.named(columns) for columns in result.untested],
             "invalid_environments_": result.invalid_environments,
             "diagnostics_": list(diagnose(fit)),
             "candidates_": fit.sample.labels,
-            "screened_candidates_": result.named(result.space.columns),
+            "screened_candidates_": result.named(result.columns),
             "environment_type_": fit.sample.environment_type,
             "test_": snapshot(fit.test),
             "result_": fit,
+            "_predictor_": Predictor(fit),
             **fit.schema.attributes(),
-            **({} if result.deferred else _figures(result)),
         }
+
+    def _predictor(self) -> Predictor:
+        check_is_fitted(self)
+        return self._predictor_
 
     def _predict(self, X: Any) -> Array:
         with querying(self, _CHOICE):
-            return predict_rows(fit_of(self), X, type(self).__name__, self.n_jobs)
+            return predict_rows(self._predictor(), X, type(self).__name__, self.n_jobs)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "result_" in vars(self)
@@ -338,15 +347,6 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         with suppress(ValueError):
             tags.input_tags.allow_nan = self._reading().takes_missing
         return tags
-
-
-def _figures(result: SearchResult) -> dict[str, Any]:
-    return {
-        "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
-        "pvalues_": result.candidate_pvalues(),
-        "robustness_": result.robustness(),
-        "min_tolerance_": result.min_tolerance,
-    }
 
 
 def score_known(

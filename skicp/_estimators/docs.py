@@ -34,15 +34,16 @@ _PARAMETERS = """
         a boolean. Each is one more environment for the sets that lack it, so `environment` is
         then optional. See :doc:`/known_non_descendants`.
     screening : "auto", int or feature selector, optional
-        Search only some candidates: those that add to the fit, so many by forward selection, or
-        those that the selector keeps. ``"auto"`` also challenges each claim with the dropped ones.
-        The guarantee then needs every parent to be kept; see :ref:`screening <screening>`.
+        Search only some candidates: so many by forward selection, or those that the selector keeps.
+        ``"auto"`` keeps all if that is affordable, and else those that add to the fit. A claim
+        stands only if a fresh screening without it finds no set that passes. The guarantee needs
+        every parent to be kept; see :ref:`screening <screening>`.
     screening_fraction : float, optional
         Screen on this share of the rows and test on the rest. By default both use all rows.
     prune : bool, default=False
         Skip supersets of the sets that pass, and reject hopeless sets on a part of many rows.
-        Parents, verdicts, robustness and predictions stay the same; :ref:`shortcuts` lists the
-        few exceptions.
+        Parents, verdicts and predictions stay the same, but `robustness_` may be a lower bound on
+        a long table; see :ref:`shortcuts`.
     max_sets : int or None, default=2**20
         A larger search is refused.
     linear_first : bool, default=False
@@ -85,7 +86,8 @@ _ATTRIBUTES = """
     robustness_ : ndarray of shape (n_candidates,)
         For each candidate, the least tolerance at which a tested set without it passes. It is a
         parent exactly when ``min_tolerance_ <= tolerance < robustness_``. Infinite for those in
-        `always_include`, and NaN if the test measures no violation.
+        `always_include`, and NaN if the test measures no violation. With `prune` and 20,000 rows
+        or more, it may be a lower bound.
     min_tolerance_ : float
         The least tolerance at which any tested set passes; NaN likewise.
     invalid_environments_ : tuple

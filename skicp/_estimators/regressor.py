@@ -15,7 +15,6 @@ from skicp._estimators.base import BaseICP, score_known
 from skicp._estimators.docs import with_shared_docs
 from skicp._prediction.rows import predict_intervals
 from skicp._runtime.progress import querying
-from skicp._search.fit import fit_of
 from skicp.independence._base import REGRESSORS
 from skicp.regression._residuals import is_additive_model, resolve_regressor
 
@@ -153,7 +152,7 @@ class NonlinearICP(RegressorMixin, BaseICP):
             {"confidence_level": _LEVELS}, {"confidence_level": confidence_level}, owner
         )
         with querying(self, "choice of a model"):
-            return predict_intervals(fit_of(self), X, confidence_level, owner, self.n_jobs)
+            return predict_intervals(self._predictor(), X, confidence_level, owner, self.n_jobs)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the R² of :meth:`predict`.

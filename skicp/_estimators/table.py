@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skicp._base.estimators import Estimator
-from skicp._base.warning import collected_warnings, warn
+from skicp._base.warning import Collected, collected_warnings, listener, listening, warn
 from skicp._compat import CallbackSupportMixin, Constraints, check_parameters
 from skicp._data.frames import RawColumn, read_vector
 from skicp._data.labels import as_labels, positions_of
-from skicp._data.reading import RawInput, assemble, check_lengths
-from skicp._data.sample import Columns, Label, Sample, UntestableError
+from skicp._data.reading import RawInput, check_lengths
+from skicp._data.sample import Columns, Label, UntestableError
 from skicp._data.schema import Schema, require_columns, warn_of_misleading_names
 from skicp._data.targets import most_classes
 from skicp._data.variables import as_candidate, level_of
@@ -26,95 +27,65 @@ from skicp._report.render import listed
 from skicp._runtime.clock import Workload
 from skicp._runtime.progress import Progress, searching_a_table
 from skicp._runtime.workers import SetRunner
-from skicp._search.fit import Derived, Fit, find_invariant_sets
-from skicp._search.plan import Plan, as_searched
-
-# Up to 2,048 sets a target take seconds. Past that, 8 candidates hold most Markov blankets.
-MOST_UNSCREENED, N_SCREENED = 12, 8
+from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 
 
 @dataclass(frozen=True)
 class Targets:
-    """`given` is the whole table. `acting` maps a target's position to the environments on it.
+    """Fits each of some `estimators` to its column of the table `given`, by position.
 
-    `later` maps it to the variables that cannot be its causes. `search` fits one target, and works
-    out all that its caller needs the data for. With `sets_aside`, a candidate with which every set
-    would pass does not stop the search. With `of_gaps`, a target is whether a column is missing.
+    `acting` maps a target to the environments that act on it, and `later` to the variables that
+    cannot be its causes. With `of_gaps`, a target is whether a column is missing.
     """
 
     given: RawInput
     estimators: dict[int, BaseICP]
-    search: Callable[[Sample, Schema, Plan], Fit]
     acting: dict[int, list[float]] = field(default_factory=dict)
     later: dict[int, set[Label]] = field(default_factory=dict)
-    sets_aside: bool = False
     of_gaps: bool = False
 
-    def read(self, position: int) -> tuple[Sample, Schema]:
-        given = self.given
+    def fit(self, position: int, barred: Iterable[Label] = (), **settings: Any) -> BaseICP:
+        """Fit a copy of a target's estimator, with other `settings` and without some variables."""
+        given, estimator = self.given, clone(self.estimators[position]).set_params(**settings)
         if position in self.acting:
-            given = given.take(
-                ~np.isin(given.roles["environment"][0].values, self.acting[position])
-            )
+            environment = given.roles["environment"][0].values
+            given = given.take(~np.isin(environment, self.acting[position]))
             if len(np.unique(given.roles["environment"][0].values)) < 2:
-                if not self.estimators[position].non_descendants:
+                if not estimator.non_descendants:
                     raise UntestableError("Fewer than two environments do not act on it.")
+                # Only the tiers are left to compare, and none of those can be left out.
                 given = replace(given, roles=given.roles | {"environment": []})
+                estimator.set_params(max_invalid_environments=0)
         target = given.table[position].take(np.arange(len(given.table[position].values)))
-        target = gaps_of(target) if self.of_gaps else target
-        # Its column is reserved, not removed, so that labels and later tables stay as they are.
-        later = self.later.get(position, ())
-        no_causes = {k for k, raw in enumerate(given.table) if raw.label in later}
-        given = replace(given, reserved=given.reserved | {position} | no_causes)
-        reading = replace(self.estimators[position]._reading(), sets_aside=self.sets_aside)
-        return assemble(given, [target], False, reading, for_search=True)
-
-    def __call__(self, columns: Columns) -> tuple[Fit | str, list[Any]]:
-        """Return a target's fit without its data, or why it has none, and the warnings given."""
-        (position,) = columns
+        # Columns are reserved, not removed, so that labels and later tables stay as they are.
+        no_causes = {target.label, *self.later.get(position, ()), *barred}
+        reserved = {k for k, raw in enumerate(given.table) if raw.label in no_causes}
+        given = replace(given, reserved=given.reserved | reserved)
         with collected_warnings() as caught:
-            try:
-                sample, schema = self.read(position)
-                plan = self.estimators[position]._plan()
-                if position in self.acting and not sample.environments:
-                    # Only the tiers are left to compare, and none of those can be left out.
-                    plan = replace(plan, max_invalid_environments=0)
-                fit = self.search(sample, schema, plan)
-            except UntestableError as error:
-                return str(error), []
-        nothing: Any = None
-        return replace(fit, sample=nothing, tested=nothing), caught
+            estimator.fit(given, gaps_of(target) if self.of_gaps else target)
+        # The caller reports rejections and diagnostics, for all targets at once.
+        for category, message in caught:
+            if category not in (ModelRejectedWarning, AssumptionWarning):
+                warn(message, category)
+        return estimator
 
 
 class FittedTargets(Mapping[Label, BaseICP]):
-    """The fitted estimators, each built when it is first asked for.
+    """The estimators of some targets, each fitted when it is first asked for.
 
     An estimator holds its own rows of the table, which for hundreds would fill the memory.
     """
 
-    def __init__(self, targets: Targets, fits: dict[int, Fit]) -> None:
-        self._targets, self._fits = targets, fits
-        self._positions = {targets.given.table[position].label: position for position in fits}
-        self._built: dict[Label, BaseICP] = {}
+    def __init__(self, targets: Targets, positions: Iterable[int]) -> None:
+        self._targets = targets
+        self._positions = {targets.given.table[k].label: k for k in positions}
+        self._fitted: dict[Label, BaseICP] = {}
 
     def __getitem__(self, label: Label) -> BaseICP:
-        if label not in self._built:
-            fit = self.with_data(label)
-            if fit.is_partial:
-                with collected_warnings():
-                    fit = find_invariant_sets(fit.sample, fit.schema, fit.plan)
-            estimator = clone(self._targets.estimators[self._positions[label]])
-            vars(estimator).update(estimator._attributes(fit))
-            self._built[label] = estimator
-        return self._built[label]
-
-    def with_data(self, label: Label) -> Fit:
-        position = self._positions[label]
-        fit, sample = self._fits[position], self._targets.read(position)[0]
-        tested = as_searched(fit.plan.split(sample)[1], fit.result.space)
-        return replace(
-            fit, sample=sample, tested=tested, derived=Derived(diagnostics=fit.derived.diagnostics)
-        )
+        if label not in self._fitted:
+            with collected_warnings():
+                self._fitted[label] = self._targets.fit(self._positions[label])
+        return self._fitted[label]
 
     def __contains__(self, label: object) -> bool:
         return label in self._positions
@@ -127,6 +98,16 @@ class FittedTargets(Mapping[Label, BaseICP]):
 
     def __repr__(self) -> str:
         return f"<fitted estimators of {listed(list(self))}>"
+
+
+def _attempt(search: Callable[[int], Any], job: Columns) -> tuple[Any, Collected]:
+    """Return what a target's search found, or the reason why it had none, and its warnings."""
+    # On a worker, no search foresees its wait. The one that spread the targets does.
+    with collected_warnings() as caught, listening(listener() or (lambda seconds: None)):
+        try:
+            return search(*job), caught
+        except UntestableError as error:
+            return str(error), []
 
 
 def gaps_of(raw: RawColumn) -> RawColumn:
@@ -226,8 +207,12 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
             alpha=self.alpha / n_targets,
             always_include=parents or None,
             non_descendants=list(earlier) or None,
+            verbose=0,
         )
         check_parameters(estimator)
+        if estimator.random_state is None:
+            # A later fit, for `estimators_`, must repeat this one.
+            estimator.set_params(random_state=0)
         return estimator
 
     def _table_attributes(self, work: Targets) -> dict[str, Any]:
@@ -241,30 +226,33 @@ class BaseTableSearch(CallbackSupportMixin, Estimator):
         ]
         return Schema.of(given.table, features, takes_missing).attributes()
 
-    def _run(self, *works: Targets) -> list[tuple[dict[int, Any], dict[Label, str]]]:
-        """Return, for each work, the fits by position and the reason why other targets have none.
+    def _run(
+        self, search: Callable[[Targets, int], Any], *works: Targets
+    ) -> list[tuple[dict[int, Any], dict[Label, str]]]:
+        """Return, for each work, what `search` found by position, and why others were skipped.
 
         They share one progress, since callbacks expect one task for a fit.
         """
         with Progress(self, "target") as progress, searching_a_table(self):
             progress.begin(sum(len(work.estimators) for work in works))
-            found = [self._search_all(work, progress) for work in works]
+            found = [self._search_all(search, work, progress) for work in works]
             progress.finish()
         return found
 
     def _search_all(
-        self, work: Targets, progress: Progress
+        self, search: Callable[[Targets, int], Any], work: Targets, progress: Progress
     ) -> tuple[dict[int, Any], dict[Label, str]]:
         labels, outcomes = [raw.label for raw in work.given.table], {}
         positions = [(position,) for position in work.estimators]
-        with closing(SetRunner(work, labels, self.n_jobs, "target")) as runner:
+        task = partial(_attempt, partial(search, work))
+        with closing(SetRunner(task, labels, self.n_jobs, "target")) as runner:
             for batch in runner.run(positions, Workload(len(positions))):
                 outcomes.update({position: outcome for (position,), outcome in batch})
                 progress.advance(len(batch))
         for category, message in dict.fromkeys(w for _, given in outcomes.values() for w in given):
             warn(message, category)
         found = {position: outcomes[position][0] for position in work.estimators}
-        fits = {position: fit for position, fit in found.items() if isinstance(fit, Fit)}
+        fits = {position: fit for position, fit in found.items() if not isinstance(fit, str)}
         return fits, {labels[k]: reason for k, reason in found.items() if k not in fits}
 
     def _result(self) -> Any:

@@ -1,7 +1,6 @@
 """InvariantGraph: the causes of every variable at once."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +10,11 @@ from skicp._base.warning import warn
 from skicp._compat import check_parameters, with_callbacks
 from skicp._data.building import to_frame
 from skicp._data.reading import RawInput
-from skicp._data.sample import Label, Sample
-from skicp._data.schema import Schema
+from skicp._data.sample import Label
 from skicp._data.variables import as_environment
 from skicp._estimators.base import BaseICP, forget_fit
 from skicp._estimators.regressor import NonlinearICP
 from skicp._estimators.table import (
-    MOST_UNSCREENED,
-    N_SCREENED,
     BaseTableSearch,
     FittedTargets,
     Targets,
@@ -28,12 +24,11 @@ from skicp._estimators.table import (
     variables_of,
 )
 from skicp._graph.knowledge import Tiers, acting_environments
-from skicp._graph.result import Edge, GraphFit, graph_diagnostics, summarize_graph
-from skicp._report.diagnostics import assumption_warning, diagnose
+from skicp._graph.result import Edge, GraphFit, graph_diagnostics, screening_notes, summarize_graph
+from skicp._report.diagnostics import Diagnostic, assumption_warning, join_diagnostics
 from skicp._report.guess import likely_set
 from skicp._report.render import Summary, listed
-from skicp._search.fit import Fit, find_invariant_sets
-from skicp._search.plan import Plan
+from skicp._search.result import SearchResult
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
 from skicp.plotting import GraphDisplay
 from skicp.plotting._style import illustrated
@@ -48,10 +43,10 @@ class InvariantGraph(BaseTableSearch):
     Parameters
     ----------
     estimator : NonlinearICP, NonlinearICPClassifier or None, default=None
-        Its own `alpha` is replaced. A target of the other kind gets the other class, with the
-        same settings and the default model. Past 12 variables, None screens them down to 8;
-        without `interventions` it allows each target one invalid environment, if there are
-        three or more.
+        Its own `alpha` is replaced, and an unset `random_state` is 0. A target of the other kind
+        gets the other class, with the same settings and the default model. None has
+        ``screening="auto"``. Without `interventions` it also allows each target one invalid
+        environment, if there are three or more.
     alpha : float, default=0.05
         The most that the chance of any wrong edge may be. The targets share it equally.
     n_jobs : int, optional
@@ -70,8 +65,8 @@ class InvariantGraph(BaseTableSearch):
     variables_ : tuple
         The labels of the variables.
     estimators_ : mapping
-        From each target that could be fitted to its fitted estimator. Sets that cannot change
-        the graph are tested only when it is first asked for.
+        From each target that could be fitted to its fitted estimator. To save memory, the graph
+        keeps none, and fits one again when it is first asked for.
     invalid_environments_ : dict
         From a target to the environments that seem to act on it, though `interventions` did
         not say so.
@@ -192,7 +187,7 @@ class InvariantGraph(BaseTableSearch):
             name: np.array([getattr(e, name) for e in edges + guesses]) for name in Edge._fields
         }
         marks = {"guess": np.arange(len(edges + guesses)) >= len(edges)} if include_guesses else {}
-        if any(fit.result.space.known for fit in self.result_.fits.values()):
+        if any(result.space.known for result in self.result_.results.values()):
             marks["uses_tiers"] = np.array(
                 [e[:2] in self.result_.by_knowledge for e in edges + guesses]
             )
@@ -253,7 +248,7 @@ class InvariantGraph(BaseTableSearch):
         acting = (
             {} if interventions is None else acting_environments(interventions, given, variables)
         )
-        settings, notes = self._defaults(given, len(variables), interventions is None)
+        settings, notes = self._defaults(given, interventions is None)
         template = self.estimator or NonlinearICP(**settings)
         earlier = {k: order.earlier_than(given.table[k].label) for k in chosen}
         later = {k: order.later_than(given.table[k].label) for k in chosen}
@@ -262,11 +257,13 @@ class InvariantGraph(BaseTableSearch):
             for k in chosen
         }
         notes += notes_on_models(self.estimator, estimators, given) + tier_notes
-        work = Targets(given, estimators, _search, acting, later)
+        work = Targets(given, estimators, acting, later)
         of_table = self._table_attributes(work)
-        ((fits, skipped),) = self._run(work)
-        by_label = {given.table[k].label: fit for k, fit in fits.items()}
-        graph = GraphFit(labels, by_label, skipped, self.alpha, notes)
+        ((fits, skipped),) = self._run(_search, work)
+        results = {given.table[k].label: result for k, (result, _) in fits.items()}
+        diagnostics = {given.table[k].label: own for k, (_, own) in fits.items()}
+        notes = screening_notes(results, template.screening) + notes
+        graph = GraphFit(labels, results, join_diagnostics(diagnostics), skipped, self.alpha, notes)
         attributes = {
             "edges_": [(edge.cause, edge.effect) for edge in graph.edges],
             "fragile_edges_": graph.fragile,
@@ -281,22 +278,13 @@ class InvariantGraph(BaseTableSearch):
         }
         self.__dict__.update(attributes)
 
-    def _defaults(
-        self, given: RawInput, n_variables: int, is_blind: bool
-    ) -> tuple[dict[str, Any], tuple[str, ...]]:
+    def _defaults(self, given: RawInput, is_blind: bool) -> tuple[dict[str, Any], tuple[str, ...]]:
         """Return the default estimator's settings, and the summary's notes."""
-        settings: dict[str, Any] = {}
-        if self.estimator is None and n_variables > MOST_UNSCREENED:
-            settings["screening"] = N_SCREENED
+        settings: dict[str, Any] = {"screening": "auto"}
         if self.estimator is None and is_blind and len(given.roles["environment"]) == 1:
             levels = as_environment(given.roles["environment"][0], "auto").levels
             settings["max_invalid_environments"] = int(len(levels or ()) > 2)
         used, notes = settings if self.estimator is None else vars(self.estimator), []
-        if (screening := used.get("screening")) is not None:
-            notes.append(
-                f"Each target's {n_variables - 1:,} candidates were screened, with screening="
-                f"{screening!r}. If screening dropped a parent, the guarantee does not hold."
-            )
         if is_blind and (given.roles["environment"] or given.roles["time"]):
             notes.append(
                 "No interventions were given, so the guarantee needs each target to be acted on by "
@@ -306,16 +294,11 @@ class InvariantGraph(BaseTableSearch):
         return settings, tuple(notes)
 
 
-def _search(sample: Sample, schema: Schema, plan: Plan) -> Fit:
-    """Pruning changes no edge and no doubt, so the rest of a search can wait until it is read."""
-    if plan.prune or plan.non_descendants is not None:
-        fit = find_invariant_sets(sample, schema, plan)
-    else:
-        shortcut = replace(plan, prune=True, rejects_early=False)
-        fit = find_invariant_sets(sample, schema, shortcut)
-        fit = replace(fit, plan=plan, is_partial=len(fit.result.outcomes) < fit.result.space.n_sets)
-    diagnose(fit)
-    return fit
+def _search(targets: Targets, position: int) -> tuple[SearchResult, list[Diagnostic]]:
+    # Pruning changes no edge, unless it holds the earlier tiers in every set.
+    given = targets.estimators[position]
+    icp = targets.fit(position, prune=given.prune or given.non_descendants is None)
+    return icp.result_.result, icp.diagnostics_
 
 
 def _with_something_to_test(

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from skicp._data.sample import Array, Columns, Label
-from skicp._report.diagnostics import Diagnostic, alerts, diagnose_targets
+from skicp._report.diagnostics import Diagnostic, alerts
 from skicp._report.render import Block, Heading, Headline, Summary, listed, short_table
-from skicp._search.fit import Fit
+from skicp._search.result import SearchResult
 
 _MOST_ROWS = 40
 
@@ -24,48 +24,47 @@ class Edge(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GraphFit:
-    """`fits` have no data. `skipped` says why a target has none; `notes` what was chosen."""
+    """Each target's result, and their diagnostics. `skipped` says why a target has none."""
 
     variables: tuple[Label, ...]
-    fits: dict[Label, Fit]
+    results: dict[Label, SearchResult]
+    diagnostics: list[Diagnostic]
     skipped: dict[Label, str]
     alpha: float
     notes: tuple[str, ...]
 
     @property
     def n_targets(self) -> int:
-        return len(self.fits) + len(self.skipped)
+        return len(self.results) + len(self.skipped)
 
     @property
     def rejected(self) -> list[Label]:
         """The targets for which every set was rejected."""
-        return [target for target, fit in self.fits.items() if fit.result.all_rejected]
+        return [target for target, result in self.results.items() if result.all_rejected]
 
     @cached_property
     def edges(self) -> list[Edge]:
         order = {label: position for position, label in enumerate(self.variables)}
         edges = [
             edge
-            for target, fit in self.fits.items()
-            for edge in self.edges_into(target, fit.result.parents)
+            for target, result in self.results.items()
+            for edge in self.edges_into(target, result.parents)
         ]
         return sorted(edges, key=lambda edge: (order[edge.cause], order[edge.effect]))
 
     @cached_property
     def fragile(self) -> list[tuple[Label, Label]]:
-        results = {target: fit.result for target, fit in self.fits.items()}
-        marked = {(r.labels[k], target) for target, r in results.items() for k in r.fragile}
+        marked = {(r.labels[k], target) for target, r in self.results.items() for k in r.fragile}
         return [edge[:2] for edge in self.edges if edge[:2] in marked]
 
     @cached_property
     def by_knowledge(self) -> set[tuple[Label, Label]]:
         """The edges that rest on the tiers."""
-        results = {target: fit.result for target, fit in self.fits.items()}
-        return {(r.labels[k], target) for target, r in results.items() for k in r.by_knowledge}
+        return {(r.labels[k], target) for target, r in self.results.items() for k in r.by_knowledge}
 
     def edges_into(self, target: Label, causes: Columns) -> list[Edge]:
         """P-values are adjusted for the number of targets; within one they need no adjusting."""
-        result = self.fits[target].result
+        result = self.results[target]
         pvalues = np.minimum(self.n_targets * result.candidate_pvalues(), 1)
         robustness = result.robustness()
         return [
@@ -90,7 +89,7 @@ class GraphFit:
 
     @property
     def invalid_environments(self) -> dict[Label, tuple[Any, ...]]:
-        found = {target: fit.result.invalid_environments for target, fit in self.fits.items()}
+        found = {target: result.invalid_environments for target, result in self.results.items()}
         return {target: levels for target, levels in found.items() if levels}
 
 
@@ -108,14 +107,23 @@ def graph_diagnostics(graph: GraphFit) -> list[Diagnostic]:
         Diagnostic("skipped_target", f"Target {target} was not fitted. {reason}")
         for target, reason in graph.skipped.items()
     ]
-    return found + diagnose_targets(graph.fits)
+    return found + graph.diagnostics
+
+
+def screening_notes(results: dict[Label, SearchResult], screening: Any) -> tuple[str, ...]:
+    screened = [target for target, result in results.items() if result.dropped]
+    note = (
+        f"The candidates of {listed(screened)} were screened, with screening={screening!r}. If "
+        "screening dropped a parent, the guarantee does not hold."
+    )
+    return (note,) if screened and screening is not None else ()
 
 
 def summarize_graph(graph: GraphFit) -> Summary:
-    results = {target: fit.result for target, fit in graph.fits.items()}
+    results = graph.results
     fragile = f", of which {len(graph.fragile):,} fragile" if graph.fragile else ""
     verdict = f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables{fragile}."
-    if not graph.fits:
+    if not results:
         verdict = "No conclusion: no target could be fitted."
     blocks: list[Block] = [Headline(verdict), *alerts(graph_diagnostics(graph))]
     edges = [
@@ -149,7 +157,7 @@ def summarize_graph(graph: GraphFit) -> Summary:
         )
     blocks += [
         Heading("Details"),
-        f"{len(graph.fits):,} of {graph.n_targets:,} targets were tested, each at "
+        f"{len(results):,} of {graph.n_targets:,} targets were tested, each at "
         f"alpha={graph.alpha / graph.n_targets:.2g}, so the chance of any wrong edge is at most "
         f"{graph.alpha:g}, if the assumptions hold. A missing edge is no evidence of absence.",
     ]

@@ -45,31 +45,43 @@ class PredictiveChoice(NamedTuple):
     passed_over: tuple[Columns, float] | None
 
 
-def choose_predictive_set(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
-    if fit.derived.predictive_choice is None:
-        with one_blas_thread():
-            fit.derived.predictive_choice = _choose(fit, n_jobs)
-    return fit.derived.predictive_choice
+class Predictor:
+    """Chooses a fit's predictive set and fits models when first asked, and keeps them.
+
+    An estimator holds one, so that a pickle which is made after a prediction has the models.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.has_predicted = fit, False
+        self._choice: PredictiveChoice | None = None
+        self._trials: dict[Columns, Trial] = {}
+        self._functions: dict[Columns, SetFunction | None] = {}
+
+    def choice(self, n_jobs: int | None = 1) -> PredictiveChoice:
+        if self._choice is None:
+            with one_blas_thread():
+                self._choice = _choose(self, n_jobs)
+        return self._choice
+
+    def function(self, columns: Columns) -> SetFunction | None:
+        """Return a set's fitted model, or None if too few rows are complete for it."""
+        if columns not in self._functions:
+            part = fitted_sets(self.fit).part(columns)
+            members = self.trials([columns])[0].members if self.fit.plan.averages else ()
+            self._functions[columns] = (
+                None if part is None else fit_function(part, columns, members)
+            )
+        return self._functions[columns]
+
+    def trials(self, sets: Sequence[Columns], n_jobs: int | None = 1) -> list[Trial]:
+        attempt = try_average if self.fit.plan.averages else try_given_model
+        new = [columns for columns in sets if columns not in self._trials]
+        self._trials.update(fitted_sets(self.fit).map(attempt, new, n_jobs))
+        return [self._trials[columns] for columns in sets]
 
 
-def function_of(fit: Fit, columns: Columns) -> SetFunction | None:
-    """Return a set's fitted model, or None if too few rows are complete for it."""
-    functions = fit.derived.predictors
-    if columns not in functions:
-        part = fitted_sets(fit).part(columns)
-        members = trials_of(fit, [columns], 1)[0].members if fit.plan.averages else ()
-        functions[columns] = None if part is None else fit_function(part, columns, members)
-    return functions[columns]
-
-
-def trials_of(fit: Fit, sets: Sequence[Columns], n_jobs: int | None) -> list[Trial]:
-    known = fit.derived.trials
-    attempt = try_average if fit.plan.averages else try_given_model
-    known.update(fitted_sets(fit).map(attempt, [s for s in sets if s not in known], n_jobs))
-    return [known[columns] for columns in sets]
-
-
-def _choose(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
+def _choose(predictor: Predictor, n_jobs: int | None) -> PredictiveChoice:
+    fit = predictor.fit
     everything, factor = _all_columns(fit), fit.plan.shift_factor
     accepted = _best_accepted(fit)
     if fit.result.accepted and everything not in accepted and _passing(fit, [everything]):
@@ -77,7 +89,7 @@ def _choose(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
     others = [] if accepted else _ranked(fit, fit.result.about_passing)[:_N_FINALISTS]
     contenders = list(dict.fromkeys([*sorted(accepted + others, key=len), everything]))
     errors = dict(
-        zip(contenders, (t.error for t in trials_of(fit, contenders, n_jobs)), strict=True)
+        zip(contenders, (t.error for t in predictor.trials(contenders, n_jobs)), strict=True)
     )
 
     def expected_error(columns: Columns) -> tuple[float, float]:
@@ -85,7 +97,7 @@ def _choose(fit: Fit, n_jobs: int | None) -> PredictiveChoice:
             return 0.0, _rounded(errors[columns])
         # The held-out error has the loss of shifts as large as those seen. That loss grows with the
         # square of their size.
-        by_shifts = _loss_by_shifts(fit, columns)
+        by_shifts = _loss_by_shifts(predictor, columns)
         if np.isinf(factor):
             return 1 + by_shifts, _rounded(errors[columns])
         return 0.0, _rounded(errors[columns] + (factor**2 - 1) * by_shifts)
@@ -103,8 +115,8 @@ def _rounded(errors: Any) -> Any:
     return np.ldexp(digits.astype(np.float32).astype(float), exponents)
 
 
-def _loss_by_shifts(fit: Fit, columns: Columns) -> float:
-    part, function = fitted_sets(fit).part(columns), function_of(fit, columns)
+def _loss_by_shifts(predictor: Predictor, columns: Columns) -> float:
+    part, function = fitted_sets(predictor.fit).part(columns), predictor.function(columns)
     if part is None or function is None:
         return np.inf
     rows = part.sample.evenly_spaced(MOST_ROWS)
@@ -139,7 +151,7 @@ def _ranked(fit: Fit, sets: list[Columns]) -> list[Columns]:
     sets = by_size(_with_enough_rows(fit.sample, sets))
     if len(sets) <= _N_FINALISTS:
         return sets
-    searched = fit.result.space.columns
+    searched = fit.result.columns
     sample = _valid_rows(fit).only(searched).evenly_spaced(MOST_ROWS)
     inner = [tuple(map(searched.index, columns)) for columns in sets]
     errors = _rounded(quick_errors(sample, inner, environment_folds(sample).of_row))
@@ -160,7 +172,7 @@ def _with_enough_rows(sample: Sample, sets: list[Columns]) -> list[Columns]:
 def _all_columns(fit: Fit) -> Columns:
     """Return the searched columns, less those whose missing values would cost too many rows."""
     sample = fit.sample
-    columns = sorted(fit.result.space.columns, key=lambda k: -sample.usable_rows([k]).sum())
+    columns = sorted(fit.result.columns, key=lambda k: -sample.usable_rows([k]).sum())
     while sample.usable_rows(columns).mean() < _LEAST_SHARE_OF_ROWS:
         columns.pop()
     return tuple(sorted(columns))

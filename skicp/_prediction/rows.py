@@ -11,7 +11,7 @@ from skicp._base.threads import one_blas_thread
 from skicp._base.warning import warn
 from skicp._data.sample import Array, Column, Columns
 from skicp._data.targets import natural_bounds
-from skicp._prediction.choice import choose_predictive_set, function_of, trials_of
+from skicp._prediction.choice import Predictor
 from skicp._search.fit import Fit
 from skicp.effects._parts import models_probabilities
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning
@@ -23,30 +23,35 @@ _LARGE_SHARE = 0.2
 RowPredictor = Callable[[Columns, Sequence[Column]], Array]
 
 
-def predict_rows(fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
+def predict_rows(predictor: Predictor, X: Any, owner: str, n_jobs: int | None) -> Array:
     """Return one row of predictions per target, or of probabilities per class."""
-    return _for_each_row(partial(_predict, fit), fit, X, owner, n_jobs)
+    return _for_each_row(partial(_predict, predictor), predictor, X, owner, n_jobs)
 
 
-def predict_intervals(fit: Fit, X: Any, level: float, owner: str, n_jobs: int | None) -> Array:
+def predict_intervals(
+    predictor: Predictor, X: Any, level: float, owner: str, n_jobs: int | None
+) -> Array:
     """Return each row's prediction, less and plus a quantile of the held-out errors."""
-    if len(fit.sample.targets) > 1:
+    if len(predictor.fit.sample.targets) > 1:
         raise ValueError("An interval is for one target. Fit each column of y on its own.")
-    folds = choose_predictive_set(fit, n_jobs).folds
+    folds = predictor.choice(n_jobs).folds
     if not folds.are_shifted:
         warn(
             f"With fewer than three environments, only {folds.unit} could be held out. So the "
             "interval says nothing of how a new site differs. Fit on more environments.",
             AssumptionWarning,
         )
-    return _for_each_row(partial(_interval, fit, level), fit, X, owner, n_jobs).T
+    return _for_each_row(partial(_interval, predictor, level), predictor, X, owner, n_jobs).T
 
 
-def _for_each_row(answer: RowPredictor, fit: Fit, X: Any, owner: str, n_jobs: int | None) -> Array:
+def _for_each_row(
+    answer: RowPredictor, predictor: Predictor, X: Any, owner: str, n_jobs: int | None
+) -> Array:
     """A row that lacks a value of the predictive set, or has a new category, uses the others."""
+    fit = predictor.fit
     table, unseen = fit.schema.read_with_new_categories(X, owner)
-    columns = choose_predictive_set(fit, n_jobs).columns
-    _warn_once_if_passed_over(fit)
+    columns = predictor.choice(n_jobs).columns
+    _warn_once_if_passed_over(predictor)
     _warn_if_outside(fit, columns, table)
     unknown = np.array([unseen[k] for k in columns])
     if fit.sample.drops_missing:
@@ -72,44 +77,47 @@ def _for_each_row(answer: RowPredictor, fit: Fit, X: Any, owner: str, n_jobs: in
     return np.concatenate(pieces, axis=1)[:, np.argsort(np.argsort(pattern_of, kind="stable"))]
 
 
-def _predict(fit: Fit, columns: Columns, table: Sequence[Column]) -> Array:
+def _predict(predictor: Predictor, columns: Columns, table: Sequence[Column]) -> Array:
+    fit = predictor.fit
     with one_blas_thread():
-        if (function := function_of(fit, columns)) is None:
-            return _predict(fit, (), table)
+        if (function := predictor.function(columns)) is None:
+            return _predict(predictor, (), table)
         values = function([table[k] for k in columns], len(table[0].values))
     has_classes = models_probabilities(fit.plan.model) and fit.sample.durations is None
     return special.softmax(values, axis=0) if has_classes else values
 
 
-def _interval(fit: Fit, level: float, columns: Columns, table: Sequence[Column]) -> Array:
-    (trial,) = trials_of(fit, [columns], 1)
+def _interval(
+    predictor: Predictor, level: float, columns: Columns, table: Sequence[Column]
+) -> Array:
+    (trial,) = predictor.trials([columns])
     if columns and not len(trial.misses):
-        return _interval(fit, level, (), table)
+        return _interval(predictor, level, (), table)
     order = np.argsort(trial.misses)
     # A new row counts as one more, as in conformal prediction.
     covered = np.cumsum(trial.weights[order]) / (trial.weights.sum() + trial.weights.min(initial=1))
     reach = np.append(trial.misses[order], np.inf)[np.searchsorted(covered, level)]
-    folds = choose_predictive_set(fit, 1).folds
+    folds = predictor.choice().folds
     if folds.are_shifted:
         # The errors come from few sites, so a new one is less sure, as in a prediction interval.
         reach *= np.sqrt(1 + 1 / len(np.unique(folds.of_row)))
-    ends = _predict(fit, columns, table) + np.array([[-reach], [reach]])
-    return np.clip(ends, *natural_bounds(fit.sample.targets[0]))
+    ends = _predict(predictor, columns, table) + np.array([[-reach], [reach]])
+    return np.clip(ends, *natural_bounds(predictor.fit.sample.targets[0]))
 
 
-def _warn_once_if_passed_over(fit: Fit) -> None:
+def _warn_once_if_passed_over(predictor: Predictor) -> None:
     """Say what it costs and risks that an accepted set does not predict, if so."""
-    if fit.derived.has_predicted:
+    if predictor.has_predicted:
         return
-    fit.derived.has_predicted = True
-    choice, named = choose_predictive_set(fit, 1), fit.result.named
+    predictor.has_predicted = True
+    choice, named = predictor.choice(), predictor.fit.result.named
     if choice.passed_over is not None:
         columns, error = choice.passed_over
         warn(
             f"predict uses {named(choice.columns)}, which is not accepted, and passes over the "
             f"accepted set {named(columns)}. Their errors on held-out {choice.folds.unit} are "
             f"{choice.error:.3g} and {error:.3g}. If a new site may be more than "
-            f"shift_factor={fit.plan.shift_factor:g} "
+            f"shift_factor={predictor.fit.plan.shift_factor:g} "
             'times as far off as the known ones, fit with shift_factor=float("inf").',
             AssumptionWarning,
         )

@@ -24,13 +24,13 @@ _FEWEST_GROUPS = 10
 _LEVEL, _LEVEL_WITH_LARGE_OFFSETS = 0.01, 0.1
 
 
-def confounding(fit: Fit, is_final: bool = True) -> Array:
+def confounding(fit: Fit) -> Array:
     """For the claims that rest on known columns, the robustness value; NaN for the others.
 
     A hidden cause erases a claim's effect on the mean if it explains this share of the residual
     variance of both the parent and the target (Cinelli and Hazlett, 2020).
     """
-    result = fit.result if is_final else fit.decided
+    result = fit.result
     values, robustness = np.full(len(result.labels), np.nan), result.robustness()
     if not result.by_knowledge:
         return values
@@ -58,7 +58,7 @@ def differ_between_groups(fit: Fit) -> tuple[Columns, Columns]:
 
     This is Mundlak's test of the group means. Also return all columns that were given one.
     """
-    result = fit.decided
+    result = fit.result
     if not (result.accepted and fit.sample.has_dependent_rows):
         return (), ()
     sample, columns = _adjusted(fit, result.parents)
@@ -108,8 +108,8 @@ def differ_between_groups(fit: Fit) -> tuple[Columns, Columns]:
 
 def _adjusted(fit: Fit, parents: Columns) -> tuple[Sample, Columns]:
     """Return the parents and known columns, and the rows that they can use."""
-    columns = sets.union([parents, fit.decided.space.known])
-    rows = fit.tested.usable_rows(columns, fit.decided.invalid_environments)
+    columns = sets.union([parents, fit.result.space.known])
+    rows = fit.tested.usable_rows(columns, fit.result.invalid_environments)
     # If the known columns are never complete together, gaps stand at the mean.
     sample = fit.tested.take(rows) if rows.mean() > 0.1 else fit.tested
     return sample if sample.has_dependent_rows else sample.evenly_spaced(_MOST_ROWS), columns

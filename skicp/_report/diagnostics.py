@@ -9,6 +9,7 @@ import numpy as np
 
 from skicp import sets
 from skicp._base.estimators import HOW_TO_EXPAND
+from skicp._base.memo import once_per_object
 from skicp._base.threads import one_blas_thread
 from skicp._data.sample import Column, Label
 from skicp._report.confounding import confounding, differ_between_groups
@@ -46,23 +47,19 @@ class Diagnostic:
     subject: Subject = field(default="target", repr=False)
 
 
-def diagnose(fit: Fit, only_the_table: bool = False) -> list[Diagnostic]:
-    """Run the checks, once for each fit. Those of the table itself are quick."""
-    if fit.derived.diagnostics is None:
-        checks = [check for check in _CHECKS if check.subject == "table" or not only_the_table]
-        with one_blas_thread():
-            found = [Diagnostic(c.kind, text, c.subject) for c in checks for text in c.run(fit)]
-        of_reading = [Diagnostic(*suspicion, "table") for suspicion in fit.schema.suspicions]
-        fit.derived.diagnostics = of_reading + found
-    return fit.derived.diagnostics
+@once_per_object
+def diagnose(fit: Fit) -> list[Diagnostic]:
+    with one_blas_thread():
+        found = [Diagnostic(c.kind, text, c.subject) for c in _CHECKS for text in c.run(fit)]
+    return [Diagnostic(*suspicion, "table") for suspicion in fit.schema.suspicions] + found
 
 
-def diagnose_targets(fits: Mapping[Label, Fit]) -> list[Diagnostic]:
+def join_diagnostics(of_targets: Mapping[Label, Sequence[Diagnostic]]) -> list[Diagnostic]:
     """Join the diagnostics of a table's targets. Those of the table itself stand once."""
     found = (
         one if one.subject == "table" else replace(one, message=f"Target {target}: {one.message}")
-        for target, fit in fits.items()
-        for one in diagnose(fit)
+        for target, own in of_targets.items()
+        for one in own
     )
     return list(dict.fromkeys(found))
 
@@ -85,7 +82,7 @@ def alerts(diagnostics: Sequence[Diagnostic]) -> list[Alert]:
 
 
 def _uninformative_sets(fit: Fit) -> Iterator[str]:
-    result = fit.decided
+    result = fit.result
     claimed = result.found or tuple(k for k in result.ancestors if k not in result.space.fixed)
     if not claimed:
         return
@@ -106,7 +103,7 @@ def _uninformative_sets(fit: Fit) -> Iterator[str]:
 
 
 def _poor_fit(fit: Fit) -> Iterator[str]:
-    result = fit.decided
+    result = fit.result
     if overturned := result.overturned:
         others = f" and {len(overturned) - 1:,} more" if overturned[1:] else ""
         yield (
@@ -119,8 +116,8 @@ def _poor_fit(fit: Fit) -> Iterator[str]:
 
 
 def _fragile_parents(fit: Fit) -> Iterator[str]:
-    result = fit.decided
-    strengths = confounding(fit, is_final=False) if result.fragile else np.empty(0)
+    result = fit.result
+    strengths = confounding(fit) if result.fragile else np.empty(0)
     for column in result.fragile:
         if column in result.by_knowledge:
             yield (
@@ -130,9 +127,10 @@ def _fragile_parents(fit: Fit) -> Iterator[str]:
                 "data confirm it."
             )
             continue
+        robustness = result.on_all_rows.robustness()[column]
         yield (
             f"{result.labels[column]} is a fragile parent: a tolerance of "
-            f"{result.robustness()[column]:.3f} removes it, and the accepted sets themselves are "
+            f"{robustness:.3f} removes it, and the accepted sets themselves are "
             f"off by about {result.misfit:.3f}. A slight batch effect or misfit could have made "
             "this claim. Trust it only if you can rule those out; otherwise set tolerance to the "
             "size that they may have."
@@ -142,8 +140,8 @@ def _fragile_parents(fit: Fit) -> Iterator[str]:
 def _between_groups(fit: Fit) -> Iterator[str]:
     differing, averaged = differ_between_groups(fit)
     if differing:
-        named = fit.decided.named
-        already = list(named(fit.decided.space.fixed))
+        named = fit.result.named
+        already = list(named(fit.result.space.fixed))
         fixed = f"{already} + means.added_" if already else "means.added_"
         groups = "groups" if fit.schema.groups is None else repr(fit.schema.groups)
         yield (
@@ -157,7 +155,7 @@ def _between_groups(fit: Fit) -> Iterator[str]:
 
 
 def _untested_sets(fit: Fit) -> Iterator[str]:
-    result, by_reason = fit.decided, dict[str, list[str]]()
+    result, by_reason = fit.result, dict[str, list[str]]()
     for columns in result.untested:
         by_reason.setdefault(result.outcomes[columns].untested, []).append(
             braces(result.named(columns))
@@ -179,7 +177,7 @@ def _untested_sets(fit: Fit) -> Iterator[str]:
 
 
 def _constant_candidates(fit: Fit) -> Iterator[str]:
-    result, sample = fit.decided, fit.tested
+    result, sample = fit.result, fit.tested
     rivals = [s for s in result.minimal if result.outcome_of(s).determined > _MARKED]
     doubtful = [k for k in sets.union(rivals) if k not in result.parents]
     if constant := [k for k in doubtful if sample.marks_an_environment(k)]:
@@ -219,7 +217,7 @@ def _coded_values(named: dict[str, Column]) -> Iterator[str]:
 
 
 def _category_codes(fit: Fit) -> Iterator[str]:
-    for column in category_codes(fit.sample, fit.decided.space.columns):
+    for column in category_codes(fit.sample, fit.result.columns):
         yield (
             f"The integers in {column.label} predict the target far better as categories than "
             "along a curve. If they are codes, as of stores, true sets are rejected, and a change "
@@ -247,7 +245,7 @@ def _empty_columns(fit: Fit) -> Iterator[str]:
 
 def _copied_environment(fit: Fit) -> Iterator[str]:
     sample = fit.sample
-    for column in sample.select(fit.decided.space.columns):
+    for column in sample.select(fit.result.columns):
         if any(copies(column, environment) for environment in sample.environments):
             yield (
                 f"{column.label} all but copies the environment, so every set that holds it "
@@ -258,9 +256,7 @@ def _copied_environment(fit: Fit) -> Iterator[str]:
 
 def _imputed_values(fit: Fit) -> Iterator[str]:
     sample = fit.sample
-    incomplete = [
-        c.label for c in sample.select(fit.decided.space.columns) if np.isnan(c.values).any()
-    ]
+    incomplete = [c.label for c in sample.select(fit.result.columns) if np.isnan(c.values).any()]
     if incomplete and not sample.drops_missing:
         yield (
             f"Missing values of {listed(incomplete)} were left to the model to impute or accept. "
@@ -270,7 +266,7 @@ def _imputed_values(fit: Fit) -> Iterator[str]:
 
 
 def _repeated_rows(fit: Fit) -> Iterator[str]:
-    if count := count_repeats(fit.sample, fit.decided.space.columns):
+    if count := count_repeats(fit.sample, fit.result.columns):
         yield (
             f"{count:,} of {fit.sample.n_rows:,} rows repeat another row, far more than chance "
             "explains, as after a bad join. Copies count as new evidence, so true sets are "
@@ -281,7 +277,7 @@ def _repeated_rows(fit: Fit) -> Iterator[str]:
 def _autocorrelation(fit: Fit) -> Iterator[str]:
     sample = fit.sample
     if sample.time is None and not sample.has_dependent_rows:
-        correlation = row_autocorrelation(sample, fit.decided.closest)
+        correlation = row_autocorrelation(sample, fit.result.closest)
         if correlation:
             yield (
                 f"Residuals have an autocorrelation of {correlation:.2f} in the order of the "
@@ -291,7 +287,7 @@ def _autocorrelation(fit: Fit) -> Iterator[str]:
 
 
 def _short_series(fit: Fit) -> Iterator[str]:
-    result = fit.decided
+    result = fit.result
     if persistent := [s for s, o in result.outcomes.items() if o.untested == TOO_PERSISTENT]:
         yield (
             f"The series is too short for its dependence: given {len(persistent)} of the sets, "
@@ -301,7 +297,7 @@ def _short_series(fit: Fit) -> Iterator[str]:
 
 
 def _shared_shocks(fit: Fit) -> Iterator[str]:
-    result = fit.decided
+    result = fit.result
     if shocked := [s for s, o in result.outcomes.items() if o.untested == SHARED_SHOCKS]:
         yield (
             f"{SHARED_SHOCKS} So {len(shocked)} of the sets, such as "
@@ -312,8 +308,8 @@ def _shared_shocks(fit: Fit) -> Iterator[str]:
 
 def _advice_on_lags(fit: Fit) -> str:
     """Small sets lack the lags, so adding those as candidates is not enough."""
-    result = fit.decided
-    lags = [k for k in result.space.columns if is_lag(result.labels[k])]
+    result = fit.result
+    lags = [k for k in result.columns if is_lag(result.labels[k])]
     if set(lags) & set(result.space.fixed):
         return "The lags do not remove it. Take differences of all columns, or use a longer series."
     seasonal = "and, if it has seasons, of one season, such as 12 for months"

@@ -1,6 +1,7 @@
 """The best guess at the parents, which has no guarantee."""
 
 from skicp import sets
+from skicp._base.memo import once_per_object
 from skicp._data.sample import Columns
 from skicp._report.diagnostics import diagnose
 from skicp._search.fit import Fit
@@ -17,14 +18,9 @@ _COMFORTABLE, _CLEARER = 0.15, 3
 _CLOSE_COPY, _AMPLE_EVIDENCE = 0.1, 1e-9
 
 
+@once_per_object
 def likely_set(fit: Fit, n_jobs: int | None) -> Columns:
     """Of the minimal sets that nearly pass, take the best predictor (Nguyen and Sabuncu, 2024)."""
-    if fit.derived.guess is None:
-        fit.derived.guess = _guess(fit, n_jobs)
-    return fit.derived.guess
-
-
-def _guess(fit: Fit, n_jobs: int | None) -> Columns:
     result, predictor = fit.result, fitted_sets(fit)
     if any(found.kind == "uninformative_sets" for found in diagnose(fit)):
         return ()

@@ -47,7 +47,7 @@ def describe_first_stages(fit: Fit) -> list[str]:
 
 
 def weak_instruments(fit: Fit) -> Iterator[str]:
-    result = fit.decided
+    result = fit.result
     weak = [s for s, outcome in result.outcomes.items() if outcome.untested == UNIDENTIFIED]
     if smallest := sets.minimal_sets(weak):
         names = [braces(result.named(columns)) for columns in smallest]
@@ -62,10 +62,10 @@ def weak_instruments(fit: Fit) -> Iterator[str]:
 
 
 def nonlinear_target(fit: Fit) -> Iterator[str]:
-    result = fit.decided
+    result = fit.result
     if offers(fit.test).effects != "instruments":
         return
-    if curved := _curved_in(fit.tested, result.space.columns):
+    if curved := _curved_in(fit.tested, result.columns):
         yield (
             f"The target is not linear in {listed(result.named(curved))}, and this test needs it "
             "to be linear in its parents. So the true set may have been rejected, and a false "

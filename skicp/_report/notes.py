@@ -52,7 +52,8 @@ def notes_on(fit: Fit) -> list[str]:
 def _screening_notes(fit: Fit) -> Iterator[str]:
     result, space, plan = fit.result, fit.result.space, fit.plan
     dropped = result.dropped
-    if plan.screening is None or not (dropped or space.challengers):
+    added = tuple(k for k in result.columns if k not in space.columns)
+    if plan.screening is None or not (dropped or added):
         return
     rows = f"{fit.sample.n_rows - fit.tested.n_rows:,} other rows"
     if plan.screening_fraction is None:
@@ -71,16 +72,14 @@ def _screening_notes(fit: Fit) -> Iterator[str]:
             "More columns added to the fit than can be searched in about a minute, so a parent may "
             f"well be among the dropped ones. To wait longer, set screening={len(space.free) + 2}."
         )
-    if space.challengers:
+    if added:
         yield (
-            f"Kept after all: {listed(result.named(space.challengers))}. With such a column, a set "
-            "passes that lacks one which was claimed at first."
+            "Screening was repeated without each claimed column, and then also kept "
+            f"{listed(result.named(added))}. A set with such a column is not rejected, so the "
+            "columns that this set lacks are not claimed."
         )
-    if plan.screens_automatically and result.found and dropped:
-        yield (
-            "Each parent was challenged with the most promising dropped columns, one at a time. "
-            "None could take its place."
-        )
+    if result.found and dropped:
+        yield "Screening was repeated without each parent, and then no set passed."
 
 
 def _early_notes(fit: Fit) -> Iterator[str]:
@@ -89,7 +88,7 @@ def _early_notes(fit: Fit) -> Iterator[str]:
         span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
         yield (
             f"With prune=True, {len(early):,} set(s) were rejected on {span} of the rows. Their "
-            "entries in set_pvalues_ come from those rows. The figures shown here are of all rows."
+            "p-values come from those rows, so a candidate's robustness may be a lower bound."
         )
 
 

@@ -134,6 +134,12 @@ def _conclusion(fit: Fit) -> tuple[Headline, str, str]:
         meaning = "Other candidates may be causes too; these data do not decide."
         are_left = len(result.parents) < len(result.labels)
         return one_line("Causal parents: ", names), meaning if are_left else "", _check(fit)
+    if result.minimal != [fixed] and result.checked is not None and not _checked_claims(result):
+        return (
+            Headline("No cause is identified: different sets of candidates pass."),
+            "Some of the candidates are causes, but after screening these data cannot say which.",
+            "Drop the candidates that you can rule out as causes, so that all sets can be tested.",
+        )
     if result.minimal != [fixed]:
         return (
             Headline("No single cause is identified, but the defining sets hold causes."),
@@ -164,6 +170,10 @@ def _conclusion(fit: Fit) -> tuple[Headline, str, str]:
         "against any candidate.",
         "Look for environments that differ more in the candidates, or collect more rows.",
     )
+
+
+def _checked_claims(result: SearchResult) -> list[Columns]:
+    return [columns for columns in result.defining if not set(columns) <= set(result.space.fixed)]
 
 
 def _check(fit: Fit) -> str:
@@ -221,7 +231,7 @@ def _invalid_environments(result: SearchResult) -> list[str]:
 
 def _candidate_table(result: SearchResult) -> Table:
     pvalues, robustness, space = result.candidate_pvalues(), result.robustness(), result.space
-    searched = sorted(space.columns, key=lambda k: (-np.nan_to_num(robustness[k]), pvalues[k], k))
+    searched = sorted(result.columns, key=lambda k: (-np.nan_to_num(robustness[k]), pvalues[k], k))
     table: Table = [("Candidate", "p-value", "Verdict", "Robustness")]
     most = max(_MOST_CANDIDATES, len(result.parents))
     for column in searched[:most]:
@@ -236,7 +246,7 @@ def _candidate_table(result: SearchResult) -> Table:
 def _defining_sets(result: SearchResult) -> list[Table]:
     # The table's last row says that it was cut.
     with collected_warnings():
-        smallest = sets.defining_sets(result.minimal, limit=_MOST_SETS + 1)
+        smallest = result.defining_sets(_MOST_SETS + 1)
     if all(len(columns) == 1 for columns in smallest):
         return []
     table: Table = [("Defining sets: each holds at least one parent",)]
@@ -247,7 +257,7 @@ def _defining_sets(result: SearchResult) -> list[Table]:
 
 
 def _rows_differ(fit: Fit) -> bool:
-    return fit.sample.drops_missing and not fit.tested.usable_rows(fit.result.space.columns).all()
+    return fit.sample.drops_missing and not fit.tested.usable_rows(fit.result.columns).all()
 
 
 def _set_tables(fit: Fit) -> list[Block]:

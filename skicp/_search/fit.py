@@ -1,53 +1,40 @@
-"""One call from a sample to a fit: screen, search, and look in full at what decides."""
+"""From a sample to a fit: screen, search, and check the claims."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
+from skicp import sets
+from skicp._base.threads import one_blas_thread
 from skicp._base.warning import collected_warnings
 from skicp._data.sample import Columns, Sample
 from skicp._data.schema import Schema
+from skicp._runtime.cache import VerdictCache
+from skicp._runtime.clock import Workload, preparing_for
 from skicp._runtime.progress import Progress, searching
-from skicp._search.automatic import challengers
-from skicp._search.looks import Look
-from skicp._search.loop import Search
-from skicp._search.plan import Plan, as_searched
-from skicp._search.result import Outcome, SearchResult
-from skicp._search.space import Choice, SearchSpace, choices_to_leave_out
+from skicp._search.evaluator import Evaluator
+from skicp._search.outcome import Outcomes
+from skicp._search.plan import Plan
+from skicp._search.result import SearchResult
+from skicp._search.screening import Screening
+from skicp._search.search import recheck, recheck_rejection, search, until_one_passes
+from skicp._search.space import Choice, SearchSpace, by_size, choices_to_leave_out
+from skicp._search.tester import SUBSAMPLE_SHARE, SetTester
 from skicp.independence._prepared import PreparedTest
+from skicp.independence._registry import preparable, tolerance_of
 
-if TYPE_CHECKING:
-    from skicp._prediction.choice import PredictiveChoice
-    from skicp._prediction.trials import SetFunction, Trial
-    from skicp._report.diagnostics import Diagnostic
-    from skicp.effects._fitted_sets import FittedSets
-    from skicp.effects._union import EffectSets
-
-
-@dataclass
-class Derived:
-    """What is worked out from a fit when it is first needed."""
-
-    # The result after its deferred looks.
-    result: SearchResult | None = None
-    diagnostics: "list[Diagnostic] | None" = None
-    guess: Columns | None = None
-    effect_sets: "EffectSets | None" = None
-    fitted_sets: "FittedSets | None" = None
-    predictive_choice: "PredictiveChoice | None" = None
-    trials: "dict[Columns, Trial]" = field(default_factory=dict)
-    predictors: "dict[Columns, SetFunction | None]" = field(default_factory=dict)
-    has_predicted: bool = False
+# After screening, each claim costs a search. So many defining sets get one, besides the parents.
+_MOST_CHECKED_SETS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """All that one search found. `tested` is the part of `sample` that the test saw.
 
-    The verdicts of `decided` are final, but some of its figures may wait for `result`.
+    Nothing here ever changes. The methods test further sets for those who need them.
     """
 
     sample: Sample
@@ -55,45 +42,33 @@ class Fit:
     schema: Schema
     plan: Plan
     test: Any
-    decided: SearchResult
+    result: SearchResult
     notes: Sequence[str]
-    # The search skipped sets that `plan` asks for, which could not change what was wanted of it.
-    is_partial: bool = False
-    derived: Derived = field(default_factory=Derived, repr=False)
+    # The smallest p-value that the test can give.
+    smallest_pvalue: float
 
-    @property
-    def result(self) -> SearchResult:
-        if self.decided.deferred and self.derived.result is None:
-            self.derived.result = self._search(self.plan).with_full_looks(self.decided)
-        return self.derived.result or self.decided
+    def tester(self, columns: Columns) -> SetTester:
+        """Return what tests the sets of some columns as the search did."""
+        result, plan = self.result, self.plan
+        is_long = plan.may_reject_early(self.tested.n_rows, 2 ** len(columns))
+        evaluator = _evaluator(self.test, self.tested, columns, plan)
+        rejects_early = is_long and _can_reject_early(self.smallest_pvalue, result.alpha)
+        return SetTester(evaluator, result.space, result.choices, result.alpha, rejects_early)
 
-    def outcomes_of(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
-        """Return some sets' outcomes, after a full look at those that have had none."""
-        outcomes = self.result.outcomes
-        found = {s: outcomes[s] for s in wanted if s in outcomes and not outcomes[s].is_quick}
+    def outcomes_of(self, wanted: list[Columns]) -> Outcomes:
+        """Return some sets' outcomes on all rows, whether or not the search has tested them."""
+        known = self.result.outcomes
+        found = {s: known[s] for s in wanted if s in known and not known[s].n_rows}
         if lacking := [columns for columns in wanted if columns not in found]:
-            found |= self._uncached_search().look_in_full(lacking)
+            whole = replace(self, plan=replace(self.plan, memory=None, prune=False))
+            with whole.tester(sets.union(lacking)) as tester, collected_warnings():
+                found |= tester.test(lacking)
         return {columns: found[columns] for columns in wanted}
-
-    def second_looks(self, wanted: list[Columns]) -> dict[Columns, Outcome]:
-        return self._uncached_search().look_in_full(wanted, twice=True)
-
-    def until_one_passes(self, result: SearchResult) -> SearchResult:
-        """Take second looks at the closest sets of a total rejection that has gained sets."""
-        return self._uncached_search(stops_at_first=True).with_second_looks(result)
 
     def prepared_for(self, columns: Columns, left_out: Choice) -> PreparedTest:
         """Prepare the test for one set, with some environments left out."""
-        look = Look(self.test, self.tested.only(columns), columns, self.tested.labels)
-        return (look.without(left_out) if left_out else look).prepare(columns)
-
-    def _uncached_search(self, **changes: Any) -> Search:
-        """Its sets may hold columns that were not searched, which the cache's key leaves out."""
-        return self._search(replace(self.plan, memory=None, **changes))
-
-    def _search(self, plan: Plan) -> Search:
-        decided = self.decided
-        return Search(self.test, self.tested, decided.space, decided.choices, decided.alpha, plan)
+        evaluator = Evaluator(self.test, self.tested.only(columns), columns, self.tested.labels)
+        return (evaluator.without(left_out) if left_out else evaluator).prepare(columns)
 
 
 def fit_of(estimator: Any) -> Fit:
@@ -101,40 +76,119 @@ def fit_of(estimator: Any) -> Fit:
     return estimator.result_
 
 
-def find_invariant_sets(
-    sample: Sample,
-    schema: Schema,
-    plan: Plan,
-    progress: Progress | None = None,
-    defers: bool = False,
-) -> Fit:
-    """With `defers`, the full looks that can turn no verdict wait until a figure is read."""
-    space, tested = plan.narrow(sample, schema)
+def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Progress) -> Fit:
+    screening, tested = Screening.of(plan, sample, schema)
+    space = screening.space()
+    tested = as_searched(tested, space)
     choices = choices_to_leave_out(
         tested, plan.max_invalid_environments, space.n_sets, plan.max_sets
     )
-    # A search that is part of a larger job leaves the warning of a long wait to that job.
-    shortcut = plan.shortcut(len(space.free), len(space.known), tested.n_rows)
-    waiting = nullcontext() if progress is None else searching(plan, shortcut)
-    progress = progress or Progress()
-    progress.begin(len(plan.tests) * len(choices) * space.n_sets)
-
-    def fit_on(space: SearchSpace, tested: Sample, progress: Progress) -> Fit:
-        tests = plan.tests
+    tests = plan.tests
+    progress.begin(len(tests) * len(choices) * space.n_sets)
+    # Either test could reject the set of parents, so they share the level.
+    alpha = plan.alpha / len(tests)
+    with searching(plan, plan.shortcut(len(space.free), len(space.known), tested.n_rows)):
         for test in tests:
-            search = Search(test, tested, space, tuple(choices), plan.alpha / len(tests), plan)
-            result, notes = search.run(progress)
-            if plan.prune and not (plan.stops_at_first and result.accepted):
-                result = search.with_full_looks(result, defers)
+            start = SearchResult(
+                space, tested.labels, {}, alpha, tolerance_of(test), len(tests), tuple(choices)
+            )
+            result, prepared = _search_with(test, tested, start, plan, progress)
             if result.accepted:
                 break
-        return Fit(sample, tested, schema, plan, test, result, notes)
-
-    with waiting:
-        fit = fit_on(space, tested, progress)
-        while plan.screens_automatically and not plan.stops_at_first and (new := challengers(fit)):
-            # They join the search, so that the claim goes and all that is read off the fit agrees.
-            space = plan.widen(space, new)
+        fit = Fit(
+            sample, tested, schema, plan, test, result, prepared.notes, prepared.smallest_pvalue
+        )
+        if result.accepted and len(space.free) < len(screening.free):
             with collected_warnings():
-                fit = fit_on(space, as_searched(tested, space), Progress())
+                fit = replace(fit, result=check_screened_claims(fit, screening))
     return fit
+
+
+def _search_with(
+    test: Any, sample: Sample, start: SearchResult, plan: Plan, progress: Progress
+) -> tuple[SearchResult, PreparedTest]:
+    """Prepare a test, with its warnings, and fill an empty result with its checked outcomes."""
+    space, alpha = start.space, start.alpha
+    workload = Workload(len(start.choices) * space.n_likely_sets, space.typical_set)
+    # If subsamples serve, few sets will see all rows, so no column is prepared on those yet.
+    is_long = plan.may_reject_early(sample.n_rows, space.n_sets)
+    with one_blas_thread(), preparing_for(0 if is_long else workload.n_left):
+        prepared = preparable(test).prepare(sample.only(() if is_long else space.columns))
+    prepared.check_can_reject(alpha, sample.has_dependent_rows)
+    evaluator = _evaluator(test, sample, space.columns, plan)
+    if not is_long:
+        evaluator.prepared = prepared.at_positions(space.columns)
+    rejects_early = is_long and _can_reject_early(prepared.smallest_pvalue, alpha)
+    with SetTester(evaluator, space, start.choices, alpha, rejects_early) as tester:
+        result = start.updated(search(tester, plan.prune, workload, progress))
+        with collected_warnings():
+            return recheck(result, tester, plan.prune), prepared
+
+
+def check_screened_claims(fit: Fit, screening: Screening) -> SearchResult:
+    """Keep a claim only if a fresh screening without its columns finds no set that passes.
+
+    If screening has dropped a parent, what makes up for it is claimed. Without that, the parent is
+    kept. A set that then passes joins the result, where it undoes the claim.
+    """
+    result, checked = fit.result, set[Columns]()
+    fixed = set(result.space.fixed)
+    limit = len(result.parents) + _MOST_CHECKED_SETS
+    claims = sets.defining_sets(result.minimal, limit=limit + 1)
+    # Claims of one size are checked together or not at all, so the order of columns has no say.
+    for size, of_size in groupby(claims, len):
+        if len(claims) > limit and size == len(claims[limit]):
+            break
+        standing = [claim for claim in of_size if result.holds_a_parent(claim)]
+        for claim in (claim for claim in standing if not fixed & set(claim)):
+            wanted = screening.sets_without(claim, fit.result.space)
+            result = result.with_rivals(_search_beyond(fit, wanted))
+        checked.update(standing)
+    # A set that has joined may hold the columns of another claim, and yet pass without them.
+    tried = set[Columns]()
+    while smaller := _without_a_claim(result, checked) - tried:
+        for columns in by_size(smaller):
+            result = result.with_rivals(_search_beyond(fit, [columns]))
+        tried |= smaller
+    return replace(result, checked=frozenset(checked))
+
+
+def _without_a_claim(result: SearchResult, claims: set[Columns]) -> set[Columns]:
+    standing = [set(claim) for claim in claims if result.holds_a_parent(claim)]
+    return {
+        tuple(column for column in joined if column not in claim)
+        for joined in sets.minimal_sets(result.beyond_the_space)
+        for claim in standing
+        if claim.isdisjoint(result.space.fixed)
+    }
+
+
+def _search_beyond(fit: Fit, wanted: list[Columns]) -> Outcomes:
+    """Test those sets that hold a dropped column, until one passes. The search had the others."""
+    searched = set(fit.result.space.columns)
+    if not (new := [columns for columns in wanted if not searched.issuperset(columns)]):
+        return {}
+    old = {s: fit.result.outcomes[s] for s in wanted if s in fit.result.outcomes}
+    with fit.tester(sets.union(wanted)) as tester:
+        found = replace(fit.result, outcomes={}).updated(old | until_one_passes(tester, new))
+        return recheck_rejection(found, tester, is_claim=True).outcomes
+
+
+def as_searched(sample: Sample, space: SearchSpace) -> Sample:
+    """Tell a sample which candidates are known non-descendants, and which are in every set."""
+    controls = tuple(sample.labels[k] for k in space.fixed)
+    return replace(sample.knowing(space.known), controls=controls)
+
+
+def _can_reject_early(smallest_pvalue: float, alpha: float) -> bool:
+    """A test with few null draws cannot reach a subsample's level."""
+    return smallest_pvalue <= SUBSAMPLE_SHARE * alpha
+
+
+def _evaluator(test: Any, sample: Sample, columns: Columns, plan: Plan) -> Evaluator:
+    part, cache = sample.only(columns), None
+    if plan.memory is not None:
+        # Without a seed any draw will do, so a fresh one does not empty the cache.
+        seed = None if plan.random_state is None else plan.seed
+        cache = VerdictCache.open(plan.memory, part, (type(test), columns, plan.test, seed))
+    return Evaluator(test, part, columns, sample.labels, plan.n_jobs, cache)

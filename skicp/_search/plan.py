@@ -1,16 +1,13 @@
-"""The settings of a search, and the sets and rows that they lead to."""
+"""The settings of a search."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from skicp import sets
 from skicp._base.warning import warn
 from skicp._data.labels import as_labels, is_collection
-from skicp._data.sample import Columns, Label, Sample, UntestableError
+from skicp._data.sample import Columns, Label, Sample
 from skicp._data.schema import Schema, candidate_positions
-from skicp._search.automatic import affordable_columns
-from skicp._search.screening import screen, split_rows
 from skicp._search.space import SearchSpace, count_sets, show_count
 from skicp.exceptions import AssumptionWarning
 from skicp.independence import LinearTest
@@ -50,10 +47,6 @@ class Plan:
     random_state: Any
     memory: Any
     shift_factor: float
-    # With `prune`, end the search with the first round in which a set passes.
-    stops_at_first: bool = False
-    # With `prune`, reject hopeless sets on subsamples, where that pays.
-    rejects_early: bool = True
 
     @property
     def tests(self) -> list[Any]:
@@ -86,40 +79,8 @@ class Plan:
             n_known = min(len(set(as_labels(self.non_descendants)) - fixed), n_free)
             self._most_free(n_free, len(fixed), n_known)
 
-    def narrow(self, sample: Sample, schema: Schema) -> tuple[SearchSpace, Sample]:
-        """Return the sets to test and the rows to test them on."""
-        fixed = candidate_positions(self.always_include, schema, "always_include")
-        named = sample.varying(self._named_non_descendants(sample, schema))
-        filled = [k for k, column in enumerate(sample.candidates) if not column.is_empty]
-        if empty := [sample.labels[k] for k in fixed if k not in filled]:
-            raise ValueError(f"Column {empty[0]!r} in always_include is empty. Remove it.")
-        free, is_cut_short = tuple(k for k in filled if k not in fixed), False
-        named = tuple(k for k in named if k not in fixed)
-        screened, tested = self.split(sample)
-        if self.screening == 0:
-            free = ()
-        elif self.screens_automatically:
-            free, is_cut_short = affordable_columns(self, screened, free, fixed, named)
-        elif self.screening is not None and free:
-            free = screen(self.screening, screened, free, fixed, self.seed)
-        if not set(named) & set(free) and not sample.environments:
-            raise UntestableError(
-                "There is no environment, and non_descendants names no searched column that "
-                "varies, so nothing can be compared. Pass an environment, or name more columns."
-            )
-        space = replace(self._space(free, fixed, named), is_cut_short=is_cut_short)
-        return space, as_searched(tested, space)
-
-    def widen(self, space: SearchSpace, challengers: Columns) -> SearchSpace:
-        """Let some dropped columns join a search, which is not refused for that."""
-        free, named = (
-            sets.union([space.free, challengers]),
-            sets.union([space.known, space.dropped_known]),
-        )
-        wider = replace(self, max_sets=None)._space(free, space.fixed, named)
-        return replace(
-            wider, challengers=space.challengers + challengers, is_cut_short=space.is_cut_short
-        )
+    def may_reject_early(self, n_rows: int, n_sets: int) -> bool:
+        return self.prune and n_rows >= _FEWEST_ROWS and n_sets >= _FEWEST_SETS
 
     def shortcut(self, n_free: int, n_known: int, n_rows: int = 0) -> str:
         """Return the one setting that best shortens a search of so many columns."""
@@ -132,7 +93,7 @@ class Plan:
             return f"set screening={max(n_free - 3, 1)}, which keeps fewer columns"
         return 'set screening="auto", which keeps the columns that add to the fit'
 
-    def _space(self, free: Columns, fixed: Columns, named: Columns) -> SearchSpace:
+    def space(self, free: Columns, fixed: Columns, named: Columns) -> SearchSpace:
         known, dropped = (
             tuple(k for k in named if k in free),
             tuple(k for k in named if k not in free),
@@ -142,7 +103,7 @@ class Plan:
         most_free = self._most_free(len(free) - n_held, len(fixed), len(known) - n_held)
         return SearchSpace(free, fixed, most_free, known, holds_known, dropped)
 
-    def _named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:
+    def named_non_descendants(self, sample: Sample, schema: Schema) -> Columns:
         if not callable(self.non_descendants):
             return candidate_positions(self.non_descendants, schema, "non_descendants")
         picked = tuple(k for k, label in enumerate(sample.labels) if self._is_known(label))
@@ -169,14 +130,6 @@ class Plan:
             raise ValueError(f"{usage} For {label!r} it returned {answer!r}.")
         return bool(answer)
 
-    def split(self, sample: Sample) -> tuple[Sample, Sample]:
-        """Return the rows to screen on and the rows to test on."""
-        if self.screening_fraction is None:
-            return sample, sample
-        if self.screening is None:
-            raise ValueError("screening_fraction needs screening. Set both or neither.")
-        return split_rows(sample, self.screening_fraction, self.seed)
-
     def _most_free(self, n_free: int, n_fixed: int, n_known: int = 0) -> int:
         most = n_free = max(n_free, 0)
         if self.max_set_size is not None:
@@ -192,13 +145,3 @@ class Plan:
                 f"max_sets={self.max_sets:,}. To search them, {self.shortcut(n_free, n_known)}."
             )
         return most
-
-
-def pays_to_reject_early(n_rows: int, n_sets: int) -> bool:
-    return n_rows >= _FEWEST_ROWS and n_sets >= _FEWEST_SETS
-
-
-def as_searched(sample: Sample, space: SearchSpace) -> Sample:
-    """Tell a sample which candidates are known non-descendants, and which are in every set."""
-    controls = tuple(sample.labels[k] for k in space.fixed)
-    return replace(sample.knowing(space.known), controls=controls)

@@ -1,15 +1,14 @@
 """What follows from the outcomes of the sets."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from skicp import sets
 from skicp._data.sample import Array, Columns, Label
+from skicp._search.outcome import Outcome, Outcomes
 from skicp._search.space import Choice, SearchSpace, by_size, without
 
 # Past this least tolerance, the closest sets of real data were no better than chance.
@@ -28,56 +27,12 @@ _NARROW_SHARE = 0.2
 DETERMINES, NEXT_TO_NOTHING = 0.25, 0.1
 
 
-class Outcome(NamedTuple):
-    """What is kept of a set's verdict.
-
-    `without` has the environments that the set does best to leave out, and `needs_out` those
-    without which alone it passes. `passes_without` lists every choice with which it passes.
-    `n_rows` is 0, unless a subsample of so many rows rejected the set. While a set
-    `awaits_second_look`, its p-value is a lower bound. If it `is_overturned`, it passes only by
-    that look.
-    """
-
-    pvalue: float
-    least_tolerance: float
-    violation: float
-    explained: float
-    determined: float
-    untested: str
-    without: Choice = ()
-    needs_out: Choice = ()
-    passes_without: tuple[Choice, ...] = ()
-    environment_pvalue: float = np.nan
-    n_rows: int = 0
-    awaits_second_look: bool = False
-    is_overturned: bool = False
-
-    @property
-    def is_quick(self) -> bool:
-        """Whether it comes from a quick look, so that its figures are rough."""
-        return self.n_rows > 0
-
-    @property
-    def distance(self) -> tuple[float, float]:
-        """Orders sets from the one that is closest to passing."""
-        return 0.0 if math.isnan(self.least_tolerance) else self.least_tolerance, -self.pvalue
-
-    @property
-    def shows_misfit(self) -> bool:
-        """Whether a second look has discounted most of the violation."""
-        return not self.awaits_second_look and self.least_tolerance < self.violation / 2
-
-    def is_accepted_at(self, alpha: float) -> bool:
-        return self.pvalue > alpha and not self.untested
-
-
 @dataclass(frozen=True)
 class SearchResult:
     """The outcome of every tested set, sorted by size and then by column order.
 
     Each was judged at `alpha`, the share of the level that one of `n_stages` tests gets.
-    `choices` are the ways in which environments were left out. `quick_looks` has what subsamples
-    said of the sets that they rejected, and `deferred` those of them whose full look can wait.
+    `choices` are the ways in which environments were left out.
 
     A set that could not be tested may be the set of parents, so it blocks claims as an accepted
     one does. But it is no evidence: nothing is claimed, estimated or guessed on its account.
@@ -85,25 +40,45 @@ class SearchResult:
 
     space: SearchSpace
     labels: tuple[Label, ...]
-    outcomes: dict[Columns, Outcome]
+    outcomes: Outcomes
     alpha: float
     tolerance: float
     n_stages: int
     choices: tuple[Choice, ...]
-    quick_looks: dict[Columns, Outcome]
-    deferred: tuple[Columns, ...] = ()
+    # After screening: the defining sets that were checked by a fresh one, and the closest sets
+    # that it rejected. Those hold dropped columns, and count only for the candidates' figures.
+    checked: frozenset[Columns] | None = None
+    rivals: Outcomes = field(default_factory=dict)
 
-    def updated(self, outcomes: dict[Columns, Outcome]) -> "SearchResult":
+    def updated(self, outcomes: Outcomes) -> "SearchResult":
         merged = self.outcomes | outcomes
         return replace(self, outcomes={columns: merged[columns] for columns in by_size(merged)})
+
+    def with_rivals(self, outcomes: Outcomes) -> "SearchResult":
+        """Add what a fresh screening found: the sets that are not rejected, or else the closest."""
+        if passing := {s: o for s, o in outcomes.items() if o.pvalue > self.alpha}:
+            return self.updated(passing)
+        new = [columns for columns in outcomes if columns not in self.outcomes]
+        closest = sorted(new, key=lambda s: outcomes[s].least_tolerance)[:1]
+        closest += sorted(new, key=lambda s: outcomes[s].distance)[:1]
+        closest += sorted(new, key=lambda s: -outcomes[s].pvalue)[:1]
+        return replace(self, rivals=self.rivals | {s: outcomes[s] for s in closest})
 
     def named(self, columns: Columns) -> tuple[Label, ...]:
         return tuple(self.labels[column] for column in columns)
 
     @cached_property
+    def columns(self) -> Columns:
+        """The candidates that were searched, or that are in a set that was found later."""
+        return sets.union([self.space.columns, *self.beyond_the_space])
+
+    @property
+    def free(self) -> Columns:
+        return tuple(column for column in self.columns if column not in self.space.fixed)
+
+    @cached_property
     def dropped(self) -> Columns:
-        """The candidates that no set may hold."""
-        return tuple(sorted(set(range(len(self.labels))) - set(self.space.columns)))
+        return tuple(sorted(set(range(len(self.labels))) - set(self.columns)))
 
     @cached_property
     def pvalues(self) -> dict[Columns, float]:
@@ -113,6 +88,17 @@ class SearchResult:
     def accepted(self) -> list[Columns]:
         """The sets that were tested and passed."""
         return [s for s, o in self.outcomes.items() if o.is_accepted_at(self.alpha)]
+
+    @cached_property
+    def rejected(self) -> list[Columns]:
+        """The rejected sets, from the closest to invariant on."""
+        rejected = (s for s, outcome in self.outcomes.items() if outcome.pvalue <= self.alpha)
+        return sorted(rejected, key=lambda columns: self.outcomes[columns].distance)
+
+    @cached_property
+    def least_kept(self) -> float:
+        """The smallest share of a statistic that any second look has left."""
+        return min(outcome.kept for outcome in self.outcomes.values())
 
     @cached_property
     def overturned(self) -> list[Columns]:
@@ -128,13 +114,22 @@ class SearchResult:
         return len(self.outcomes) - len(self.untested)
 
     @cached_property
-    def rejected_early(self) -> dict[Columns, Outcome]:
-        return {columns: outcome for columns, outcome in self.outcomes.items() if outcome.is_quick}
+    def rejected_early(self) -> Outcomes:
+        return {columns: outcome for columns, outcome in self.outcomes.items() if outcome.n_rows}
+
+    @property
+    def on_all_rows(self) -> "SearchResult":
+        """This result without the sets that a subsample rejected, unless none would be left."""
+        return self._without_subsamples or self
 
     @cached_property
-    def on_all_rows(self) -> dict[Columns, Outcome]:
-        """The outcomes that figures come from: all but those of subsamples, unless none is left."""
-        return {s: o for s, o in self.outcomes.items() if not o.is_quick} or self.outcomes
+    def _without_subsamples(self) -> "SearchResult | None":
+        if not 0 < len(self.rejected_early) < len(self.outcomes):
+            return None
+        outcomes, rivals = (
+            {s: o for s, o in own.items() if not o.n_rows} for own in (self.outcomes, self.rivals)
+        )
+        return replace(self, outcomes=outcomes, rivals=rivals)
 
     @property
     def all_rejected(self) -> bool:
@@ -149,22 +144,31 @@ class SearchResult:
 
     def _core(self, columns: Columns) -> Columns:
         """Keep, of the held columns, those that a set is shown to need."""
-        if not self.space.held:
+        if not self.space.held or not set(columns) <= set(self.space.columns):
             return columns
-        whole = sets.union([columns, self.space.held])
+        whole = self.tested_as(columns)
         spare = {k for k in self.space.held if self.pvalues.get(without(whole, k), 1) > self.alpha}
         return tuple(column for column in whole if column not in spare)
 
+    def tested_as(self, core: Columns) -> Columns:
+        """Return the set that a minimal one stands for, which has all held columns."""
+        is_searched = set(core) <= set(self.space.columns)
+        return sets.union([core, self.space.held]) if is_searched else core
+
     def outcome_of(self, core: Columns) -> Outcome:
-        """Return the outcome of a minimal set, which was tested with all held columns."""
-        return self.outcomes[sets.union([core, self.space.held])]
+        return self.outcomes[self.tested_as(core)]
 
     @cached_property
     def by_knowledge(self) -> Columns:
         """The parents that the environments alone would not have shown."""
         if not self.space.known or self.space.held:
             return self.found if self.space.known else ()
-        passing = [s for s, o in self.on_all_rows.items() if not o.environment_pvalue <= self.alpha]
+        # A p-value of 1 says that there is no environment, so more rows would change nothing.
+        passing = [
+            s
+            for s, o in self.outcomes.items()
+            if o.environment_pvalue == 1 or not (o.n_rows or o.environment_pvalue <= self.alpha)
+        ]
         return tuple(k for k in self.found if any(k not in columns for columns in passing))
 
     @cached_property
@@ -173,7 +177,16 @@ class SearchResult:
 
     @cached_property
     def defining(self) -> list[Columns]:
-        return sets.defining_sets(self.minimal)
+        return self.defining_sets(10_000)
+
+    def defining_sets(self, limit: int) -> list[Columns]:
+        """After screening, one that has not been checked is withheld."""
+        if self.checked is None:
+            return sets.defining_sets(self.minimal, limit=limit)
+        return by_size(s for s in self.checked if self.holds_a_parent(s))[:limit]
+
+    def holds_a_parent(self, columns: Columns) -> bool:
+        return all(set(columns) & set(smallest) for smallest in self.minimal)
 
     @cached_property
     def parents(self) -> Columns:
@@ -205,7 +218,7 @@ class SearchResult:
     @cached_property
     def fragile(self) -> Columns:
         """The parents that the accepted sets' own misfit, or a slight offset, could have made."""
-        pvalues, robustness = self.candidate_pvalues(), self.robustness()
+        pvalues, robustness = self.on_all_rows.candidate_pvalues(), self.on_all_rows.robustness()
         is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
         is_like_misfit = robustness <= _MISFIT_FACTOR * self.misfit
         # No batch effect makes a claim that rests on known columns, but chance can.
@@ -219,28 +232,20 @@ class SearchResult:
         """The largest robustness that a fragile parent can have."""
         return max(_TINY_TOLERANCE, _MISFIT_FACTOR * self.misfit)
 
-    @property
-    def may_be_uninformative(self) -> bool:
-        """Whether all accepted sets determine the environment, and predict next to nothing."""
-        accepted = [self.outcomes[columns] for columns in self.accepted]
-        return bool(accepted) and all(
-            o.determined > DETERMINES and o.explained < NEXT_TO_NOTHING for o in accepted
-        )
-
     def verdict_on(self, column: int) -> str:
         if column in self.space.fixed:
             return "assumed"
         if column in self.found:
             return "fragile parent" if column in self.fragile else "parent"
-        return "undecided" if column in self.space.columns else "screened out"
+        return "undecided" if column in self.columns else "screened out"
 
     @cached_property
     def ranked(self) -> list[Columns]:
-        """The tested sets, from the closest to invariant on. Tiny p-values are all alike."""
-        tested = [s for s, outcome in self.on_all_rows.items() if not outcome.untested]
+        """The sets that were tested on all rows, from the closest to invariant on."""
+        tested = [s for s, outcome in self.on_all_rows.outcomes.items() if not outcome.untested]
         if not self.has_violations:
             return sorted(tested, key=lambda columns: -self.pvalues[columns])
-        return sorted(tested, key=lambda s: (self.outcomes[s].least_tolerance, -self.pvalues[s]))
+        return sorted(tested, key=lambda columns: self.outcomes[columns].distance)
 
     @property
     def closest(self) -> Columns:
@@ -269,7 +274,7 @@ class SearchResult:
         """The tested sets that are not much farther from invariant than the closest."""
         if not (self.is_near and self.has_violations):
             return self.accepted
-        tolerance, outcomes = self.near_tolerance, self.on_all_rows.items()
+        tolerance, outcomes = self.near_tolerance, self.on_all_rows.outcomes.items()
         return [s for s, o in outcomes if o.least_tolerance <= tolerance and not o.untested]
 
     @cached_property
@@ -288,7 +293,7 @@ class SearchResult:
         """Return every choice of environments to leave out that may be right, the best first."""
         best, outcome = self.left_out_by(columns), self.outcomes.get(columns)
         possible = self.choices if outcome is None else outcome.passes_without
-        is_searched = set(columns) <= set(self.space.columns)
+        is_searched = set(columns) <= set(self.columns)
         return list(dict.fromkeys([best, *(possible if is_searched and self.accepted else ())]))
 
     def not_rejected(self) -> list[Columns]:
@@ -298,32 +303,32 @@ class SearchResult:
 
     @cached_property
     def beyond_the_space(self) -> list[Columns]:
-        """The sets that were tested though a limit rules them out, as the detector's may be."""
-        return [s for s in self.outcomes if sets.union([s, self.space.held]) not in self.space]
+        """The sets that hold a column that screening had dropped."""
+        searched = set(self.space.columns)
+        return [columns for columns in self.outcomes if not searched.issuperset(columns)]
 
     def candidate_pvalues(self) -> Array:
         """For each candidate, the largest p-value of a set without it, times the stages."""
         if not self.accepted:
             return np.ones(len(self.labels))
-        ranked = sorted(self.on_all_rows, key=lambda columns: -self.pvalues[columns])
-        largest = self._first_without(ranked, self.pvalues.__getitem__, 0.0)
-        return np.minimum(self.n_stages * largest, 1.0)
+        pvalues = {s: -outcome.pvalue for s, outcome in (self.rivals | self.outcomes).items()}
+        return np.minimum(self.n_stages * np.abs(self._least_without(pvalues, 0.0)), 1.0)
 
     def robustness(self) -> Array:
         """For each candidate, the least tolerance at which a set without it passes."""
         if not self.has_violations:
             return np.full(len(self.labels), np.nan)
-        values = self._first_without(
-            self.untested + self.ranked, lambda s: self.outcomes[s].least_tolerance, np.inf
-        )
+        needed = {s: o.least_tolerance for s, o in (self.rivals | self.outcomes).items()}
+        values = self._least_without(needed, np.inf)
         # A held column is left out only of sets that pass.
         values[[k for k in self.space.held if np.isinf(values[k])]] = np.nan
-        return values
+        # A subsample's lower bound can lie below what the closest set needs.
+        return values if self.untested else np.maximum(values, self.min_tolerance)
 
-    def _first_without(
-        self, ranked: list[Columns], value: Callable[[Columns], float], default: float
-    ) -> Array:
-        values = np.full(len(self.labels), value(ranked[0]))
+    def _least_without(self, values: dict[Columns, float], default: float) -> Array:
+        """Return, for each candidate, the least value of the sets that lack it."""
+        ranked = sorted(values, key=values.__getitem__)
+        least = np.full(len(self.labels), values[ranked[0]])
         for candidate in ranked[0]:
-            values[candidate] = next((value(s) for s in ranked if candidate not in s), default)
-        return values
+            least[candidate] = next((values[s] for s in ranked if candidate not in s), default)
+        return least

@@ -1,11 +1,6 @@
-"""Choose the few candidates that a search can afford.
+"""Which columns are searched, and on which rows."""
 
-By default that is forward selection on the spline basis: each is judged given those already kept.
-"""
-
-from collections.abc import Iterator, Sequence
-from functools import cache
-from itertools import islice, takewhile
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -15,37 +10,143 @@ from skicp._base.estimators import fresh
 from skicp._data.folds import assign_folds
 from skicp._data.sample import (
     MIN_ROWS,
-    Array,
     Column,
     Columns,
     Sample,
-    centered_ranks,
+    UntestableError,
     encode,
     feature_owners,
-    standardize,
 )
+from skicp._data.schema import Schema, candidate_positions
 from skicp._data.targets import target_array
+from skicp._search.forward_selection import forward_selection, residuals_given
+from skicp._search.plan import Plan
+from skicp._search.space import SearchSpace, by_size, count_sets
+from skicp.independence._registry import offers
 from skicp.preprocessing import MarginalSelector
-from skicp.regression._residuals import as_responses
-from skicp.regression._term import Term
 
-# The sieve's bins, which show a curve of any shape, and how many columns it lets through.
-_N_BINS = 32
-_SHORTLIST = 12
-# A candidate is scored at each of these numbers of features, and keeps its best.
-_WIDTHS = np.array([1, 2, 4, 8, 16])
-_N_KNOTS = 20
-# The share of rows at each end that is pulled in, so that no outlier picks a column.
-_TAIL = 0.002
-# The best of m idle columns gains about 2 log m. This much more is seldom chance.
-_BEYOND_CHANCE = 4.0
+# What automatic screening plans for, and the default test's time on one core: for each set, and
+# for each value of a table. They are fixed, so that the same data give the same result anywhere.
+_SECONDS, _SECONDS_PER_SET, _SECONDS_PER_VALUE = 60.0, 2e-3, 6e-8
+# Likelihoods, and the comparisons with known columns, each take about so many times as long.
+_SLOWER = 3
+# One set of this many columns takes about a second.
+_MOST_IN_ONE_SET = 40
+# A fresh screening leaves out its best predictors in turn, as they may be effects of the target.
+# Each further one lets proxies pass for a true parent: with 8, recall falls from 0.74 to 0.66.
+_N_LEFT_OUT = 2
 
 
-def split_rows(sample: Sample, fraction: float, seed: int) -> tuple[Sample, Sample]:
+@dataclass(frozen=True)
+class Screening:
+    """Chooses among the `free` columns, given the `fixed` ones, by the rows of `sample`.
+
+    `named` are the free columns that are known non-descendants.
+    """
+
+    plan: Plan
+    sample: Sample
+    free: Columns
+    fixed: Columns
+    named: Columns
+
+    @classmethod
+    def of(cls, plan: Plan, sample: Sample, schema: Schema) -> tuple["Screening", Sample]:
+        """Also return the rows to test on."""
+        fixed = candidate_positions(plan.always_include, schema, "always_include")
+        named = sample.varying(plan.named_non_descendants(sample, schema))
+        filled = [k for k, column in enumerate(sample.candidates) if not column.is_empty]
+        if empty := [sample.labels[k] for k in fixed if k not in filled]:
+            raise ValueError(f"Column {empty[0]!r} in always_include is empty. Remove it.")
+        free = tuple(k for k in filled if k not in fixed)
+        screened, tested = _split_rows(sample, plan)
+        return cls(plan, screened, free, fixed, tuple(k for k in named if k in free)), tested
+
+    def space(self) -> SearchSpace:
+        """Return the sets of the columns that are kept."""
+        plan, kept, is_cut_short = self.plan, self.free, False
+        if plan.screens_automatically and len(self.free) > (most := self.most_affordable()):
+            adding = forward_selection(self.sample, self.free, self.fixed, most + 1, stops=True)
+            kept, is_cut_short = adding[:most], len(adding) > most
+            if self.named and not self.sample.environments and not set(self.named) & set(kept):
+                # Nothing else could serve as an environment.
+                kept += forward_selection(self.sample, self.named, self.fixed + kept, 1)
+        elif isinstance(plan.screening, Integral):
+            kept = forward_selection(self.sample, self.free, self.fixed, int(plan.screening))
+        elif plan.screening is not None and not plan.screens_automatically and self.free:
+            kept = _selected(plan.screening, self.sample, self.free, self.fixed, plan.seed)
+        if not set(self.named) & set(kept) and not self.sample.environments:
+            raise UntestableError(
+                "There is no environment, and non_descendants names no searched column that "
+                "varies, so nothing can be compared. Pass an environment, or name more columns."
+            )
+        space = plan.space(tuple(sorted(kept)), self.fixed, self.named)
+        return replace(space, is_cut_short=is_cut_short)
+
+    def sets_without(self, claim: Columns, first: SearchSpace) -> list[Columns]:
+        """Screen afresh without some columns, and return the sets that may hold the parents."""
+        plan, free = self.plan, tuple(k for k in self.free if k not in claim)
+        adding = forward_selection(self.sample, free, self.fixed, _MOST_IN_ONE_SET, stops=True)
+        best, count = adding[:_N_LEFT_OUT], len(first.free)
+        if plan.screens_automatically:
+            kept = best
+        elif isinstance(plan.screening, Integral) or len(free) <= count:
+            kept = forward_selection(self.sample, free, self.fixed, count)
+        else:
+            kept = _selected(plan.screening, self.sample, free, self.fixed, plan.seed)
+        known = tuple(k for k in kept if k in self.named)
+        most = len(self.free) if plan.max_set_size is None else plan.max_set_size - len(self.fixed)
+        wanted = {
+            *SearchSpace(kept, self.fixed, most, known, first.holds_known),
+            # There may be more parents than a search could afford, so the rest go in together.
+            *SearchSpace(best, self.fixed + adding[_N_LEFT_OUT:], len(best)),
+        }
+        return by_size(columns for columns in wanted if len(columns) <= most + len(self.fixed))
+
+    def most_affordable(self) -> int:
+        """Return how many columns can be searched in about a minute, and within `max_sets`."""
+        plan, sample, n_fixed = self.plan, self.sample, len(self.fixed)
+        n_levels = len(sample.environments[0].levels or ()) if sample.environments else 0
+        n_choices = count_sets(n_levels, plan.max_invalid_environments)
+        factor = n_choices * sum(offers(test).relative_cost for test in plan.tests)
+        n_slowdowns = (sample.target_kind() != "number") + (plan.non_descendants is not None)
+        for count in range(2, len(self.free) + 1):
+            most_free = count if plan.max_set_size is None else plan.max_set_size - n_fixed
+            n_sets = count_sets(count, most_free)
+            per_set = _SECONDS_PER_SET + _SECONDS_PER_VALUE * sample.n_rows * (count + n_fixed)
+            is_refused = n_sets * n_choices > (plan.max_sets or np.inf)
+            if is_refused or n_sets * factor * _SLOWER**n_slowdowns * per_set > _SECONDS:
+                return count - 1
+        return max(len(self.free), 1)
+
+
+def _selected(selector: Any, sample: Sample, free: Columns, fixed: Columns, seed: int) -> Columns:
+    """Return those of the `free` columns that a user's selector keeps, given the `fixed`."""
+    columns, given = sample.select(free), sample.select(fixed)
+    if type(selector) is MarginalSelector:
+        residuals = [Column(k, row) for k, row in enumerate(residuals_given(given, sample))]
+        kept = selector.choose(columns, residuals, None)
+    else:
+        y = target_array(sample)
+        if given and sample.target_kind() == "number":
+            y = residuals_given(given, sample).T.reshape(y.shape)
+        else:
+            # A selector of classes takes no residuals, so it gets the given columns too.
+            columns += given
+        support = fresh(selector, seed).fit(encode(columns, sample.n_rows), y).get_support()
+        kept = np.unique(feature_owners(columns)[support])
+    return tuple(free[position] for position in kept if position < len(free))
+
+
+def _split_rows(sample: Sample, plan: Plan) -> tuple[Sample, Sample]:
     """Return the rows to screen on and the rows to test on, with groups kept whole."""
+    if (fraction := plan.screening_fraction) is None:
+        return sample, sample
+    if plan.screening is None:
+        raise ValueError("screening_fraction needs screening. Set both or neither.")
     groups = sample.fold_groups
     units = sample.n_rows if groups is None else int(groups.max()) + 1
-    positions = assign_folds(sample.strata, groups, units, seed)
+    positions = assign_folds(sample.strata, groups, units, plan.seed)
     # Takes evenly spaced units from a list that is sorted by environment.
     screened = np.floor((positions + 1) * fraction) > np.floor(positions * fraction)
     tested = sample.take(~screened)
@@ -56,203 +157,3 @@ def split_rows(sample: Sample, fraction: float, seed: int) -> tuple[Sample, Samp
             "Move it towards 0.5, or set it to None."
         )
     return sample.take(screened), tested
-
-
-def screen(screening: Any, sample: Sample, free: Columns, fixed: Columns, seed: int) -> Columns:
-    """Return those of the `free` columns that a number or a selector keeps, given the `fixed`."""
-    columns, given = sample.select(free), sample.select(fixed)
-    if isinstance(screening, Integral):
-        kept = select_forward(columns, given, sample, int(screening))
-    elif type(screening) is MarginalSelector:
-        residuals = [Column(k, row) for k, row in enumerate(residuals_given(given, sample))]
-        kept = screening.choose(columns, residuals, None)
-    else:
-        y = target_array(sample)
-        if given and sample.target_kind() == "number":
-            y = residuals_given(given, sample).T.reshape(y.shape)
-        else:
-            # A selector of classes takes no residuals, so it gets the given columns too.
-            columns += given
-        support = fresh(screening, seed).fit(encode(columns, sample.n_rows), y).get_support()
-        kept = np.unique(feature_owners(columns)[support])
-    return tuple(sorted(free[position] for position in kept if position < len(free)))
-
-
-def select_forward(
-    columns: Sequence[Column], given: Sequence[Column], sample: Sample, count: int
-) -> Array:
-    """Return the positions of the `count` columns that add most to the mean or the spread."""
-    if count >= len(columns):
-        return np.arange(len(columns))
-    return np.array([ranked[0] for ranked, _ in islice(_steps(columns, given, sample), count)])
-
-
-def adding_to_the_fit(sample: Sample, free: Columns, fixed: Columns, most: int) -> Columns:
-    """Return the `free` columns that add more than chance would, the best first; at least one."""
-    steps = islice(_steps(sample.select(free), sample.select(fixed), sample), most)
-    least = 2 * np.log(len(free)) + _BEYOND_CHANCE
-    kept = [next(steps), *takewhile(lambda step: step[1] > least, steps)]
-    return tuple(free[ranked[0]] for ranked, _ in kept)
-
-
-def most_promising(sample: Sample, free: Columns, given: Columns, count: int) -> Columns:
-    """Return the `free` columns that would each add most to the `given` ones, the best first."""
-    ranked = next(_steps(sample.select(free), sample.select(given), sample))[0]
-    return tuple(free[position] for position in ranked[:count])
-
-
-def _steps(
-    columns: Sequence[Column], given: Sequence[Column], sample: Sample
-) -> Iterator[tuple[Array, float]]:
-    """Yield the best positions in order, and the first one's gain. That column then joins the fit.
-
-    Each step sifts all columns by two cheap scores, and fits splines to the best few alone.
-    """
-    responses = as_responses(sample.targets, sample.durations)
-    has_spread = sample.target_kind() == "number"
-    residuals = standardize((_winsorized(responses) if has_spread else responses).T).T
-    basis, residuals = _regress_out(given, residuals)
-    sieve, features = _Sieve(columns), cache(lambda position: _features(columns[position]))
-    sieve.remove(basis[1:])
-    kept: list[int] = []
-    while len(kept) < len(columns):
-        families = [residuals]
-        if has_spread:
-            # A cause may move only the spread. The cube stresses the largest and smallest
-            # residuals.
-            sizes = np.array([centered_ranks(np.abs(row)) ** 3 for row in residuals])
-            families.append(sizes - sizes @ basis.T @ basis)
-        families = [standardize(rows.T).T for rows in families]
-        shortlist = sieve.shortlist(families, kept)
-        gains = [
-            _gain(features(k), np.isnan(columns[k].values), basis, families) for k in shortlist
-        ]
-        ranked = shortlist[np.argsort(np.negative(gains), kind="stable")]
-        yield ranked, max(gains)
-        # Later columns are judged on what this one leaves, so its copies gain nothing.
-        kept.append(int(ranked[0]))
-        added = _new_directions(
-            features(kept[-1]), np.isnan(columns[kept[-1]].values), basis, residuals
-        )
-        basis, residuals = np.vstack([basis, added]), residuals - residuals @ added.T @ added
-        sieve.remove(added)
-
-
-def residuals_given(given: Sequence[Column], sample: Sample) -> Array:
-    """Return what splines of some columns leave of the target, with one row per response."""
-    responses = as_responses(sample.targets, sample.durations)
-    return _regress_out(given, standardize(responses.T).T)[1] if given else responses
-
-
-def _regress_out(columns: Sequence[Column], residuals: Array) -> tuple[Array, Array]:
-    """Return orthonormal rows for an intercept and some columns, and what they leave."""
-    basis = np.full((1, residuals.shape[1]), residuals.shape[1] ** -0.5)
-    for column in columns:
-        added = _new_directions(_features(column), np.isnan(column.values), basis, residuals)
-        basis, residuals = np.vstack([basis, added]), residuals - residuals @ added.T @ added
-    return basis, residuals
-
-
-class _Sieve:
-    """Scores of all columns at once: the partial correlation, and differences between bins."""
-
-    def __init__(self, columns: Sequence[Column]) -> None:
-        shape = (len(columns), len(columns[0].values))
-        self.lines, self.bins = np.zeros(shape, np.float32), np.empty(shape, np.uint8)
-        for line, bins, column in zip(self.lines, self.bins, columns, strict=True):
-            present = ~np.isnan(column.values)
-            bins[:], values = _N_BINS, column.values[present]
-            if column.levels is not None:
-                bins[present] = values % _N_BINS
-            elif len(values):
-                ordered = np.sort(values)
-                edges = ordered[np.arange(1, _N_BINS) * len(values) // _N_BINS]
-                bins[present] = np.searchsorted(edges, values)
-                tail = int(_TAIL * len(values))
-                values = values.clip(ordered[tail], ordered[-1 - tail])
-                line[present] = (values - values.mean()) / (
-                    values.std() * np.sqrt(len(values)) or 1
-                )
-        self.sizes = self._sums(np.ones(shape[1]))
-        self.unexplained = np.ones(len(columns))
-
-    def remove(self, directions: Array) -> None:
-        self.unexplained -= np.sum((self.lines @ directions.T.astype(np.float32)) ** 2, axis=1)
-
-    def shortlist(self, families: list[Array], kept: list[int]) -> Array:
-        free = np.setdiff1d(np.arange(len(self.lines)), kept)
-        if len(free) <= 2 * _SHORTLIST:
-            return free
-        linear = np.sum((self.lines @ families[0].T.astype(np.float32)) ** 2, axis=1)
-        scores = [linear / np.maximum(self.unexplained, 1e-4)]
-        scores.append(np.max([self._between_bins(rows) for rows in families], axis=0))
-        best = [free[np.argsort(-score[free], kind="stable")[:_SHORTLIST]] for score in scores]
-        return np.union1d(*best)
-
-    def _between_bins(self, responses: Array) -> Array:
-        sums, scores = np.array([self._sums(row) for row in responses]), []
-        for n_bins in (4, 8, _N_BINS):
-            merged = sums.reshape(*sums.shape[:2], n_bins, -1).sum(axis=3)
-            sizes = self.sizes.reshape(len(self.sizes), n_bins, -1).sum(axis=2)
-            statistics = np.sum(merged**2 / np.maximum(sizes, 1), axis=(0, 2))
-            scores.append(_surprise(statistics, len(responses) * np.count_nonzero(sizes, axis=1)))
-        return np.max(scores, axis=0)
-
-    def _sums(self, values: Array) -> Array:
-        return np.array([np.bincount(bins, values, _N_BINS + 1)[:_N_BINS] for bins in self.bins])
-
-
-def _features(column: Column) -> Array:
-    """Return the smoothest features as rows, which are 0 where the value is missing."""
-    term = Term.of(column, _N_KNOTS, skip_missing=True)
-    width = None if column.levels is not None else _WIDTHS[-1]
-    return (term.local @ term.basis.transform[:, :width]).T * ~np.isnan(column.values)
-
-
-def _gain(features: Array, missing: Array, basis: Array, families: list[Array]) -> float:
-    """Score what a column adds to the basis, on the rows that have it."""
-    if not len(features):
-        return -1.0
-    overlap, on_missing = features @ basis.T, basis[:, missing]
-    weights = overlap
-    if missing.any():
-        weights = np.linalg.solve(
-            (1 + 1e-8) * np.eye(len(basis)) - on_missing @ on_missing.T, overlap.T
-        ).T
-    factor = _lower_root(features @ features.T - weights @ overlap.T, 1e-6)
-    widths, gains = np.append(_WIDTHS[len(features) > _WIDTHS], len(features)), []
-    for rows in families:
-        # The residuals are orthogonal to the basis on all rows, but not on these.
-        moments = features @ rows.T + weights @ (on_missing @ rows[:, missing].T)
-        explained = np.cumsum(np.sum(np.linalg.solve(factor, moments) ** 2, axis=1))
-        gains.append(_surprise(explained[widths - 1], widths * len(rows)).max())
-    return float(max(gains))
-
-
-def _new_directions(features: Array, missing: Array, basis: Array, residuals: Array) -> Array:
-    """Return orthonormal rows for the features of a kept column, up to the last that helps."""
-    rows = np.vstack([missing / np.sqrt(len(missing)), features])
-    rows -= rows @ basis.T @ basis
-    factor = _lower_root(rows @ rows.T, 1e-9)
-    rows = np.linalg.solve(factor, rows)[factor.diagonal() > 1e-3]
-    # Small pivots have magnified the rounding, which would build up from column to column.
-    rows = np.linalg.qr((rows - rows @ basis.T @ basis).T)[0].T
-    # Akaike's price of 2 for each feature. The first four are always kept.
-    gains = np.mean((rows @ standardize(residuals.T)) ** 2, axis=1) - 2
-    return rows[: max(4, int(np.argmax(np.cumsum(np.append(0, gains)))))]
-
-
-def _lower_root(gram: Array, jitter: float) -> Array:
-    """Return the Cholesky factor of a Gram matrix that rounding may have made indefinite."""
-    least = min(np.linalg.eigvalsh(gram)[0], 0.0)
-    return np.linalg.cholesky(gram + (jitter - 2 * least) * np.eye(len(gram)))
-
-
-def _surprise(statistics: Array, degrees_of_freedom: Array) -> Array:
-    """Return about -2 log p of a chi-squared statistic, also where p would underflow."""
-    ratios = np.maximum(statistics / np.maximum(degrees_of_freedom, 1), 1)
-    return degrees_of_freedom * (ratios - 1 - np.log(ratios))
-
-
-def _winsorized(rows: Array) -> Array:
-    return rows.clip(*np.quantile(rows, [_TAIL, 1 - _TAIL], axis=1, keepdims=True))

@@ -25,8 +25,7 @@ class SearchSpace:
 
     `known` are the free columns that are known non-descendants. With `holds_known` they are in
     every set too, and each is tested only by leaving it out of a set on its own.
-    `dropped_known` are the known non-descendants that screening has removed. `challengers` are
-    free columns that it had removed too, until a set with one of them undid a claim.
+    `dropped_known` are the known non-descendants that screening has removed.
     `is_cut_short` says that automatic screening stopped for time, while columns still helped.
     """
 
@@ -36,7 +35,6 @@ class SearchSpace:
     known: Columns = ()
     holds_known: bool = False
     dropped_known: Columns = ()
-    challengers: Columns = ()
     is_cut_short: bool = False
 
     def __iter__(self) -> Iterator[Columns]:

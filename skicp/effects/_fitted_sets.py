@@ -1,6 +1,5 @@
 """Bands and shares explained for the sets of a fit, whose models are fitted when first needed."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skicp._base.memo import once_per_object
 from skicp._base.threads import one_blas_thread
 from skicp._data.sample import Columns, Label
 from skicp._runtime.clock import Workload
@@ -40,11 +40,6 @@ class FittedSets:
         self.has_instruments = offers(fit.test).effects == "instruments"
         self._explained: dict[Columns, float] = {}
         self._refits: dict[tuple[Any, ...], Refits] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        parts = copy.copy(self.parts)
-        parts._shared = {}
-        return {**vars(self), "parts": parts, "_refits": {}}
 
     def part(self, columns: Columns) -> Part | None:
         return self.parts(columns, self.result.left_out_by(columns))
@@ -183,7 +178,6 @@ def _explained(part: Part | None, columns: Columns) -> float:
     return np.nan if part is None else part.models.explained(part.inner(columns))
 
 
+@once_per_object
 def fitted_sets(fit: Fit) -> FittedSets:
-    if fit.derived.fitted_sets is None:
-        fit.derived.fitted_sets = FittedSets(fit)
-    return fit.derived.fitted_sets
+    return FittedSets(fit)

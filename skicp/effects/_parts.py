@@ -102,7 +102,7 @@ class Parts:
         self.sample, self.model = fit.sample, fit.plan.model
         # Without a seed of the user's, the same data still give the same report.
         self.seed = 0 if fit.plan.random_state is None else fit.plan.seed
-        self.whole = self.sample.complete_columns(fit.result.space.columns)
+        self.whole = self.sample.complete_columns(fit.result.columns)
         self._shared: dict[tuple[Any, ...], Part] = {}
 
     def __call__(self, columns: Columns, without: tuple[Any, ...]) -> Part | None:

@@ -236,7 +236,7 @@ class Question:
 
     def screened_out(self, contrast: Contrast) -> str:
         """Say which moved columns were never searched, and are in no set."""
-        seen = union([self.fit.result.space.columns, self.fit.result.space.dropped_known])
+        seen = union([self.fit.result.columns, self.fit.result.space.dropped_known])
         removed = tuple(k for k in contrast.moved if k not in seen)
         if self.are_assumed or not removed:
             return ""

@@ -81,7 +81,7 @@ def effect_frame(fit: Fit, X: Any, options: dict[str, Any], owner: str, n_jobs: 
     population, subgroups = read_population(fit, X, rows, by, options["sample_weight"])
     if options["steps"] is None:
         # Within its own subgroups a column cannot move.
-        columns = union([space.columns, space.dropped_known])
+        columns = union([fit.result.columns, space.dropped_known])
         others = (k for k in columns if is_collection(by) or fit.sample.labels[k] != by)
         steps = usual_steps(fit, tuple(others))
     else:

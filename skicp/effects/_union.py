@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skicp import sets
+from skicp._base.memo import once_per_object
 from skicp._base.warning import warn
 from skicp._data.sample import Array, Columns, feature_owners, linear_features, standardize
 from skicp._search.fit import Fit
@@ -30,22 +31,20 @@ class EffectSets(NamedTuple):
     all_rejected: bool = False
 
 
+@once_per_object
 def effect_sets(fit: Fit) -> EffectSets:
     """Return the sets that are not rejected, and hold every known non-descendant.
 
     If the parents are invariant, so are they together with the known columns. A smaller set that
     passes may lack a confounder.
     """
-    if fit.derived.effect_sets is None:
-        result, known = fit.result, fit.result.space.known
-        larger = {sets.union([columns, known]) for columns in result.not_rejected()}
-        every = by_size(larger)
-        kept = [s for s in every if result.pvalues.get(s, 1) > result.alpha]
-        # The estimate comes from the smallest sets, so those are tested even after pruning.
-        while known and (rejected := _rejected(fit, sets.minimal_sets(kept))):
-            kept = [columns for columns in kept if columns not in rejected]
-        fit.derived.effect_sets = EffectSets(kept or every, not kept)
-    return fit.derived.effect_sets
+    result, known = fit.result, fit.result.space.known
+    every = by_size({sets.union([columns, known]) for columns in result.not_rejected()})
+    kept = [s for s in every if result.pvalues.get(s, 1) > result.alpha]
+    # The estimate comes from the smallest sets, so those are tested even after pruning.
+    while known and (rejected := _rejected(fit, sets.minimal_sets(kept))):
+        kept = [columns for columns in kept if columns not in rejected]
+    return EffectSets(kept or every, not kept)
 
 
 def _rejected(fit: Fit, wanted: list[Columns]) -> set[Columns]:

@@ -52,6 +52,7 @@ class Verdict(NamedTuple):
     below 1 is then that of the other parts. With known non-descendants, `environment_pvalue` is
     what the environments alone would have given. `awaits_second_look` says that the test has one,
     which could only raise the p-value. `first_pvalue` is from before that look, and NaN without it.
+    `kept` is the least share of a statistic that it has left.
     """
 
     pvalue: float
@@ -63,6 +64,7 @@ class Verdict(NamedTuple):
     environment_pvalue: float = np.nan
     awaits_second_look: bool = False
     first_pvalue: float = np.nan
+    kept: float = 1.0
 
     def at_share(self, share: float) -> "Verdict":
         """Return this verdict for a test that gets only a share of the level."""
@@ -94,6 +96,7 @@ def least_of(verdicts: Sequence[Verdict], shares: Iterable[float]) -> Verdict:
     return best._replace(
         awaits_second_look=any(verdict.awaits_second_look for verdict in verdicts),
         first_pvalue=float(np.fmin.reduce(firsts, initial=np.nan)),
+        kept=min((verdict.kept for verdict in verdicts), default=1.0),
     )
 
 

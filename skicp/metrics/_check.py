@@ -23,9 +23,10 @@ from skicp._estimators.regressor import NonlinearICP
 from skicp._runtime.clock import Workload
 from skicp._runtime.progress import counted, querying
 from skicp._runtime.workers import SetRunner
-from skicp._search.fit import fit_of
-from skicp._search.looks import Look, checked_look
+from skicp._search.evaluator import Evaluator, checked_look
+from skicp._search.fit import as_searched, fit_of
 from skicp._search.plan import Plan
+from skicp._search.screening import Screening
 from skicp.independence._prepared import testable_part
 from skicp.independence._registry import preparable
 from skicp.metrics._placebos import Placebo, placebos_for
@@ -171,10 +172,11 @@ def placebo_check(
     # Only one set is tested, so there is no limit on their number.
     plan = replace(icp._plan(), max_sets=None, n_jobs=icp.n_jobs if n_jobs is None else n_jobs)
     sample, schema = icp._read(X, y, passed, plan, "any" if is_a_test else icp._target)
-    space, tested = plan.narrow(sample, schema)
+    screening, tested = Screening.of(plan, sample, schema)
+    space = screening.space()
     seed = draw_seed(icp.random_state if random_state is None else random_state)
     with querying(icp, "placebo check"):
-        return _check(tested.only(space.columns), plan, n_draws, seed)
+        return _check(as_searched(tested, space).only(space.columns), plan, n_draws, seed)
 
 
 def make_placebo_scorer(*, n_draws: int = 40, random_state: Any = 0) -> Callable[..., float]:
@@ -208,7 +210,7 @@ def _score(estimator: Any, X: Any, y: Any = None, *, n_draws: int, seed: int) ->
         )
     fit = fit_of(icp)
     with querying(icp, "placebo check"):
-        check = _check(fit.tested.only(fit.decided.space.columns), fit.plan, n_draws, seed)
+        check = _check(fit.tested.only(fit.result.columns), fit.plan, n_draws, seed)
     return check.power if check.holds else -1 - check.level
 
 
@@ -298,7 +300,7 @@ def _pvalue(sample: Sample, plan: Plan, rng: np.random.Generator) -> float:
     )
     pvalues = []
     for test in tests:
-        prepared = Look(test, sample, members, sample.labels).prepare(members)
+        prepared = Evaluator(test, sample, members, sample.labels).prepare(members)
         verdict = checked_look(prepared.look, False, members)
         if verdict.awaits_second_look and verdict.pvalue <= plan.alpha:
             verdict = checked_look(prepared.look, True, members)

@@ -62,10 +62,10 @@ class VariablePValueDisplay:
         """
         result = fit_of(estimator).result
         title = "" if result.accepted else "No set was accepted: no conclusion"
-        pvalues = estimator.pvalues_[list(result.space.free)]
-        return cls(
-            pvalues, result.named(result.space.free), result.n_stages * result.alpha, title
-        ).plot(ax)
+        pvalues = estimator.pvalues_[list(result.free)]
+        return cls(pvalues, result.named(result.free), result.n_stages * result.alpha, title).plot(
+            ax
+        )
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -158,7 +158,7 @@ class RobustnessDisplay:
             The display.
         """
         fit = fit_of(estimator)
-        result, free = fit.result, fit.result.space.free
+        result, free = fit.result, fit.result.free
         if not result.has_violations:
             raise ValueError(
                 f"{type(fit.test).__name__} measures no violation, so there is no robustness to "

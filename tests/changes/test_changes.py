@@ -167,7 +167,7 @@ def test_a_wide_table_is_screened_also_with_an_estimator_of_ones_own():
     table = service().assign(**{f"z{k}": row for k, row in enumerate(others)})
     detector = detect(table, NonlinearICP(missing="drop"))
     assert detector.changed_ == ("queue",)
-    assert "limited by screening=8" in text_of(detector)
+    assert "The search for queue was limited by screening='auto'" in text_of(detector)
 
 
 @pytest.mark.parametrize("n_new", [3, 6])

@@ -199,14 +199,15 @@ def test_two_waves_get_the_bands_of_their_groups(chain):
     assert bands[0].decided and np.array_equal(bands[0].upper, bands[1].upper)
 
 
-@pytest.mark.parametrize(("shift", "words"), [(0, "Causal parents: a, b."), (6, "every set was")])
-def test_a_detectors_target_has_a_summary_past_max_set_size(shift, words):
+@pytest.mark.parametrize("shift", [0, 6])
+def test_the_detector_looks_past_max_set_size_and_its_estimators_do_not(shift):
     rng, is_new = np.random.default_rng(0), np.arange(1000) >= 500
     table = pd.DataFrame(rng.normal(is_new[:, None], size=(1000, 3)), columns=list("abc"))
     table["y"] = rng.normal(table.a + table.b + shift * is_new, 0.5)
     detector = skicp.MechanismChangeDetector(skicp.NonlinearICP(max_set_size=1))
-    text = text_of(detector.fit(table, environment=is_new, targets="y").estimators_["y"])
-    assert words in text and "cannot be given" not in text and "skipped by pruning" not in text
+    assert bool(detector.fit(table, environment=is_new, targets="y").changed_) == bool(shift)
+    text = text_of(detector.estimators_["y"])
+    assert "every set was rejected. max_set_size=1 left larger sets untested" in text
 
 
 def test_the_detector_sets_callbacks_up_once(chain):

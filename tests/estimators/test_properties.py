@@ -63,9 +63,11 @@ def test_environment_labels_do_not_matter(data, test, names):
 @pytest.mark.slow
 @given(causal_data(), tests)
 def test_a_test_alone_equals_the_same_test_in_the_search(data, test):
-    for labels, pvalue in fit(data, test=test).set_pvalues_.items():
-        alone = TESTS[test]().fit(data.X[:, list(labels)], data.y, environment=data.environment)
-        assert pvalue == same(alone.pvalue_)
+    """`tests/search/test_claims.py` compares the two on shapes that splines miss."""
+    for columns, outcome in fit(data, test=test).result_.result.outcomes.items():
+        alone = TESTS[test]().fit(data.X[:, list(columns)], data.y, environment=data.environment)
+        is_a_bound = outcome.awaits_second_look and outcome.pvalue < alone.pvalue_
+        assert is_a_bound or outcome.pvalue == same(alone.pvalue_)
 
 
 @pytest.mark.slow

@@ -105,12 +105,29 @@ def test_a_cycle_is_reported_and_kept(screen):
 
 @pytest.mark.slow
 def test_a_wide_table_is_screened_and_says_so():
-    data = make_perturbation_screen(300, 14, n_environments=3, random_state=0)
+    data = make_perturbation_screen(300, 20, n_environments=3, random_state=0)
     graph = InvariantGraph().fit(
         data.data, environment=data.environment, interventions={}, targets=[5]
     )
-    assert len(graph.estimators_[5].screened_candidates_) == 8
-    assert "screening=8" in text_of(graph)
+    assert len(graph.estimators_[5].screened_candidates_) < 19
+    assert "The candidates of 5 were screened, with screening='auto'" in text_of(graph)
+
+
+@pytest.mark.slow
+def test_a_table_that_can_be_searched_is_not_screened():
+    """Eight columns would leave out some of the causes, and the child would make up for them."""
+    rng, site = np.random.default_rng(0), np.arange(1000) % 3
+    causes = rng.normal(size=(1000, 11)) + 0.7 * rng.normal(size=(3, 11))[site]
+    y = rng.normal(causes.sum(axis=1))
+    table = np.column_stack([causes, rng.normal(y, 0.3), y])
+    graph = InvariantGraph().fit(table, environment=site, interventions={}, targets=[12])
+    assert (11, 12) not in graph.edges_ and "screened" not in text_of(graph)
+
+
+def test_an_estimator_repeats_the_graph_s_random_split(screen):
+    graph = InvariantGraph(NonlinearICP(screening=1, screening_fraction=0.5)).fit(**screen)
+    pvalue = graph.to_frame().set_index("effect").pvalue["c"]
+    assert 3 * graph.estimators_["c"].pvalues_[1] == pytest.approx(pvalue, abs=0)
 
 
 def test_classes_holes_and_named_columns(screen):
@@ -219,7 +236,6 @@ def test_the_graph_and_its_estimators_are_those_of_whole_searches(is_blind):
     graph = InvariantGraph().fit(
         data.data, environment=data.environment, interventions=acting or None
     )
-    assert is_blind or any(fit.is_partial for fit in graph.result_.fits.values())
     for target, estimator in graph.estimators_.items():
         rows = ~np.isin(data.environment, [run for run, on in acting.items() if target in on])
         others = {k: data.data[rows, k] for k in range(5) if k != target}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
-from skicp._prediction.choice import choose_predictive_set
+from skicp._prediction.choice import Predictor
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedWarning
 from skicp.regression import SplineRegressor
 from tests.helpers import at_least, at_most
@@ -66,7 +66,7 @@ def test_far_from_invariance_all_columns_predict():
 def test_the_nearest_thing_to_an_environment_is_held_out(simple, given, unit):
     data = simple(n_rows=600)
     icp = NonlinearICP(alpha=0.001).fit({"x": data.x}, data.y, **given)
-    assert choose_predictive_set(icp.result_, 1).folds.unit == unit
+    assert Predictor(icp.result_).choice().folds.unit == unit
 
 
 def test_a_new_category_is_predicted_from_the_other_columns(simple):

@@ -32,7 +32,7 @@ def test_effects_come_before_doubts_and_the_rest_is_detail(chain):
 def test_it_says_nothing_of_predict_and_starts_no_choice_of_a_model(chain, regressor):
     icp = NonlinearICP(regressor).fit(chain.X, chain.y, environment=chain.site)
     before = text_of(icp)
-    assert not icp.result_.derived.trials
+    assert not icp._predictor()._trials
     assert icp.predictive_set_ and text_of(icp) == before and "predict" not in before
 
 

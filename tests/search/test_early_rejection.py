@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, clone
 from skicp import MechanismChangeDetector, NonlinearICP, NonlinearICPClassifier
 from skicp._data.folds import subsample
 from skicp._data.reading import read_sample
-from skicp._search import looks
+from skicp._search import tester
 from skicp.datasets import make_causal_system
 from skicp.independence import ResidualCovarianceTest, ResidualPredictionTest
 from skicp.regression import _term
@@ -42,11 +42,14 @@ def test_only_contenders_see_all_rows_and_the_answer_is_the_full_search_s():
     assert 2000 in sizes(quick).values()
     assert sizes(quick)["a", "b"] == 0
     assert not any(sizes(full).values())
-    share = 1 - looks.SUBSAMPLE_SHARE
+    share = 1 - tester.SUBSAMPLE_SHARE
     assert quick.set_pvalues_["a", "b"] == pytest.approx(full.set_pvalues_["a", "b"] / share)
-    assert_allclose(quick.robustness_, full.robustness_, atol=1e-5)
+    assert np.all(quick.robustness_ <= full.robustness_)
+    # A subsample's bound lies about four standard errors below its estimate.
+    assert_allclose(quick.robustness_, full.robustness_, atol=7 / np.sqrt(2000))
     assert kinds(quick) == []
     assert "rejected on 2,000 of the rows" in text_of(quick)
+    assert "robustness may be a lower bound" in text_of(quick)
 
 
 class OfTheRowCount(BaseEstimator):
@@ -77,6 +80,8 @@ def test_random_systems_give_the_parents_of_the_full_search(seed):
     )
     assert quick.causal_parents_ == full.causal_parents_
     assert quick.defining_sets_ == full.defining_sets_
+    assert quick.to_frame().verdict.equals(full.to_frame().verdict)
+    assert np.all(quick.robustness_ <= full.robustness_ + 1e-3)
 
 
 def part_of(**passed):
@@ -109,7 +114,7 @@ def test_a_subsample_keeps_groups_and_stretches_of_time_whole():
     ],
 )
 def test_it_works_with_other_features(settings, passed, monkeypatch):
-    monkeypatch.setattr("skicp._search.schedule.MOST_CONTENDERS", 2)
+    monkeypatch.setattr("skicp._search.rechecks.MOST_CONTENDERS", 2)
     icp = NonlinearICP(prune=True, alpha=0.01, **settings).fit(**system() | passed)
     assert icp.causal_parents_ == ("a", "b")
     assert icp.result_.result.rejected_early
@@ -173,7 +178,7 @@ def test_it_does_not_start_where_it_cannot_pay():
 def test_a_memory_serves_another_alpha(tmp_path, monkeypatch):
     first = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
     expected = first.set_pvalues_
-    monkeypatch.setattr("skicp._search.looks.Look.prepare", None)
+    monkeypatch.setattr("skicp._search.evaluator.Evaluator.prepare", None)
     again = NonlinearICP(prune=True, memory=tmp_path, alpha=0.049).fit(**system())
     assert again.set_pvalues_ == expected
     assert sizes(again) == sizes(first)
@@ -206,52 +211,26 @@ def test_each_subsample_has_a_cache_of_its_own(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_two_subsamples_do_not_share_a_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(looks, "FIRST_SIZE", 60)
+    monkeypatch.setattr(tester, "FIRST_SIZE", 60)
     expected = NonlinearICP(prune=True).fit(**system())
-    assert max(sizes(expected).values()) > looks.FIRST_SIZE
+    assert max(sizes(expected).values()) > tester.FIRST_SIZE
     for _ in range(2):
         icp = NonlinearICP(prune=True, memory=tmp_path).fit(**system())
         assert (icp.set_pvalues_, sizes(icp)) == (expected.set_pvalues_, sizes(expected))
 
 
-@pytest.fixture
-def on_all_rows(monkeypatch):
-    """Lists the sets that get a look at all rows."""
-    seen, verdicts = [], looks.Look.verdicts
-
-    def spy(self, sets):
-        seen.extend([] if self.n_rows else sets)
-        return verdicts(self, sets)
-
-    monkeypatch.setattr(looks.Look, "verdicts", spy)
-    return seen
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("figure", ["robustness_", "pvalues_", "min_tolerance_", "set_pvalues_"])
-def test_looks_that_only_sharpen_a_figure_wait_until_one_is_read(on_all_rows, figure):
-    icp = NonlinearICP(prune=True).fit(**system())
-    icp.transform(system()["X"])
-    assert (icp.causal_parents_, icp.defining_sets_) == (("a", "b"), [("a",), ("b",)])
-    assert on_all_rows == [(0, 1)]
-    assert getattr(icp, figure) is getattr(icp, figure)
-    n_looks = len(on_all_rows)
-    assert n_looks > 1
-    icp.to_frame()
-    assert len(on_all_rows) == n_looks
-
-
-@pytest.mark.slow
-def test_deferred_figures_survive_a_pickle_and_later_changes_but_no_new_fit():
+def test_the_result_is_complete_when_fit_returns(monkeypatch):
     data = system()
-    expected = NonlinearICP().fit(**data).robustness_
     icp = NonlinearICP(prune=True).fit(**data)
-    data["y"][:], data["X"].iloc[:] = 0, 0
-    icp.set_params(alpha=0.5)
-    for fitted in (pickle.loads(pickle.dumps(icp)), icp):
-        assert_allclose(fitted.robustness_, expected, atol=1e-5)
-    assert len(icp.fit(**system() | {"X": system()["X"][["a", "b"]]}).robustness_) == 2
-    assert not hasattr(clone(icp), "robustness_")
+    names = ["robustness_", "pvalues_", "min_tolerance_", "set_pvalues_", "accepted_sets_"]
+    before = pickle.dumps([vars(icp)[name] for name in names])
+    outcomes = dict(icp.result_.result.outcomes)
+    icp.summary(), icp.to_frame(), icp.predict(data["X"][:5])
+    monkeypatch.setattr("skicp._search.evaluator.Evaluator.verdicts", None)
+    assert pickle.dumps([getattr(icp, name) for name in names]) == before
+    assert icp.result_.result.outcomes == outcomes
+    assert icp.defining_sets_ == [("a",), ("b",)]
 
 
 @pytest.mark.slow
@@ -262,29 +241,14 @@ def test_fit_takes_the_looks_that_its_warnings_need(fault, monkeypatch):
     site = data["environment"]
     if fault == "a slight offset":
         # The flag is no cause, but makes up for an offset that a subsample can just see.
-        monkeypatch.setattr(looks, "SUBSAMPLE_SHARE", 0.2)
+        monkeypatch.setattr(tester, "SUBSAMPLE_SHARE", 0.2)
         monkeypatch.setattr("skicp._search.result._TINY_TOLERANCE", 0.1)
         data["X"]["wind"] += 3 * (site == 0)
         data["y"] = data["y"] + 0.12 * data["X"]["wind"].to_numpy()
     else:
         data["y"] = data["y"] + (site == 2)
     quick, full = (NonlinearICP(prune=prune).fit(**data) for prune in (True, False))
-    assert quick.result_.decided.quick_looks
+    assert quick.result_.result.rejected_early
     assert quick.model_rejected_ or "fragile_parent" in kinds(quick)
     assert quick.diagnostics_ == full.diagnostics_
-    assert quick.result_.decided.closest == full.result_.decided.closest
-
-
-class ChangesItsMind(OfTheRowCount):
-    """Accepts the sets that hold the parents, and any set on all rows."""
-
-    def fit(self, X, y, environment):
-        self.pvalue_ = 1.0 if len(y) == N_ROWS or {"a", "b"} <= set(X) else 1e-9
-        return self
-
-
-def test_reading_a_figure_turns_no_verdict():
-    icp = NonlinearICP(test=ChangesItsMind(), prune=True).fit(**system())
-    assert icp.result_.decided.deferred
-    assert max(icp.pvalues_[:2]) <= icp.alpha
-    assert icp.to_frame().verdict.tolist() == ["parent", "parent", "undecided", "undecided"]
+    assert quick.result_.result.closest == full.result_.result.closest

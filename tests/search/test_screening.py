@@ -4,7 +4,9 @@ import re
 
 import numpy as np
 import pytest
+from sklearn.feature_selection import SelectKBest, f_regression
 
+from benchmarks._stand_ins import close_effect, total_score
 from skicp import (
     InvariantGraph,
     MechanismChangeDetector,
@@ -12,8 +14,6 @@ from skicp import (
     NonlinearICPClassifier,
     NonlinearICPSurvival,
 )
-from skicp._data.reading import read_sample
-from skicp._search.automatic import _most_affordable
 from skicp.datasets import make_causal_system
 from skicp.preprocessing import MarginalSelector
 from tests.helpers import Draws, at_least, at_most, text_of
@@ -88,7 +88,10 @@ def test_auto_keeps_the_columns_that_add_to_the_fit_and_says_what_it_dropped():
     assert icp.screened_candidates_ == (0, 1, 2) and icp.causal_parents_ == (0,)
     text = text_of(icp)
     assert "It dropped 3, 4, 5, 6, 7 and 32 more" in text and "guarantee does not hold" in text
-    assert "None could take its place" in text and "about a minute" not in text
+    assert (
+        "repeated without each parent, and then no set passed" in text
+        and "about a minute" not in text
+    )
     few = NonlinearICP(screening="auto").fit(**wide(1, n_columns=4))
     assert len(few.screened_candidates_) == 4 and "Screening" not in text_of(few)
 
@@ -108,48 +111,81 @@ def test_auto_stops_at_what_can_be_searched_and_its_advice_keeps_more():
 
 @pytest.mark.parametrize(
     ("settings", "n_rows", "count"),
-    [
-        ({}, 2000, 13),
-        ({}, 10**6, 7),
-        ({"test": "kernel"}, 2000, 6),
-        ({"regressor": "forest"}, 2000, 6),
-    ],
+    [({}, 2000, 13), ({}, 200_000, 9), ({"test": "kernel"}, 2000, 6), ({"max_sets": 64}, 2000, 6)],
 )
-def test_auto_plans_for_the_rows_and_the_test(settings, n_rows, count):
-    site = np.arange(n_rows) % 3
-    sample = read_sample(None, np.arange(n_rows), {"environment": site})[0]
-    assert _most_affordable(NonlinearICP(**settings)._plan(), sample, 100, 0) == count
+def test_auto_searches_all_columns_if_the_rows_and_the_test_allow_it(settings, n_rows, count):
+    """No column helps, so screening would keep one, and the empty set ends the search."""
+    rng, site = np.random.default_rng(0), np.arange(n_rows) % 3
+    X, y = rng.normal(size=(n_rows, count + 1)), np.arange(n_rows) // 3 % 50
+    icp = NonlinearICP(screening="auto", prune=True, **settings)
+    assert len(icp.fit(X[:, :count], y, environment=site).screened_candidates_) == count
+    assert len(icp.fit(X, y, environment=site).screened_candidates_) == 1
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prune", [False, True])
-def test_a_dropped_parent_undoes_the_claim_about_its_proxy(prune):
-    """The target's effect all but repeats the parent, and is kept in its place."""
-    wrong = {"auto": [], 1: []}
-    for seed in range(6):
-        rng, site = np.random.default_rng(seed), np.arange(600) % 3
-        X = rng.normal(size=(600, 20))
-        X[:, 0] += site
-        y = rng.normal(X[:, 0], 0.5)
-        X[:, 1] = rng.normal(y, 0.04)
-        for screening, claims in wrong.items():
-            icp = NonlinearICP(screening=screening, alpha=0.01, prune=prune).fit(
-                X, y, environment=site
-            )
-            claims.append(1 in icp.causal_parents_)
-            if screening == "auto" and icp.result_.decided.space.challengers:
-                assert (0,) in icp.accepted_sets_ and "Kept after all: 0" in text_of(icp)
-    assert sum(wrong[1]) >= 4 and at_most(wrong["auto"], 0.01)
+@pytest.mark.parametrize(
+    "screening", ["auto", 1, MarginalSelector(1), SelectKBest(f_regression, k=1)], ids=str
+)
+def test_a_dropped_parent_undoes_the_claim_about_its_stand_in(screening):
+    n_undone = 0
+    for seed in range(5):
+        X, y, site, _ = close_effect(seed)
+        icp = NonlinearICP(screening=screening, alpha=0.01).fit(X, y, environment=site)
+        assert 1 not in icp.causal_parents_ and (1,) not in icp.defining_sets_
+        if (1,) in icp.accepted_sets_ and "and then also kept 0" in text_of(icp):
+            n_undone += 1
+            assert (0,) in icp.accepted_sets_ and icp.pvalues_[1] > 0.01
+            assert not icp.average_causal_effect(X[:2], {1: 1.0}).decided
+    assert n_undone >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skicp.exceptions.UndecidedEffectWarning")
+@pytest.mark.parametrize(("n_children", "screening"), [(0, "auto"), (0, 3), (2, 4)])
+def test_a_total_score_is_not_named_in_place_of_its_items(n_children, screening):
+    def is_wrong(seed):
+        X, y, site, items = total_score(20, n_children, seed)
+        icp = NonlinearICP(screening=screening, prune=True).fit(X, y, environment=site)
+        return any(set(claim).isdisjoint(items) for claim in icp.defining_sets_)
+
+    assert at_most(Draws(is_wrong, 15), 0.05)
+
+
+def test_a_claim_that_no_fresh_screening_has_checked_is_withheld():
+    """The total or else each item is a cause. But so little was never put to the test."""
+    X, y, site, _ = total_score(20, 0, 0)
+    icp = NonlinearICP(screening=1).fit(X, y, environment=site)
+    assert (6,) in icp.accepted_sets_ and len(icp.accepted_sets_) > 1
+    assert icp.defining_sets_ == []
+    assert text_of(icp).startswith("No cause is identified: different sets of candidates pass.")
+    # The advice is to drop candidates until all sets can be tested.
+    assert NonlinearICP().fit(X[:, :7], y, environment=site).defining_sets_
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("screening", ["auto", 6])
+def test_the_order_of_the_columns_has_no_say(screening):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        site = rng.integers(4, size=800)
+        factors = rng.normal(size=(800, 3)) + rng.normal(size=(4, 3))[site]
+        own = rng.normal(size=(800, 30)) + 0.7 * rng.normal(size=(4, 30))[site]
+        X = {f"x{k}": factors[:, k % 3] + 0.3 * own[:, k] for k in range(30)}
+        y, found = rng.normal(X["x0"] + X["x1"] + X["x2"]), []
+        for table in (X, dict(reversed(X.items()))):
+            icp = NonlinearICP(screening=screening, prune=True).fit(table, y, environment=site)
+            found.append((set(icp.screened_candidates_), set(map(frozenset, icp.defining_sets_))))
+        assert found[0] == found[1]
 
 
 def test_auto_serves_known_columns_graphs_and_the_detector():
-    data = wide(2, 400, 14)
+    data = wide(2, 400, 20)
     icp = NonlinearICP(screening="auto", non_descendants=[5, 6]).fit(data["X"], data["y"])
     assert len(icp.screened_candidates_) == 3
     given = {"X": np.column_stack([data["X"], data["y"]]), "environment": data["environment"]}
     auto = NonlinearICP(screening="auto")
-    assert InvariantGraph(auto).fit(**given, targets=[14]).edges_ == [(0, 14)]
-    assert 14 not in MechanismChangeDetector(auto).fit(**given, targets=[14]).changed_
+    assert InvariantGraph(auto).fit(**given, targets=[20]).edges_ == [(0, 20)]
+    assert 20 not in MechanismChangeDetector(auto).fit(**given, targets=[20]).changed_
 
 
 @pytest.mark.slow

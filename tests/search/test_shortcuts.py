@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skicp import NonlinearICP
-from skicp._search import looks, loop
+from skicp._search import plan, tester
 from tests.helpers import wants_all_draws
 
 pytestmark = pytest.mark.filterwarnings(
@@ -47,7 +47,7 @@ def answers(icp, X):
     words = [set(icp.causal_parents_), frame.select_dtypes(exclude=float).to_dict()]
     # A set that pruning skipped has no choice of invalid environments of its own.
     predictions = [] if icp.max_invalid_environments else icp.predict(X[:50])
-    return words, np.concatenate([frame.robustness, [icp.min_tolerance_], predictions])
+    return words, frame.robustness, np.concatenate([[icp.min_tolerance_], predictions])
 
 
 @pytest.mark.slow
@@ -60,17 +60,20 @@ def answers(icp, X):
 def test_prune_memory_workers_and_column_order_change_no_answer(eager, problem):
     eager.clear()
     X, y, site, options = problem
-    words, figures = answers(NonlinearICP(**options).fit(X, y, environment=site), X)
+    words, robustness, figures = answers(NonlinearICP(**options).fit(X, y, environment=site), X)
     with (
         tempfile.TemporaryDirectory() as folder,
         # Early rejection starts at a size that a test can afford.
-        mock.patch.object(looks, "FIRST_SIZE", 300),
-        mock.patch.object(loop, "pays_to_reject_early", return_value=True),
+        mock.patch.object(tester, "FIRST_SIZE", 300),
+        mock.patch.object(plan, "_FEWEST_ROWS", 0),
     ):
         quick = NonlinearICP(**options, prune=True, memory=folder, n_jobs=2)
         for table in (X, X, X.iloc[:, ::-1]):
-            own_words, own_figures = answers(quick.fit(table, y, environment=site), table)
+            own_words, bounds, own_figures = answers(quick.fit(table, y, environment=site), table)
             assert own_words == words
+            assert np.all(bounds <= robustness + 1e-3)
+            if not quick.result_.result.rejected_early:
+                assert_allclose(bounds, robustness, atol=1e-4)
             assert_allclose(own_figures, figures, atol=1e-4)
     # If the smallest set passes, no round has two sets to share out.
     assert eager or len(quick.set_pvalues_) == 1

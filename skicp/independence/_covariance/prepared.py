@@ -124,7 +124,7 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             return Untestable(str(error)).evaluate(columns)
         evidence = _joined(blocks)
         standing = evidence.kept * evidence.statistic
-        is_discounted = twice and evidence.kept.min() < 1
+        kept = float(evidence.kept.min()) if twice else 1.0
         return Verdict(
             pvalue=set_pvalue(evidence, self.tolerance) if blocks else 1.0,
             statistic=float(standing[np.argmax(standing / evidence.degrees_of_freedom)]),
@@ -137,8 +137,9 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             environment_pvalue=self._environment_pvalue(blocks) if self.of_known else np.nan,
             awaits_second_look=bool(columns) and not twice,
             first_pvalue=(
-                set_pvalue(evidence.undiscounted(), self.tolerance) if is_discounted else np.nan
+                set_pvalue(evidence.undiscounted(), self.tolerance) if kept < 1 else np.nan
             ),
+            kept=kept,
         )
 
     def _environment_pvalue(self, blocks: list["_Block"]) -> float:

@@ -58,10 +58,10 @@ def _ignore_verdicts():
         warnings.simplefilter("ignore", category)
 
 
-def seeds(options, count):
+def seeds(options, count, first=FIRST_SEED):
     if options.tuning:
         return range(round(options.tuning * count))
-    return range(FIRST_SEED, FIRST_SEED + (1 if options.quick else count))
+    return range(first, first + (1 if options.quick else count))
 
 
 def reference(name):

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from _common import ALPHA, judge, main, mean_cells, repeat, report, seeds
+from _common import judge, main, mean_cells, repeat, report, seeds
 from _real_data import danube
+from _searches import rejects_the_parents
 from scipy import signal
 
 from skicp import NonlinearICP
 from skicp.datasets import make_causal_system, make_paper_study
-from skicp.independence import ResidualCovarianceTest
 from skicp.independence._covariance.number_scores import write_residual_scores
 
 BATCHES = {"batch_effect": 0.1}
@@ -139,8 +139,7 @@ def boundary_draw(dependence, n_rows, tolerance, seed):
         noise = 0.8 * signal.lfilter([1], [1, -0.6], noise)
         site, given = 3 * rows // n_rows, {"time": rows}
     y = np.sin(x) + noise + 0.3 * (site == 0)
-    test = ResidualCovarianceTest(tolerance=tolerance).fit(x[:, None], y, environment=site, **given)
-    return test.pvalue_ <= ALPHA
+    return rejects_the_parents(x[:, None], y, tolerance=tolerance, environment=site, **given)
 
 
 def boundary(options):

@@ -1,13 +1,13 @@
-"""Level and power of the tests on single sets."""
+"""Level and power: how often an estimator rejects the set of all columns."""
 
 from functools import partial
 
 import _hard_cases as hard
 import numpy as np
-from _common import ALPHA, FIRST_SEED, main, repeat, report, seeds
+from _common import FIRST_SEED, main, repeat, report, seeds
+from _searches import estimator_for, rejects_the_parents
 from sklearn.base import clone
 
-from skicp import NonlinearICP, NonlinearICPSurvival
 from skicp.datasets import INVARIANT_SCENARIOS, SHIFTED_SCENARIOS, make_scenario
 from skicp.independence import KernelTest, LinearTest, ResidualCovarianceTest, paper_variants
 
@@ -22,8 +22,9 @@ def rejects(test, make, seed):
     if "random_state" in test.get_params():
         test.set_params(random_state=seed + 1)
     groups = data.get("groups") if isinstance(test, ResidualCovarianceTest) else None
-    test.fit(data.data, data.target, environment=data.environment, groups=groups)
-    return test.pvalue_ <= ALPHA
+    return rejects_the_parents(
+        data.data, data.target, test, environment=data.environment, groups=groups
+    )
 
 
 def rate(options, test, make, n_draws, cell=0):
@@ -94,8 +95,8 @@ def all_tests(options):
 
 def hard_draw(case, seed):
     arguments = case(seed)
-    icp = NonlinearICP if arguments["y"].dtype.names is None else NonlinearICPSurvival
-    fitted = icp(always_include=list(range(arguments["X"].shape[1]))).fit(**arguments)
+    icp = estimator_for(arguments["y"], always_include=list(range(arguments["X"].shape[1])))
+    fitted = icp.fit(**arguments)
     return fitted.model_rejected_, bool(fitted.untested_sets_)
 
 

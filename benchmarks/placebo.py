@@ -10,6 +10,7 @@ import _shapes as shapes
 import numpy as np
 import pandas as pd
 from _common import ALPHA, judge, main, repeat, report, seeds
+from _searches import rejects_the_parents
 from sklearn.model_selection import GridSearchCV
 
 from skicp import NonlinearICP
@@ -61,7 +62,7 @@ def rejects(table, test, seed):
     if "random_state" in instance.get_params():
         instance.set_params(random_state=seed)
     with warnings.catch_warnings(action="ignore", category=DependentRowsWarning):
-        return instance.fit(**data).pvalue_ <= ALPHA
+        return rejects_the_parents(**data, test=instance)
 
 
 def alarms(table, test, seed):

@@ -1,12 +1,14 @@
 """ICP in a pipeline: on wide tables, and as a selector before other models."""
 
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from _common import judge, main, repeat, report, seeds, with_error
 from _hard_cases import public
 from _prediction_tables import main_tables
+from _stand_ins import close_effect, total_score
 from prediction import geometric_mean, held_out
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
@@ -49,6 +51,29 @@ def wide(options):
                 }
             )
     report(options, "screening_auto", rows)
+
+
+def names_a_stand_in(case, screening, seed):
+    X, y, site, parents = case(seed)
+    icp = NonlinearICP(screening=screening, prune=True).fit(X, y, environment=site)
+    return any(not set(claim) & set(parents) for claim in icp.defining_sets_)
+
+
+def stand_ins(options):
+    cases = {
+        "A total of six causes, in 9 columns": partial(total_score, 9, 0),
+        "The same in 30 columns": partial(total_score, 30, 0),
+        "The same, with two effects of the target": partial(total_score, 30, 2),
+        "A close effect, in 30 columns": close_effect,
+    }
+    rows = []
+    for name, case in cases.items():
+        rows.append({"What can stand in for the causes": name})
+        for screening in ("auto", 4):
+            work = [(case, screening, seed) for seed in seeds(options, 100)]
+            wrong = np.mean(repeat(names_a_stand_in, work, options.jobs))
+            rows[-1][f"screening={screening}"] = f"{wrong:.2f}"
+    report(options, "screening_stand_ins", rows)
 
 
 def wide_table(options):
@@ -140,4 +165,4 @@ def systems(options):
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (wide, wide_table, tables, systems)})
+    main(__doc__, {part.__name__: part for part in (wide, stand_ins, wide_table, tables, systems)})

@@ -3,11 +3,11 @@
 from functools import partial
 
 import numpy as np
-from _common import ALPHA, judge, main, mean_cells, report, seeds
+from _common import judge, main, mean_cells, report, seeds
+from _searches import rejects_the_parents
 from scipy import signal
 
 from skicp import NonlinearICP
-from skicp.independence import ResidualCovarianceTest
 from skicp.preprocessing import add_lags
 
 FILTERS = {
@@ -41,9 +41,7 @@ def truth(x):
 
 def level_draw(name, seed):
     def rejects(shift, **changes):
-        return (
-            ResidualCovarianceTest().fit(**stretches(name, seed, shift) | changes).pvalue_ <= ALPHA
-        )
+        return rejects_the_parents(**stretches(name, seed, shift) | changes)
 
     three = {"groups": np.arange(1500) // 500, "time": np.arange(1500) % 500}
     unaware = NonlinearICP(always_include=0).fit(**stretches(name, seed) | {"time": None})

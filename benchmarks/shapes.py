@@ -4,15 +4,14 @@ from functools import partial
 
 import _shapes as shapes
 import numpy as np
-from _common import ALPHA, main, repeat, report, seeds
-
-from skicp.independence import ResidualCovarianceTest
+from _common import main, repeat, report, seeds
+from _searches import rejects_the_parents
 
 EFFECT = 0.5
 
 
 def rejects(case, n_rows, seed):
-    return ResidualCovarianceTest().fit(**case(n_rows, seed)).pvalue_ <= ALPHA
+    return rejects_the_parents(**case(n_rows, seed))
 
 
 def rates(options, case, draws):

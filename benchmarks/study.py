@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from _common import ALPHA, judge, main, repeat, report, with_error
+from _searches import rejects_the_parents
 
 from skicp import NonlinearICP
 from skicp.datasets import make_paper_study
@@ -17,10 +18,11 @@ def draw(test, seed):
     data = make_paper_study(target=(2, 3, 4, 6)[seed % 4], random_state=seed)
     given = {"y": data.target, "environment": data.environment}
     icp = NonlinearICP(test=test, prune=True, random_state=0).fit(data.data, **given)
-    pvalue = icp.set_pvalues_.get(data.parents)
-    if pvalue is None:
-        pvalue = icp.test_.fit(data.data[:, list(data.parents)], **given).pvalue_
-    return {**judge(icp.causal_parents_, data.parents), "rejected": pvalue <= ALPHA}
+    if data.parents in icp.set_pvalues_:
+        is_rejected = icp.set_pvalues_[data.parents] <= ALPHA
+    else:
+        is_rejected = rejects_the_parents(data.data[:, list(data.parents)], test=icp.test_, **given)
+    return {**judge(icp.causal_parents_, data.parents), "rejected": is_rejected}
 
 
 def confirmation(options):

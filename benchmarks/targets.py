@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from _common import ALPHA, judge, main, mean_cells, repeat, report, seeds
+from _common import judge, main, mean_cells, repeat, report, seeds
+from _searches import rejects_the_parents
 from scipy import special
 
 from skicp import NonlinearICP, NonlinearICPClassifier, NonlinearICPSurvival
 from skicp.datasets import TARGET_SCENARIOS, make_target_scenario
-from skicp.independence import ResidualCovarianceTest
 
 
 def scenario(kind, seed, ratio=1.0, n_rows=None, n_columns=None):
@@ -22,10 +22,7 @@ def scenario(kind, seed, ratio=1.0, n_rows=None, n_columns=None):
 
 def rejects(kind, seed, ratio):
     data = scenario(kind, seed, ratio)
-    return (
-        ResidualCovarianceTest().fit(data.data, data.target, environment=data.environment).pvalue_
-        <= ALPHA
-    )
+    return rejects_the_parents(data.data, data.target, environment=data.environment)
 
 
 def names_child(seed):

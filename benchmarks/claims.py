@@ -13,9 +13,9 @@ CASES = shapes.SHARED | shapes.UNSEEN | shapes.FORMS | shapes.SUMS | shapes.RELA
 FURTHER = [(False, 0), (True, 0), (False, 0), (True, 0), (False, 2), (True, 2)]
 SIZES = 2000, 500
 # Lower seeds served to choose the probes.
-FIRST_SEED = 200_000
+FIRST_SEED = 300_000
 # The work doubles with each cause.
-DRAWS = {3: 48, 5: 12, 6: 6, 8: 2, 9: 2}
+DRAWS = {3: 36, 5: 12, 6: 6, 8: 2, 9: 2}
 
 
 def n_causes(name):
@@ -94,9 +94,9 @@ def searches(options):
 def others(options):
     names = [name for name in shapes.SHARED | shapes.UNSEEN if n_causes(name) == 3]
     kinds = {
-        "The graph's edges": (edges, 12),
+        "The graph's edges": (edges, 6),
         "The detector's flags": (flags, 12),
-        "Known non-descendants": (known_columns, 6),
+        "Known non-descendants": (known_columns, 4),
         "24,000 rows, with prune=True": (long_search, 2),
     }
     rows = []

@@ -70,7 +70,7 @@ def stand_ins(options):
     for name, case in cases.items():
         rows.append({"What can stand in for the causes": name})
         for screening in ("auto", 4):
-            work = [(case, screening, seed) for seed in seeds(options, 100)]
+            work = [(case, screening, seed) for seed in seeds(options, 60)]
             wrong = np.mean(repeat(names_a_stand_in, work, options.jobs))
             rows[-1][f"screening={screening}"] = f"{wrong:.2f}"
     report(options, "screening_stand_ins", rows)

@@ -22,8 +22,6 @@ Verdicts = list[tuple[Columns, Verdict]]
 _MOST_PREPARED_VALUES = 2 * 10**7
 # What is spent on single sets is gone, and the next round may be the last.
 _PATIENCE = 3
-# On so few rows, a preparation takes about as long for one column as for several.
-_FEW_ROWS = 3000
 # Fewer second looks do not repay sending the data to the workers again.
 _FEWEST_FOR_WORKERS = 32
 
@@ -119,7 +117,6 @@ class Evaluator:
         n_columns, cost = len(self.columns), sum(len(columns) ** 2 for columns in sets)
         self._spent += cost
         pays = cost > n_columns**2 or self._spent > _PATIENCE * n_columns**2
-        pays |= len(sets) > 2 and self.sample.n_rows <= _FEW_ROWS
         return pays and self.sample.n_rows * n_columns <= _MOST_PREPARED_VALUES
 
 

@@ -26,8 +26,9 @@ _FEW_SETS, _CHEAP_SETS = 4, 16
 _KEPT_WITH_MISFIT = 0.3
 # With more columns, a third probe catches more, and costs little beside the search.
 _SMALL_PROBE = 4
-# A slight discount can undo a rejection whose p-value is above this share of the level.
-_NARROW_SHARE = 0.1
+# A misfit that is too faint for the probes can still undo a rejection whose p-value is above this
+# share of the level.
+_NARROW_SHARE = 0.002
 
 
 def needing_second_look(result: SearchResult, rejection_is_claim: bool = False) -> list[Columns]:

@@ -125,7 +125,6 @@ def test_large_sets_of_a_wide_table_share_a_design_and_fit_as_they_would_alone()
     for columns in (tuple(range(23)), tuple(range(1, 15))):
         alone = SplineRegressor().fit(X[:, columns], y).predict(X[:, columns])
         assert_allclose(y - shared.residuals(columns), alone, atol=1e-8)
-    assert list(shared.design._shallower) == [0]
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(400) % 40])

@@ -29,10 +29,11 @@ def test_effects_come_before_doubts_and_the_rest_is_detail(chain):
 
 
 @pytest.mark.parametrize("regressor", [None, LinearRegression()])
-def test_it_says_nothing_of_predict_and_starts_no_choice_of_a_model(chain, regressor):
+def test_it_says_nothing_of_predict_and_starts_no_choice_of_a_model(chain, regressor, monkeypatch):
     icp = NonlinearICP(regressor).fit(chain.X, chain.y, environment=chain.site)
-    before = text_of(icp)
-    assert not icp._predictor()._trials
+    with monkeypatch.context() as patch:
+        patch.setattr("skicp._prediction.choice._choose", None)
+        before = text_of(icp)
     assert icp.predictive_set_ and text_of(icp) == before and "predict" not in before
 
 

@@ -47,6 +47,8 @@ def test_only_contenders_see_all_rows_and_the_answer_is_the_full_search_s():
     assert np.all(quick.robustness_ <= full.robustness_)
     # A subsample's bound lies about four standard errors below its estimate.
     assert_allclose(quick.robustness_, full.robustness_, atol=7 / np.sqrt(2000))
+    early = quick.result_.result.rejected_early.values()
+    assert min(o.violation - o.least_tolerance for o in early) > 2.5 / np.sqrt(2000)
     assert kinds(quick) == []
     assert "rejected on 2,000 of the rows" in text_of(quick)
     assert "robustness may be a lower bound" in text_of(quick)

@@ -151,6 +151,22 @@ def test_a_total_score_is_not_named_in_place_of_its_items(n_children, screening)
     assert at_most(Draws(is_wrong, 15), 0.05)
 
 
+@pytest.mark.slow
+def test_idle_columns_of_a_set_that_joined_are_not_claimed():
+    """They pass together with the total, and then come into the fresh screening's set by chance."""
+    X, y, site, items = total_score(30, 2, 7)
+    icp = NonlinearICP(screening="auto", prune=True).fit(X, y, environment=site)
+    assert any(set(items) <= set(columns) for columns in icp.accepted_sets_)
+    assert all(set(claim) & set(items) for claim in icp.defining_sets_)
+
+
+def test_the_order_of_columns_that_add_nothing_has_no_say():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X, y = 1.0 * (rng.random((300, 20)) < 0.5), rng.normal(size=300)
+        assert kept(X, y, 17) == {19 - column for column in kept(X[:, ::-1], y, 17)}
+
+
 def test_a_claim_that_no_fresh_screening_has_checked_is_withheld():
     """The total or else each item is a cause. But so little was never put to the test."""
     X, y, site, _ = total_score(20, 0, 0)

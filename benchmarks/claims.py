@@ -70,8 +70,10 @@ def edges(name, seed):
 
 
 def flags(name, seed):
-    """A flag claims that every set is rejected. The target's mechanism has not changed."""
-    detector, target = fit_to_whole_table(MechanismChangeDetector(), data := table(name, seed))
+    """A flag claims that every set is rejected. The harmless column goes, as it would pass."""
+    data = table(name, seed)
+    data["X"] = np.delete(data["X"], n_causes(name), axis=1)
+    detector, target = fit_to_whole_table(MechanismChangeDetector(), data)
     claims, result = [()] * len(detector.changed_), detector.result_.found.fits[target].result
     return judged(name, claims, would_fall(claims, NonlinearICP(), data, result))
 

@@ -6,14 +6,13 @@ and only a variable that none of them clears gets its estimator's whole search.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from skicp._base.warning import collected_warnings
 from skicp._changes.guide import LinearGuide
-from skicp._data.sample import Array, Columns, Label
+from skicp._data.sample import Columns, Label
 from skicp._data.schema import Schema
 from skicp._estimators.table import Targets
 from skicp._report.diagnostics import Diagnostic, diagnose
@@ -40,20 +39,9 @@ class VariableResult:
     diagnostics: list[Diagnostic]
 
 
-class _NoColumn(BaseEstimator):
-    """A selector that keeps nothing, so that only the smallest set is tested."""
-
-    def fit(self, X: Array, y: Array) -> Self:
-        self.n_features_in_ = X.shape[1]
-        return self
-
-    def get_support(self) -> Array:
-        return np.zeros(self.n_features_in_, dtype=bool)
-
-
 def smallest_fit(targets: Targets, position: int, barred: Iterable[Label] = ()) -> Fit:
     """Fit a variable's estimator on no column but those in `always_include`."""
-    return targets.fit(position, barred, screening=_NoColumn()).result_
+    return targets.fit(position, barred, screening=0).result_
 
 
 def search_variable(

@@ -12,7 +12,6 @@ import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skicp import sets
 from skicp._base.estimators import Estimator, accepts_nan, draw_seed, refusing_weights, snapshot
 from skicp._base.warning import warn
 from skicp._compat import (
@@ -57,6 +56,7 @@ from skicp.plotting._style import illustrated
 _LABELS = [str, Integral, "array-like", set, None]
 _CHOICE = "choice of a model"
 _COUNT = Interval(Integral, 1, None, closed="left")
+_SIZE = Interval(Integral, 0, None, closed="left")
 
 
 class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator, ABC):
@@ -84,14 +84,14 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         "test": [str, HasMethods(["fit"]), None],
         "alpha": [Interval(Real, 0, 1, closed="neither")],
         "tolerance": TOLERANCES,
-        "max_invalid_environments": [Interval(Integral, 0, None, closed="left")],
+        "max_invalid_environments": [_SIZE],
         "environment": _LABELS,
         "groups": _LABELS,
         "time": _LABELS,
-        "max_set_size": [Interval(Integral, 0, None, closed="left"), None],
+        "max_set_size": [_SIZE, None],
         "always_include": _LABELS,
         "non_descendants": [*_LABELS, callable],
-        "screening": [_COUNT, StrOptions({"auto"}), HasMethods(["fit", "get_support"]), None],
+        "screening": [_SIZE, StrOptions({"auto"}), HasMethods(["fit", "get_support"]), None],
         "screening_fraction": [Interval(Real, 0, 1, closed="neither"), None],
         "prune": ["boolean"],
         "max_sets": [_COUNT, None],
@@ -196,12 +196,11 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         Returns
         -------
         int
-            The bound; 0 if every set was rejected.
+            The bound. It is 0 if every set was rejected. After screening, it is also 0 unless the
+            labels include one of `defining_sets_`.
         """
-        result = fit_of(self).result
-        return sets.min_overlap(
-            result.minimal, candidate_positions(labels, self.result_.schema, "labels")
-        )
+        fit = fit_of(self)
+        return fit.result.min_parents(candidate_positions(labels, fit.schema, "labels"))
 
     def summary(self) -> Summary:
         """Say in words what was found: the verdict, the effects, the doubts and one next step.

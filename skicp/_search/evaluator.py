@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from skicp._base.threads import one_blas_thread
@@ -43,6 +43,7 @@ class Evaluator:
 
     def __post_init__(self) -> None:
         self._runner: SetRunner | None = None
+        self._stored: dict[bool, dict[Columns, Verdict]] = {}
         self._spent = 0
 
     def close(self) -> None:
@@ -64,7 +65,9 @@ class Evaluator:
     def verdicts(self, sets: list[Columns], twice: bool, workload: Workload) -> Iterator[Verdicts]:
         """Yield the verdicts in batches as they finish; with `twice`, after a second look."""
         cache = self.cache.part("twice") if self.cache and twice else self.cache
-        stored = cache.load() if cache and twice else {} if twice else self._stored
+        if twice not in self._stored:
+            self._stored[twice] = cache.load() if cache else {}
+        stored = self._stored[twice]
         yield [(columns, stored[columns]) for columns in sets if columns in stored]
         new = [columns for columns in sets if columns not in stored]
         workload.n_left -= len(sets) - len(new)
@@ -106,10 +109,6 @@ class Evaluator:
         bare = Evaluator(self.test, self.sample, self.columns, self.labels)
         look = self.prepared.look if self.prepared else bare.look_alone
         return SetRunner(partial(checked_look, look, twice), self.labels, n_jobs)
-
-    @cached_property
-    def _stored(self) -> dict[Columns, Verdict]:
-        return self.cache.load() if self.cache else {}
 
     def _sharing_pays(self, sets: list[Columns]) -> bool:
         """Tell whether to prepare all columns at once, and no longer each set on its own."""

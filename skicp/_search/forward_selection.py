@@ -29,8 +29,8 @@ def forward_selection(
 
     With `stops`, it ends where no further column adds more than chance would.
     """
-    if not free or (count >= len(free) and not stops):
-        return free
+    if not free or not count or (count >= len(free) and not stops):
+        return free[:count]
     steps = islice(_steps(sample.select(free), sample.select(fixed), sample), count)
     least = 2 * np.log(len(free)) + _BEYOND_CHANCE
     kept = [next(steps), *takewhile(lambda step: step[1] > least or not stops, steps)]

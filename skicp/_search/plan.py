@@ -75,7 +75,8 @@ class Plan:
         is_sure = not (self._may_hold_known or callable(self.non_descendants))
         if isinstance(self.screening, Integral | None) and is_sure:
             fixed = set(as_labels(self.always_include))
-            n_free = min(n_candidates - len(fixed), int(self.screening or n_candidates))
+            n_kept = n_candidates if self.screening is None else int(self.screening)
+            n_free = min(n_candidates - len(fixed), n_kept)
             n_known = min(len(set(as_labels(self.non_descendants)) - fixed), n_free)
             self._most_free(n_free, len(fixed), n_known)
 

@@ -185,6 +185,10 @@ class SearchResult:
             return sets.defining_sets(self.minimal, limit=limit)
         return by_size(s for s in self.checked if self.holds_a_parent(s))[:limit]
 
+    def min_parents(self, columns: Columns) -> int:
+        is_checked = self.checked is None or any(set(s) <= set(columns) for s in self.defining)
+        return sets.min_overlap(self.minimal, columns) if is_checked else 0
+
     def holds_a_parent(self, columns: Columns) -> bool:
         return all(set(columns) & set(smallest) for smallest in self.minimal)
 

@@ -172,7 +172,7 @@ def test_a_claim_that_no_fresh_screening_has_checked_is_withheld():
     X, y, site, _ = total_score(20, 0, 0)
     icp = NonlinearICP(screening=1).fit(X, y, environment=site)
     assert (6,) in icp.accepted_sets_ and len(icp.accepted_sets_) > 1
-    assert icp.defining_sets_ == []
+    assert icp.defining_sets_ == [] and icp.min_parents([0, 6]) == 0
     assert text_of(icp).startswith("No cause is identified: different sets of candidates pass.")
     # The advice is to drop candidates until all sets can be tested.
     assert NonlinearICP().fit(X[:, :7], y, environment=site).defining_sets_

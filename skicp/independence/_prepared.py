@@ -52,7 +52,7 @@ class Verdict(NamedTuple):
     below 1 is then that of the other parts. With known non-descendants, `environment_pvalue` is
     what the environments alone would have given. `awaits_second_look` says that the test has one,
     which could only raise the p-value. `first_pvalue` is from before that look, and NaN without it.
-    `kept` is the least share of a statistic that it has left.
+    `kept` is the share that it has left of the strongest statistic.
     """
 
     pvalue: float

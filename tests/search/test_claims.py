@@ -8,6 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from benchmarks import _shapes as shapes
+from benchmarks._hard_cases import public
 from benchmarks._searches import estimator_for
 from skicp import InvariantGraph, MechanismChangeDetector, NonlinearICP
 from skicp.independence import ResidualCovarianceTest
@@ -98,3 +99,10 @@ def test_where_splines_fit_few_sets_get_a_second_look(shift, most, monkeypatch):
     X[:, 0] += shift * site
     icp = NonlinearICP().fit(X, rng.normal(X[:, 0]), environment=site)
     assert icp.causal_parents_ == (0,) * shift and len(looked) == most
+
+
+def test_chance_discounts_of_weak_comparisons_do_not_widen_the_check():
+    births = public("openintro", "babies").dropna()
+    X = births[["smoke", "gestation", "height", "weight", "age", "parity"]]
+    outcomes = NonlinearICP(non_descendants=list(X)).fit(X, births.bwt).result_.result.outcomes
+    assert sum(not outcome.awaits_second_look for outcome in outcomes.values()) < len(outcomes) / 2

@@ -124,7 +124,7 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             return Untestable(str(error)).evaluate(columns)
         evidence = _joined(blocks)
         standing = evidence.kept * evidence.statistic
-        kept = float(evidence.kept.min()) if twice else 1.0
+        is_discounted = twice and evidence.kept.min() < 1
         return Verdict(
             pvalue=set_pvalue(evidence, self.tolerance) if blocks else 1.0,
             statistic=float(standing[np.argmax(standing / evidence.degrees_of_freedom)]),
@@ -137,9 +137,9 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             environment_pvalue=self._environment_pvalue(blocks) if self.of_known else np.nan,
             awaits_second_look=bool(columns) and not twice,
             first_pvalue=(
-                set_pvalue(evidence.undiscounted(), self.tolerance) if kept < 1 else np.nan
+                set_pvalue(evidence.undiscounted(), self.tolerance) if is_discounted else np.nan
             ),
-            kept=kept,
+            kept=float(_strongest(blocks).kept.min()) if is_discounted else 1.0,
         )
 
     def _environment_pvalue(self, blocks: list["_Block"]) -> float:
@@ -246,6 +246,13 @@ class _Compared(NamedTuple):
 
 def _joined(blocks: list["_Block"]) -> Evidence:
     return Evidence.joined([block.evidence() for block in blocks]) if blocks else Evidence.none()
+
+
+def _strongest(blocks: list["_Block"]) -> "_Block":
+    """Return the block that carries a rejection. The discounts of weak ones are mostly chance."""
+    return max(
+        blocks, key=lambda b: np.max(b.comparison.statistics - b.comparison.degrees_of_freedom)
+    )
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,7 @@ def test_auto_searches_all_columns_if_the_rows_and_the_test_allow_it(settings, n
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "screening", ["auto", 1, MarginalSelector(1), SelectKBest(f_regression, k=1)], ids=str
+    "screening", ["auto", 1, MarginalSelector(1), SelectKBest(f_regression, k=1)]
 )
 def test_a_dropped_parent_undoes_the_claim_about_its_stand_in(screening):
     n_undone = 0

@@ -17,9 +17,10 @@ from skicp._data.schema import Schema
 from skicp._estimators.table import Targets
 from skicp._report.diagnostics import Diagnostic, diagnose
 from skicp._search.fit import Fit
-from skicp._search.forward_selection import forward_selection
+from skicp._search.forward_selection import ForwardSelection
 from skicp._search.outcome import Outcome, Outcomes
 from skicp._search.result import SearchResult
+from skicp._search.screening import Screening
 from skicp._search.search import recheck_rejection, until_one_passes
 from skicp._search.space import SearchSpace
 
@@ -49,9 +50,9 @@ def search_variable(
 ) -> VariableResult:
     """Look for a set that passes, without the `barred` variables. `settings` limit the search."""
     fit = smallest_fit(targets, position, barred)
-    alone, diagnostics = fit.outcomes_of([()])[()], diagnose(fit)
+    alone = fit.outcomes_of([()])[()]
     if _clears(fit.result.outcomes, fit):
-        of_table = [found for found in diagnostics if found.subject == "table"]
+        of_table = [found for found in diagnose(fit) if found.subject == "table"]
         return VariableResult(fit.result, alone, fit.schema, of_table)
     fit = _with_likely_sets(fit)
     if not _clears(fit.result.outcomes, fit):
@@ -65,9 +66,9 @@ def _clears(outcomes: Outcomes, fit: Fit) -> bool:
 
 def _with_likely_sets(fit: Fit) -> Fit:
     """Add the small sets of the best predictors, and then the guide's, until one passes."""
-    fixed, columns = fit.result.space.fixed, fit.tested.candidates
-    free = tuple(k for k, column in enumerate(columns) if k not in fixed and not column.is_empty)
-    best = tuple(sorted(forward_selection(fit.tested, free, fixed, _N_PREDICTORS)))
+    fixed = fit.result.space.fixed
+    free = Screening.of(fit.plan, fit.sample, fit.schema)[0].free
+    best = tuple(sorted(ForwardSelection(fit.tested, free, fixed).best(_N_PREDICTORS)))
     small = SearchSpace(best, fixed, min(len(best), _MOST_IN_A_SMALL_SET))
     with collected_warnings(), fit.tester(small.columns) as tester:
         likely = until_one_passes(tester, list(small)[1:])

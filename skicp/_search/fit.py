@@ -43,16 +43,23 @@ class Fit:
     plan: Plan
     test: Any
     result: SearchResult
-    notes: Sequence[str]
+    notes: Sequence[str] = ()
     # The smallest p-value that the test can give.
-    smallest_pvalue: float
+    smallest_pvalue: float = 0.0
 
-    def tester(self, columns: Columns) -> SetTester:
-        """Return what tests the sets of some columns as the search did."""
-        result, plan = self.result, self.plan
-        is_long = plan.may_reject_early(self.tested.n_rows, 2 ** len(columns))
-        evaluator = _evaluator(self.test, self.tested, columns, plan)
-        rejects_early = is_long and _can_reject_early(self.smallest_pvalue, result.alpha)
+    def tester(self, columns: Columns, n_sets: int | None = None) -> SetTester:
+        """Return what tests the sets of some columns: all their subsets, or `n_sets` of them."""
+        plan, result, part, cache = self.plan, self.result, self.tested.only(columns), None
+        if plan.memory is not None:
+            # Without a seed any draw will do, so a fresh one does not empty the cache.
+            seed = None if plan.random_state is None else plan.seed
+            cache = VerdictCache.open(
+                plan.memory, part, (type(self.test), columns, plan.test, seed)
+            )
+        evaluator = Evaluator(self.test, part, columns, self.tested.labels, plan.n_jobs, cache)
+        is_long = plan.may_reject_early(part.n_rows, n_sets or 2 ** len(columns))
+        # A test with few null draws cannot reach a subsample's level.
+        rejects_early = is_long and self.smallest_pvalue <= SUBSAMPLE_SHARE * result.alpha
         return SetTester(evaluator, result.space, result.choices, result.alpha, rejects_early)
 
     def outcomes_of(self, wanted: list[Columns]) -> Outcomes:
@@ -92,37 +99,31 @@ def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Pr
             start = SearchResult(
                 space, tested.labels, {}, alpha, tolerance_of(test), len(tests), tuple(choices)
             )
-            result, prepared = _search_with(test, tested, start, plan, progress)
-            if result.accepted:
+            fit = _searched(Fit(sample, tested, schema, plan, test, start), progress)
+            if fit.result.accepted:
                 break
-        fit = Fit(
-            sample, tested, schema, plan, test, result, prepared.notes, prepared.smallest_pvalue
-        )
-        if result.accepted and len(space.free) < len(screening.free):
+        if fit.result.accepted and len(space.free) < len(screening.free):
             with collected_warnings():
                 fit = replace(fit, result=check_screened_claims(fit, screening))
     return fit
 
 
-def _search_with(
-    test: Any, sample: Sample, start: SearchResult, plan: Plan, progress: Progress
-) -> tuple[SearchResult, PreparedTest]:
-    """Prepare a test, with its warnings, and fill an empty result with its checked outcomes."""
-    space, alpha = start.space, start.alpha
-    workload = Workload(len(start.choices) * space.n_likely_sets, space.typical_set)
+def _searched(fit: Fit, progress: Progress) -> Fit:
+    """Prepare the test, with its warnings, and fill an empty result with its checked outcomes."""
+    sample, plan, space = fit.tested, fit.plan, fit.result.space
+    workload = Workload(len(fit.result.choices) * space.n_likely_sets, space.typical_set)
     # If subsamples serve, few sets will see all rows, so no column is prepared on those yet.
     is_long = plan.may_reject_early(sample.n_rows, space.n_sets)
     with one_blas_thread(), preparing_for(0 if is_long else workload.n_left):
-        prepared = preparable(test).prepare(sample.only(() if is_long else space.columns))
-    prepared.check_can_reject(alpha, sample.has_dependent_rows)
-    evaluator = _evaluator(test, sample, space.columns, plan)
-    if not is_long:
-        evaluator.prepared = prepared.at_positions(space.columns)
-    rejects_early = is_long and _can_reject_early(prepared.smallest_pvalue, alpha)
-    with SetTester(evaluator, space, start.choices, alpha, rejects_early) as tester:
-        result = start.updated(search(tester, plan.prune, workload, progress))
+        prepared = preparable(fit.test).prepare(sample.only(() if is_long else space.columns))
+    prepared.check_can_reject(fit.result.alpha, sample.has_dependent_rows)
+    fit = replace(fit, notes=prepared.notes, smallest_pvalue=prepared.smallest_pvalue)
+    with fit.tester(space.columns, space.n_sets) as tester:
+        if not is_long:
+            tester.evaluator.prepared = prepared.at_positions(space.columns)
+        result = fit.result.updated(search(tester, plan.prune, workload, progress))
         with collected_warnings():
-            return recheck(result, tester, plan.prune), prepared
+            return replace(fit, result=recheck(result, tester, plan.prune))
 
 
 def check_screened_claims(fit: Fit, screening: Screening) -> SearchResult:
@@ -178,17 +179,3 @@ def as_searched(sample: Sample, space: SearchSpace) -> Sample:
     """Tell a sample which candidates are known non-descendants, and which are in every set."""
     controls = tuple(sample.labels[k] for k in space.fixed)
     return replace(sample.knowing(space.known), controls=controls)
-
-
-def _can_reject_early(smallest_pvalue: float, alpha: float) -> bool:
-    """A test with few null draws cannot reach a subsample's level."""
-    return smallest_pvalue <= SUBSAMPLE_SHARE * alpha
-
-
-def _evaluator(test: Any, sample: Sample, columns: Columns, plan: Plan) -> Evaluator:
-    part, cache = sample.only(columns), None
-    if plan.memory is not None:
-        # Without a seed any draw will do, so a fresh one does not empty the cache.
-        seed = None if plan.random_state is None else plan.seed
-        cache = VerdictCache.open(plan.memory, part, (type(test), columns, plan.test, seed))
-    return Evaluator(test, part, columns, sample.labels, plan.n_jobs, cache)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import islice, takewhile
+from itertools import islice, takewhile, tee
 
 import numpy as np
 
@@ -22,19 +22,31 @@ _TAIL = 0.002
 _BEYOND_CHANCE = 4.0
 
 
-def forward_selection(
-    sample: Sample, free: Columns, fixed: Columns, count: int, stops: bool = False
-) -> Columns:
-    """Return the `count` free columns that add most to the mean or the spread, the best first.
+class ForwardSelection:
+    """Orders the `free` columns by what each adds to the mean or the spread, given the `fixed`."""
 
-    With `stops`, it ends where no further column adds more than chance would.
-    """
-    if not free or not count or (count >= len(free) and not stops):
-        return free[:count]
-    steps = islice(_steps(sample.select(free), sample.select(fixed), sample), count)
-    least = 2 * np.log(len(free)) + _BEYOND_CHANCE
-    kept = [next(steps), *takewhile(lambda step: step[1] > least or not stops, steps)]
-    return tuple(free[position] for position, _ in kept)
+    def __init__(self, sample: Sample, free: Columns, fixed: Columns) -> None:
+        self.free = free
+        self._steps = _steps(sample.select(free), sample.select(fixed), sample)
+
+    def best(self, count: int) -> Columns:
+        """Return so many columns, the best first, or all of them as they stand."""
+        if count >= len(self.free):
+            return self.free
+        return tuple(self.free[position] for position, _ in self._first(count))
+
+    def adding(self, most: int) -> Columns:
+        """Return the best column, and the next ones as long as they add more than chance would."""
+        if not self.free:
+            return ()
+        steps, least = self._first(most), 2 * np.log(len(self.free)) + _BEYOND_CHANCE
+        kept = [next(steps), *takewhile(lambda step: step[1] > least, steps)]
+        return tuple(self.free[position] for position, _ in kept)
+
+    def _first(self, count: int) -> Iterator[tuple[int, float]]:
+        """No step is computed twice."""
+        self._steps, steps = tee(self._steps)
+        return islice(steps, count)
 
 
 def _steps(

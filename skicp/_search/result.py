@@ -59,9 +59,9 @@ class SearchResult:
         if passing := {s: o for s, o in outcomes.items() if o.pvalue > self.alpha}:
             return self.updated(passing)
         new = [columns for columns in outcomes if columns not in self.outcomes]
-        closest = sorted(new, key=lambda s: outcomes[s].least_tolerance)[:1]
-        closest += sorted(new, key=lambda s: outcomes[s].distance)[:1]
-        closest += sorted(new, key=lambda s: -outcomes[s].pvalue)[:1]
+        # Robustness reads the first of these, and the candidates' p-values the last.
+        orders = (lambda o: o.least_tolerance, lambda o: o.distance, lambda o: -o.pvalue)
+        closest = [min(new, key=lambda s: order(outcomes[s])) for order in orders if new]
         return replace(self, rivals=self.rivals | {s: outcomes[s] for s in closest})
 
     def named(self, columns: Columns) -> tuple[Label, ...]:

@@ -19,7 +19,7 @@ from skicp._data.sample import (
 )
 from skicp._data.schema import Schema, candidate_positions
 from skicp._data.targets import target_array
-from skicp._search.forward_selection import forward_selection, residuals_given
+from skicp._search.forward_selection import ForwardSelection, residuals_given
 from skicp._search.plan import Plan
 from skicp._search.space import SearchSpace, by_size, count_sets
 from skicp.independence._registry import offers
@@ -65,14 +65,15 @@ class Screening:
     def space(self) -> SearchSpace:
         """Return the sets of the columns that are kept."""
         plan, kept, is_cut_short = self.plan, self.free, False
+        selection = ForwardSelection(self.sample, self.free, self.fixed)
         if plan.screens_automatically and len(self.free) > (most := self.most_affordable()):
-            adding = forward_selection(self.sample, self.free, self.fixed, most + 1, stops=True)
+            adding = selection.adding(most + 1)
             kept, is_cut_short = adding[:most], len(adding) > most
             if self.named and not self.sample.environments and not set(self.named) & set(kept):
                 # Nothing else could serve as an environment.
-                kept += forward_selection(self.sample, self.named, self.fixed + kept, 1)
+                kept += ForwardSelection(self.sample, self.named, self.fixed + kept).best(1)
         elif isinstance(plan.screening, Integral):
-            kept = forward_selection(self.sample, self.free, self.fixed, int(plan.screening))
+            kept = selection.best(int(plan.screening))
         elif plan.screening is not None and not plan.screens_automatically and self.free:
             kept = _selected(plan.screening, self.sample, self.free, self.fixed, plan.seed)
         if not set(self.named) & set(kept) and not self.sample.environments:
@@ -86,12 +87,13 @@ class Screening:
     def sets_without(self, claim: Columns, first: SearchSpace) -> list[Columns]:
         """Screen afresh without some columns, and return the sets that may hold the parents."""
         plan, free = self.plan, tuple(k for k in self.free if k not in claim)
-        adding = forward_selection(self.sample, free, self.fixed, _MOST_IN_ONE_SET, stops=True)
-        best, count = adding[:_N_LEFT_OUT], len(first.free)
+        selection, count = ForwardSelection(self.sample, free, self.fixed), len(first.free)
+        adding = selection.adding(_MOST_IN_ONE_SET)
+        best = adding[:_N_LEFT_OUT]
         if plan.screens_automatically:
             kept = best
         elif isinstance(plan.screening, Integral) or len(free) <= count:
-            kept = forward_selection(self.sample, free, self.fixed, count)
+            kept = selection.best(count)
         else:
             kept = _selected(plan.screening, self.sample, free, self.fixed, plan.seed)
         known = tuple(k for k in kept if k in self.named)

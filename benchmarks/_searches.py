@@ -21,14 +21,15 @@ def rejects_the_parents(X, y, test=None, tolerance=0.0, alpha=0.05, **given):
     return icp.fit(X, y, **given).model_rejected_
 
 
-def passes_alone(icp, data, columns):
+def passes_alone(icp, data, columns, tolerance):
     """Tell whether a set passes the test's own fit, which always takes the second look."""
     if icp.non_descendants is None:
-        test = ResidualCovarianceTest().fit(**data | {"X": data["X"][:, list(columns)]})
+        test = ResidualCovarianceTest(tolerance=tolerance)
+        test.fit(**data | {"X": data["X"][:, list(columns)]})
         return test.pvalue_ > icp.alpha
     # Only an estimator compares with known columns. Its one rejected set gets the second look.
     alone = clone(icp).set_params(always_include=list(columns), max_set_size=len(columns))
-    return not alone.fit(**data).model_rejected_
+    return not alone.set_params(tolerance=tolerance).fit(**data).model_rejected_
 
 
 def would_fall(claims, icp, data, result):
@@ -37,7 +38,8 @@ def would_fall(claims, icp, data, result):
     A set that the search has given the second look on all rows has had that fit already.
     """
     return any(
-        (outcome.awaits_second_look or outcome.n_rows) and passes_alone(icp, data, columns)
+        (outcome.awaits_second_look or outcome.n_rows)
+        and passes_alone(icp, data, columns, result.tolerance)
         for columns, outcome in result.outcomes.items()
         if any(not set(claim) & set(columns) for claim in claims)
     )

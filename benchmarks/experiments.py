@@ -1,124 +1,170 @@
-"""Approximate invariance, invalid environments, the best guess and fragile parents."""
+"""Environments that are slightly off, spoiled or confounded, with and without a tolerance."""
 
+from copy import deepcopy
+from unittest import mock
+
+import _offsets as offsets
 import numpy as np
 import pandas as pd
 from _common import judge, main, mean_cells, repeat, report, seeds
-from _real_data import danube
-from _searches import rejects_the_parents
+from _searches import estimator_for, rejects_the_parents
 from scipy import signal
 
 from skicp import NonlinearICP
-from skicp.datasets import make_causal_system, make_paper_study
+from skicp.datasets import _systems, make_causal_system
 from skicp.independence._covariance.number_scores import write_residual_scores
 
-BATCHES = {"batch_effect": 0.1}
 SPOILED = {"n_environments": 6, "n_spoiled": 1}
-SYSTEMS = [
-    ("Clean", {}, {}),
-    ("Clean", {}, {"tolerance": 0.05}),
-    ("Batch effects of 0.1", BATCHES, {}),
-    ("Batch effects of 0.1", BATCHES, {"tolerance": 0.1}),
-    ("The same, 12,000 rows", {"batch_effect": 0.1, "n_samples": 12_000}, {}),
-    ("The same, 12,000 rows", {"batch_effect": 0.1, "n_samples": 12_000}, {"tolerance": 0.1}),
-    ("One spoiled of six", SPOILED, {}),
-    ("One spoiled of six", SPOILED, {"max_invalid_environments": 1}),
-]
 
 
-def judge_fit(data, settings):
-    icp = NonlinearICP(**settings).fit(data.data, data.target, environment=data.environment)
-    guess = judge(icp.likely_parents_, data.parents)
-    return {
-        **judge(icp.causal_parents_, data.parents),
-        "rejected": icp.model_rejected_,
-        "named": bool(data.get("spoiled")) and icp.invalid_environments_ == data.spoiled,
-        "guess_jaccard": guess["jaccard"],
-        "guess_error": guess["error"],
-        "diagnosed": bool(icp.diagnostics_),
-    }
+def sized(seed, **system):
+    return make_causal_system((1500, 8000)[seed % 2], **system, random_state=seed)
 
 
-def system_draw(system, settings, seed):
-    return judge_fit(make_causal_system(**system, random_state=seed), settings)
+def without_a_parent(seed):
+    data = make_causal_system(random_state=seed)
+    kept = [k for k in range(6) if k != data.parents[0]]
+    data.data, data.parents = data.data[:, kept], tuple(map(kept.index, data.parents[1:]))
+    return data
 
 
-def study_draw(seed):
-    return judge_fit(make_paper_study(target=(2, 3, 4, 6)[seed % 4], random_state=seed), {})
+# What draws a system, the estimator's other settings, and the number of draws.
+SYSTEMS = {
+    "No offsets; 2, 4 or 8 environments": (
+        lambda seed: sized(seed, n_environments=(2, 4, 8)[seed % 3]),
+        {},
+        300,
+    ),
+    **{
+        f"Offsets of 0.1; {count} environments": (
+            lambda seed, count=count: sized(seed, n_environments=count, batch_effect=0.1),
+            {},
+            n_draws,
+        )
+        for count, n_draws in {8: 300, 4: 400, 2: 200}.items()
+    },
+    "One spoiled of six": (lambda seed: make_causal_system(**SPOILED, random_state=seed), {}, 100),
+    "The same, with max_invalid_environments=1": (
+        lambda seed: make_causal_system(**SPOILED, random_state=seed),
+        {"max_invalid_environments": 1},
+        100,
+    ),
+    "One parent hidden": (without_a_parent, {}, 600),
+}
+
+
+def both_ways(data, settings, parents):
+    """Return the default's fit, and the cells for it and for the paper's estimator."""
+    default = estimator_for(data["y"], **settings).fit(**data)
+    # Where the estimate is 0, the two fits are the same.
+    exact = default
+    if default.tolerance_:
+        exact = estimator_for(data["y"], **settings, tolerance=0).fit(**data)
+    cells = {}
+    for suffix, icp in {"": default, ", tolerance=0": exact}.items():
+        outcome = judge(icp.causal_parents_, parents)
+        cells[f"Wrong cause{suffix}"], cells[f"Recall{suffix}"] = (
+            outcome["error"],
+            outcome["recall"],
+        )
+        cells[f"All rejected{suffix}"] = icp.model_rejected_
+    return default, cells
+
+
+def arguments(data):
+    return {"X": data.data, "y": data.target, "environment": data.environment}
+
+
+def system_draw(name, seed):
+    draw, settings, _ = SYSTEMS[name]
+    return both_ways(arguments(data := draw(seed)), settings, data.parents)[1]
 
 
 def systems(options):
-    cases = [
-        (
-            name,
-            settings,
-            system_draw,
-            [
-                (system, settings, seed)
-                for seed in seeds(options, 400 if system == BATCHES else 200)
-            ],
-        )
-        for name, system, settings in SYSTEMS
-    ]
-    cases.append(("The paper's study", {}, study_draw, [(seed,) for seed in seeds(options, 1000)]))
-    columns = {
-        "All rejected": "rejected",
-        "Wrong cause": "error",
-        "Recall": "recall",
-        "Spoiled named": "named",
-        "Diagnostic": "diagnosed",
-        "Guess: Jaccard": "guess_jaccard",
-        "Guess: wrong": "guess_error",
-    }
     rows = []
-    for name, settings, draw, work in cases:
-        means = mean_cells(draw, work, options.jobs)
-        shown = ", ".join(f"{key}={value}" for key, value in settings.items()) or "defaults"
-        cells = {label: means[key] for label, key in columns.items()}
-        rows.append({"System": name, "Settings": shown, "Draws": len(work), **cells})
+    for name, (*_, n_draws) in SYSTEMS.items():
+        work = [(name, seed) for seed in seeds(options, n_draws)]
+        cells = mean_cells(system_draw, work, options.jobs)
+        rows.append({"System": name, "Draws": len(work), **cells})
+        print(*rows[-1].values(), flush=True)
     report(options, "experiments", rows)
 
 
-def claims_of(icp, causes):
-    """For each parent that was named, whether it is a cause, and whether it is marked."""
-    marked = icp.result_.result.named(icp.result_.result.fragile)
-    return [(label in causes, label in marked) for label in icp.causal_parents_]
+def covers(effect, truth):
+    return np.mean((effect.lower <= truth) & (truth <= effect.upper))
 
 
-def system_claims(system, hides_a_parent, seed):
-    data = make_causal_system(**system, random_state=seed)
-    X = (
-        pd.DataFrame(data.data)
-        .rename(columns=str)
-        .drop(columns=[*map(str, data.parents[:hides_a_parent])])
-    )
-    icp = NonlinearICP().fit(X, data.target, environment=data.environment)
-    return claims_of(icp, list(map(str, data.parents)))
+def kind_draw(name, seed):
+    case = offsets.CASES[name]
+    (data, settings), target = case(0.1, seed), case.keywords.get("target", "number")
+    icp, cells = both_ways(data, settings, offsets.CAUSES)
+    cells = {key: value for key, value in cells.items() if "rejected" not in key}
+    cells["Coverage"] = np.nan
+    if icp.tolerance_:
+        X, (start, end) = data["X"], data["X"].a.quantile([0.25, 0.75])
+        asked = {"sets": [offsets.CAUSES], "average": True}
+        asked |= {"horizon": 1.0} if target == "survival" else {}
+        effect = icp.average_causal_effect(X.assign(a=start), {"a": end}, **asked)
+        effect = effect.of_class(True) if target == "classes" else effect
+        cells["Coverage"] = covers(effect, offsets.true_effect(X, start, end, target))
+    return cells
 
 
-def fragile(options):
-    cases = {
-        "Clean": ({}, 0, 200),
-        "Clean, 1,000 rows": ({"n_samples": 1000}, 0, 200),
-        "Batch effects of 0.1": (BATCHES, 0, 400),
-        "One parent hidden": ({}, 1, 400),
-    }
-    claims = {
-        name: repeat(system_claims, [(*case, s) for s in seeds(options, count)], options.jobs)
-        for name, (*case, count) in cases.items()
-    }
-    if not options.quick:
-        claims["Danube"] = [claims_of(question.fit(), question.parents) for question in danube()]
+def kinds(options):
     rows = []
-    for name, fits in claims.items():
-        right, marked = (
-            np.array([claim for fit in fits for claim in fit], dtype=bool).reshape(-1, 2).T
-        )
-        cells = {
-            f"{title} claims marked": f"{np.sum(marked & kind)} of {np.sum(kind)}"
-            for title, kind in (("Wrong", ~right), ("Right", right))
-        }
-        rows.append({"Data": name, "Fits": len(fits), **cells})
-    report(options, "fragile", rows)
+    for name in offsets.CASES:
+        work = [(name, seed) for seed in seeds(options, 100)]
+        rows.append({"Environments": name, **mean_cells(kind_draw, work, options.jobs)})
+        print(*rows[-1].values(), flush=True)
+    report(options, "tolerance_kinds", rows)
+
+
+def with_true_effects(seed, n_environments):
+    """Return a system, and a function that gives a parent's true effect between two values."""
+    simulate, noises = _systems._simulate, []
+
+    def keeping_noise(graph, shifts, environments, linear, rng):
+        noises.append(deepcopy(rng).normal(size=(len(graph), len(environments))))
+        return simulate(graph, shifts, environments, linear, rng)
+
+    with mock.patch.object(_systems, "_simulate", keeping_noise):
+        data = sized(seed, n_environments=n_environments, batch_effect=0.1)
+    # Given the noise, least squares on the functions that an edge can have fits exactly.
+    curves = [edge(data.data[:, k]) for k in data.parents for edge in _systems._EDGES]
+    design = np.column_stack([*curves, *noises[0], pd.get_dummies(data.environment)])
+    slopes = np.linalg.lstsq(design.astype(float), data.target)[0][: len(curves)]
+    weights = dict(zip(data.parents, slopes.reshape(len(data.parents), -1), strict=True))
+    return data, lambda k, old, new: weights[k] @ [f(new) - f(old) for f in _systems._EDGES]
+
+
+def effect_draw(n_environments, seed):
+    """The band of all accepted sets, and that of the true set alone, which has no slack."""
+    data, true_effect = with_true_effects(seed, n_environments)
+    icp = NonlinearICP(random_state=0).fit(**arguments(data))
+    if not icp.tolerance_:
+        return {}
+    k, rows = data.parents[0], data.data[:20]
+    start, end = np.quantile(data.data[:, k], [0.25, 0.75])
+    at_start = np.where(np.arange(6) == k, start, data.data)
+    alone = {"sets": [data.parents]}
+    average = icp.average_causal_effect(at_start, {k: end}, average=True, **alone)
+    moved = icp.average_causal_effect(rows, {k: 0.5 * rows[:, k]}, **alone)
+    table = icp.effect_table(steps={k: (start, end)}).iloc[0]
+    return {
+        "effect_table": covers(table, true_effect(k, start, end)),
+        "The true set's average": covers(average, true_effect(k, start, end)),
+        "The true set's single rows": covers(moved, true_effect(k, rows[:, k], 0.5 * rows[:, k])),
+    }
+
+
+def effects(options):
+    rows = []
+    for count in (4, 8):
+        work = [(count, seed) for seed in seeds(options, 200)]
+        draws = pd.DataFrame(filter(None, repeat(effect_draw, work, options.jobs)))
+        cells = draws.mean().map("{:.3f}".format)
+        rows.append({"Environments": count, "Draws with a tolerance": len(draws), **cells})
+    report(options, "tolerance_effects", rows)
 
 
 def violation_of(shift, n_levels):
@@ -168,4 +214,4 @@ def boundary(options):
 
 
 if __name__ == "__main__":
-    main(__doc__, {"systems": systems, "fragile": fragile, "boundary": boundary})
+    main(__doc__, {"systems": systems, "kinds": kinds, "effects": effects, "boundary": boundary})

@@ -23,8 +23,6 @@ from skicp import NonlinearICP
 from skicp._report.rejection import findings_of
 from skicp.independence import ResidualCovarianceTest
 
-TOLERANCE = 0.05
-
 
 def without_time(question):
     return replace(question, data=question.data | {"time": None})
@@ -92,8 +90,8 @@ def tally(questions, answers):
 
 def overview(options):
     methods = {
-        "Defaults": partial(ask_skicp, tolerance=0.0),
-        f"tolerance={TOLERANCE}": partial(ask_skicp, tolerance=TOLERANCE),
+        "Defaults": partial(ask_skicp, tolerance="auto"),
+        "tolerance=0": partial(ask_skicp, tolerance=0.0),
         "causalicp": ask_causalicp,
     }
     rows = []

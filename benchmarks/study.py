@@ -8,16 +8,20 @@ from _searches import rejects_the_parents
 from skicp import NonlinearICP
 from skicp.datasets import make_paper_study
 
-TESTS = {"Default": None, "E(ii)": "residual_distribution"}
+TESTS = {
+    "Default": {},
+    "Default, with tolerance=0": {"tolerance": 0},
+    "E(ii)": {"test": "residual_distribution"},
+}
 # The default test was tuned on the seeds below 1,000.
 FIRST_SEED = 20_000
 
 
-def draw(test, seed):
+def draw(settings, seed):
     """Run a search, and also record the verdict on the true set, which pruning may skip."""
     data = make_paper_study(target=(2, 3, 4, 6)[seed % 4], random_state=seed)
     given = {"y": data.target, "environment": data.environment}
-    icp = NonlinearICP(test=test, prune=True, random_state=0).fit(data.data, **given)
+    icp = NonlinearICP(**settings, prune=True, random_state=0).fit(data.data, **given)
     if data.parents in icp.set_pvalues_:
         is_rejected = icp.set_pvalues_[data.parents] <= ALPHA
     else:
@@ -28,8 +32,9 @@ def draw(test, seed):
 def confirmation(options):
     """A thousand draws, all of targets with parents."""
     seeds, rows = FIRST_SEED + np.arange(4 if options.quick else 1000), []
-    for name, test in TESTS.items():
-        draws = pd.DataFrame(repeat(draw, [(test, seed) for seed in seeds.tolist()], options.jobs))
+    for name, settings in TESTS.items():
+        work = [(settings, seed) for seed in seeds.tolist()]
+        draws = pd.DataFrame(repeat(draw, work, options.jobs))
         rows.append(
             {
                 "Test": name,

@@ -50,11 +50,10 @@ def test_the_run_that_weakens_a_sensor_is_named(runs):
 
 
 @pytest.mark.slow
-def test_a_claim_about_the_angle_comes_with_a_warning(runs):
+def test_nothing_is_claimed_about_the_angle(runs):
     runs = runs[~runs.experiment.str.startswith("t_")]
     icp = fit(runs, "angle_1", ["pol_1", "pol_2", *COLOURS, "current"])
-    assert not icp.defining_sets_ or "uninformative_sets" in kinds(icp)
-    assert icp.likely_parents_ == ()
+    assert (icp.defining_sets_, kinds(icp)) == ([], ["identifying_column"])
 
 
 @pytest.mark.slow

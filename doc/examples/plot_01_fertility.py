@@ -41,5 +41,5 @@ typical = {
     for name, values in data.data.items()
 }
 display = EffectCurveDisplay.from_estimator(
-    icp, typical, "infant_mortality", sets=[icp.likely_parents_]
+    icp, typical, "infant_mortality", sets=[["infant_mortality"]]
 )

@@ -223,7 +223,7 @@ class MechanismChangeDetector(BaseTableSearch):
         gapped = [k for k in chosen if 0 < np.isnan(given.table[k].values).mean() < 1]
         n_searches = len(chosen) + len(gapped)
         estimators = {k: self._estimator_for(given.table[k], template, n_searches) for k in chosen}
-        work = Targets(replace(given, sets_aside=True), estimators)
+        work = Targets(replace(given, for_detector=True), estimators)
         notes = notes_on_models(self.estimator, work.estimators, given)
         of_table = self._table_attributes(work)
         table = whole_table(given, template._reading().environment_type)
@@ -284,6 +284,9 @@ class MechanismChangeDetector(BaseTableSearch):
                 "Each target has its own non-descendants, and they say nothing about a change. "
                 "Remove non_descendants from the estimator."
             )
+        if template.tolerance == "auto":
+            # A slight offset is a change like any other.
+            template.set_params(tolerance=0.0)
         if template.screening is None and template.max_set_size is None:
             template.set_params(screening="auto")
         return template

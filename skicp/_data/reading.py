@@ -52,8 +52,9 @@ class RawInput:
     roles: dict[str, list[RawColumn]]
     library: str | None
     suspicions: tuple[Suspicion, ...] = ()
-    # Whether candidates with which every set would pass are set aside, and not refused.
-    sets_aside: bool = False
+    # The detector deals with candidates that identify the environment in its own way. For it,
+    # exact copies are set aside and not refused, and the other sets count as tested.
+    for_detector: bool = False
 
     @classmethod
     def of(
@@ -182,7 +183,7 @@ def assemble(
     set_aside: dict[Label, str] = {}
     if for_search:
         set_aside = _repeats(sample)
-        if given.sets_aside:
+        if given.for_detector:
             set_aside = _empty_in_an_environment(sample) | set_aside
             sample = sample.only([k for k, c in enumerate(candidates) if c.label not in set_aside])
         elif not candidates:

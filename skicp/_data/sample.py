@@ -324,11 +324,15 @@ class Sample:
 
     def evenly_spaced(self, count: int) -> "Sample":
         """Keep up to `count` rows, evenly spaced in the target, whatever the order of the rows."""
+        return self if self.n_rows <= count else self.take(self.even_rows(count))
+
+    def even_rows(self, count: int) -> Array:
+        """Return the positions of the rows that `evenly_spaced` keeps."""
         if self.n_rows <= count:
-            return self
+            return np.arange(self.n_rows)
         keys = [*(column.values for column in self.candidates[:1]), self.targets[0].values]
         order = np.lexsort(keys if self.durations is None else [self.durations, *keys])
-        return self.take(np.sort(order[np.linspace(0, len(order) - 1, count).astype(int)]))
+        return np.sort(order[np.linspace(0, len(order) - 1, count).astype(int)])
 
     def take(self, rows: Array) -> "Sample":
         """Keep some rows, and drop the environments and groups that are then empty."""

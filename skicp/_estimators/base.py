@@ -34,7 +34,6 @@ from skicp._estimators.mixins import SELECTIONS, InterventionMixin, SelectionMix
 from skicp._prediction.choice import Predictor
 from skicp._prediction.rows import predict_rows
 from skicp._report.diagnostics import assumption_warning, diagnose
-from skicp._report.guess import likely_set
 from skicp._report.rejection import rejection_warning
 from skicp._report.render import Summary
 from skicp._report.summary import candidate_frame, summarize
@@ -73,7 +72,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     result_: Fit
     screening: Any
     test: Any
-    tolerance: float
+    tolerance: float | str
     _model_parameter: str
     _predictor_: Predictor
     _target: Expected
@@ -83,7 +82,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     _parameter_constraints: Constraints = {
         "test": [str, HasMethods(["fit"]), None],
         "alpha": [Interval(Real, 0, 1, closed="neither")],
-        "tolerance": TOLERANCES,
+        "tolerance": [*TOLERANCES, StrOptions({"auto"})],
         "max_invalid_environments": [_SIZE],
         "environment": _LABELS,
         "groups": _LABELS,
@@ -171,16 +170,6 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         result = fit_of(self).result
         return [result.named(columns) for columns in result.defining]
 
-    @property
-    def likely_parents_(self) -> tuple[Label, ...]:
-        """A best guess at the parents, with **no guarantee**, found when first asked for.
-
-        Of the smallest sets that nearly pass, it is the one that predicts best. It is ``()`` when
-        nothing is near to invariant, or the data cannot tell it from a close effect of the target.
-        """
-        with querying(self, _CHOICE):
-            return fit_of(self).result.named(likely_set(self.result_, self.n_jobs))
-
     def min_parents(self, labels: Any) -> int:
         """Return a lower confidence bound on how many of some candidates are parents.
 
@@ -205,8 +194,6 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
     def summary(self) -> Summary:
         """Say in words what was found: the verdict, the effects, the doubts and one next step.
 
-        Details follow. If every set is rejected it offers no guess; ``likely_parents_`` does.
-
         Returns
         -------
         str
@@ -223,15 +210,14 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
         Returns
         -------
         data frame
-            Indexed by candidate, with ``pvalue``, ``robustness``, ``likely`` (in the best guess)
-            and ``verdict``: ``"parent"``, ``"fragile parent"``, ``"assumed"``, ``"undecided"`` or
-            ``"screened out"``. Without pandas it is from polars, with a column ``candidate``.
+            Indexed by candidate, with ``pvalue``, ``robustness`` and ``verdict``. The verdict is
+            ``"parent"``, ``"assumed"``, ``"undecided"`` or ``"screened out"``. Without pandas the
+            frame is from polars, with a column ``candidate``.
             With `non_descendants`, ``uses_non_descendants`` marks the claims that rest on them,
             and ``confounding`` is the share of the residual variance, of both the parent and the
             target, that a hidden cause must explain to erase such a parent's effect on the mean.
         """
-        with querying(self, _CHOICE):
-            return candidate_frame(fit_of(self), self.n_jobs)
+        return candidate_frame(fit_of(self))
 
     @property
     def predictive_set_(self) -> tuple[Label, ...]:
@@ -257,7 +243,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
 
     @with_callbacks
     def _fit(self, X: Any, y: Any, passed: dict[str, Any]) -> None:
-        plan = self._plan()
+        plan = replace(self._plan(), for_detector=isinstance(X, RawInput) and X.for_detector)
         sample, schema = self._read(X, y, passed, plan, self._target)
         with Progress(self) as progress:
             fit = find_invariant_sets(sample, schema, plan, progress)
@@ -285,6 +271,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "screening": snapshot(self.screening),
             "model": self._effect_model(self._resolve_model(model)),
             "averages": model is None,
+            "estimates_tolerance": isinstance(self.tolerance, str),
             "test": snapshot(self._test()),
             "seed": draw_seed(self.random_state),
         }
@@ -293,7 +280,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
 
     def _test(self) -> Any:
         test = inherit(self.test, regressor=getattr(self, self._model_parameter))
-        return with_tolerance(test, self.tolerance)
+        return with_tolerance(test, 0.0 if isinstance(self.tolerance, str) else self.tolerance)
 
     def _reading(self) -> Reading:
         """Return how input is read. What is left at its default here, the test may settle."""
@@ -314,6 +301,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "set_pvalues_": {result.named(s): pvalue for s, pvalue in result.pvalues.items()},
             "pvalues_": result.candidate_pvalues(),
             "robustness_": result.robustness(),
+            "tolerance_": result.tolerance,
             "min_tolerance_": result.min_tolerance,
             "model_rejected_": result.all_rejected,
             "untested_sets_": [result.named(columns) for columns in result.untested],
@@ -322,7 +310,7 @@ class BaseICP(CallbackSupportMixin, InterventionMixin, SelectionMixin, Estimator
             "candidates_": fit.sample.labels,
             "screened_candidates_": result.named(result.columns),
             "environment_type_": fit.sample.environment_type,
-            "test_": snapshot(fit.test),
+            "test_": with_tolerance(snapshot(fit.test), result.tolerance),
             "result_": fit,
             "_predictor_": Predictor(fit),
             **fit.schema.attributes(),

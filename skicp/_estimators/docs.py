@@ -11,9 +11,11 @@ _PARAMETERS = """
         paper's choice is ``"residual_distribution"``.
     alpha : float, default=0.05
         A set is accepted when its p-value exceeds it.
-    tolerance : float, default=0.0
-        A set passes unless its violation is significantly above this. Choose it beforehand;
-        see :doc:`/real_experiments`.
+    tolerance : "auto" or float, default="auto"
+        A set passes unless its violation is significantly above this. ``"auto"`` estimates it from
+        the set that comes closest to invariance, to allow for environments that are slightly off.
+        It means 0 for a test that measures no violation. 0 gives the paper's estimator. See
+        :doc:`/real_experiments`.
     max_invalid_environments : int, default=0
         A set passes if it does so without up to this many of the environments.
     missing : {"raise", "drop"}, default="raise"
@@ -48,10 +50,10 @@ _PARAMETERS = """
         A larger search is refused.
     linear_first : bool, default=False
         Run linear ICP, and `test` only if that rejects every set; each at ``alpha / 2``.
-    selection : {"parents", "ancestors", "predictive", "likely", "all"} or tuple, default="parents"
-        What :meth:`transform` keeps. ``"likely"`` is the best guess, which has no guarantee, and
-        ``"all"`` is every candidate. Of a tuple, the first that is not empty is used, and
-        `selection_` names it. It is read at each call, so a change needs no new fit.
+    selection : {"parents", "ancestors", "predictive", "all"} or tuple, default="parents"
+        What :meth:`transform` keeps. ``"all"`` is every candidate. Of a tuple, the first that is
+        not empty is used, and `selection_` names it. It is read at each call, so a change needs no
+        new fit.
     n_jobs : int, optional
         Workers, through joblib. They start only if the search would take some seconds.
     random_state : int, RandomState or None, default=None
@@ -73,7 +75,8 @@ _ATTRIBUTES = """
     accepted_sets_ : list of tuple
         The sets that were tested and accepted.
     untested_sets_ : list of tuple
-        The sets that the data could never have rejected. They block claims, and support none.
+        The sets that the data could never have rejected, such as those with a column that merely
+        identifies an environment. They block claims, and support none.
     set_pvalues_ : dict
         From each set to its p-value, which is 1 for an untested one. It is a lower bound where
         the search had no need of the test's second look; see :ref:`lower-bounds`.
@@ -85,9 +88,11 @@ _ATTRIBUTES = """
         that exceed `alpha`, but not past it. `linear_first` doubles them, for its two tests.
     robustness_ : ndarray of shape (n_candidates,)
         For each candidate, the least tolerance at which a tested set without it passes. It is a
-        parent exactly when ``min_tolerance_ <= tolerance < robustness_``. Infinite for those in
+        parent exactly when ``min_tolerance_ <= tolerance_ < robustness_``. Infinite for those in
         `always_include`, and NaN if the test measures no violation. With `prune` and 20,000 rows
         or more, it may be a lower bound.
+    tolerance_ : float
+        The tolerance that was used. If it is above 0, effects are estimated within environments.
     min_tolerance_ : float
         The least tolerance at which any tested set passes; NaN likewise.
     invalid_environments_ : tuple

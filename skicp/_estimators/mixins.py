@@ -20,7 +20,6 @@ SELECTIONS = {
     "parents": "causal_parents_",
     "ancestors": "causal_ancestors_",
     "predictive": "predictive_set_",
-    "likely": "likely_parents_",
     "all": "candidates_",
 }
 

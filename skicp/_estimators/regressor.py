@@ -86,7 +86,7 @@ class NonlinearICP(RegressorMixin, BaseICP):
         test: Any = None,
         alpha: float = 0.05,
         *,
-        tolerance: float = 0.0,
+        tolerance: float | str = "auto",
         max_invalid_environments: int = 0,
         missing: str = "raise",
         environment: Any = None,

@@ -26,7 +26,6 @@ from skicp._estimators.table import (
 from skicp._graph.knowledge import Tiers, acting_environments
 from skicp._graph.result import Edge, GraphFit, graph_diagnostics, screening_notes, summarize_graph
 from skicp._report.diagnostics import Diagnostic, assumption_warning, join_diagnostics
-from skicp._report.guess import likely_set
 from skicp._report.render import Summary, listed
 from skicp._search.result import SearchResult
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
@@ -58,8 +57,6 @@ class InvariantGraph(BaseTableSearch):
     ----------
     edges_ : list of (cause, effect)
         The edges. A missing one is no evidence of absence.
-    fragile_edges_ : list of (cause, effect)
-        Those whose cause is a fragile parent: a slight misfit could have made the edge.
     adjacency_ : ndarray of bool, of shape (n_variables, n_variables)
         True at ``[i, j]`` for an edge from variable i to variable j.
     variables_ : tuple
@@ -163,35 +160,21 @@ class InvariantGraph(BaseTableSearch):
             warn(assumption_warning(self.diagnostics_), AssumptionWarning)
         return self
 
-    def to_frame(self, include_guesses: bool = False) -> Any:
+    def to_frame(self) -> Any:
         """Return one row per edge.
-
-        Parameters
-        ----------
-        include_guesses : bool, default=False
-            Also list each target's `likely_parents_`, which have no guarantee.
 
         Returns
         -------
         data frame
             ``cause``, ``effect``, ``pvalue`` (adjusted for the number of targets) and
-            ``robustness``; with guesses also ``guess``, which marks them. With `tiers`,
-            ``uses_tiers`` marks the edges that the environments alone do not show.
+            ``robustness``. With `tiers`, ``uses_tiers`` marks the edges that the environments
+            alone do not show.
         """
-        edges, guesses = self._result().edges, []
-        for target in self.estimators_ if include_guesses else ():
-            fit = self.estimators_[target].result_
-            guessed = set(likely_set(fit, self.n_jobs)) - set(fit.result.parents)
-            guesses += self.result_.edges_into(target, tuple(sorted(guessed)))
-        columns = {
-            name: np.array([getattr(e, name) for e in edges + guesses]) for name in Edge._fields
-        }
-        marks = {"guess": np.arange(len(edges + guesses)) >= len(edges)} if include_guesses else {}
-        if any(result.space.known for result in self.result_.results.values()):
-            marks["uses_tiers"] = np.array(
-                [e[:2] in self.result_.by_knowledge for e in edges + guesses]
-            )
-        return to_frame(columns | marks)
+        graph = self._result()
+        columns = {name: np.array([getattr(e, name) for e in graph.edges]) for name in Edge._fields}
+        if any(result.space.known for result in graph.results.values()):
+            columns["uses_tiers"] = np.array([e[:2] in graph.by_knowledge for e in graph.edges])
+        return to_frame(columns)
 
     def to_networkx(self) -> Any:
         """Return the graph for networkx, which is the ``graph`` extra.
@@ -199,7 +182,7 @@ class InvariantGraph(BaseTableSearch):
         Returns
         -------
         networkx.DiGraph
-            All variables, and the edges with ``pvalue``, ``robustness`` and ``fragile``.
+            All variables, and the edges with ``pvalue`` and ``robustness``.
         """
         try:
             import networkx
@@ -209,7 +192,6 @@ class InvariantGraph(BaseTableSearch):
         graph.add_nodes_from(self._result().variables)
         for edge in self.result_.edges:
             graph.add_edge(edge.cause, edge.effect, pvalue=edge.pvalue, robustness=edge.robustness)
-            graph.edges[edge[:2]]["fragile"] = edge[:2] in self.result_.fragile
         return graph
 
     def summary(self) -> Summary:
@@ -266,7 +248,6 @@ class InvariantGraph(BaseTableSearch):
         graph = GraphFit(labels, results, join_diagnostics(diagnostics), skipped, self.alpha, notes)
         attributes = {
             "edges_": [(edge.cause, edge.effect) for edge in graph.edges],
-            "fragile_edges_": graph.fragile,
             "adjacency_": graph.adjacency,
             "variables_": labels,
             "invalid_environments_": graph.invalid_environments,

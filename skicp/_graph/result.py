@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from skicp._data.sample import Array, Columns, Label
+from skicp._data.sample import Array, Label
 from skicp._report.diagnostics import Diagnostic, alerts
 from skicp._report.render import Block, Heading, Headline, Summary, listed, short_table
 from skicp._search.result import SearchResult
@@ -45,30 +45,22 @@ class GraphFit:
     @cached_property
     def edges(self) -> list[Edge]:
         order = {label: position for position, label in enumerate(self.variables)}
-        edges = [
-            edge
-            for target, result in self.results.items()
-            for edge in self.edges_into(target, result.parents)
-        ]
+        edges = [edge for target in self.results for edge in self._edges_into(target)]
         return sorted(edges, key=lambda edge: (order[edge.cause], order[edge.effect]))
-
-    @cached_property
-    def fragile(self) -> list[tuple[Label, Label]]:
-        marked = {(r.labels[k], target) for target, r in self.results.items() for k in r.fragile}
-        return [edge[:2] for edge in self.edges if edge[:2] in marked]
 
     @cached_property
     def by_knowledge(self) -> set[tuple[Label, Label]]:
         """The edges that rest on the tiers."""
         return {(r.labels[k], target) for target, r in self.results.items() for k in r.by_knowledge}
 
-    def edges_into(self, target: Label, causes: Columns) -> list[Edge]:
+    def _edges_into(self, target: Label) -> list[Edge]:
         """P-values are adjusted for the number of targets; within one they need no adjusting."""
         result = self.results[target]
         pvalues = np.minimum(self.n_targets * result.candidate_pvalues(), 1)
         robustness = result.robustness()
         return [
-            Edge(result.labels[k], target, float(pvalues[k]), float(robustness[k])) for k in causes
+            Edge(result.labels[k], target, float(pvalues[k]), float(robustness[k]))
+            for k in result.parents
         ]
 
     @cached_property
@@ -121,18 +113,12 @@ def screening_notes(results: dict[Label, SearchResult], screening: Any) -> tuple
 
 def summarize_graph(graph: GraphFit) -> Summary:
     results = graph.results
-    fragile = f", of which {len(graph.fragile):,} fragile" if graph.fragile else ""
-    verdict = f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables{fragile}."
+    verdict = f"{len(graph.edges):,} edge(s) among {len(graph.variables):,} variables."
     if not results:
         verdict = "No conclusion: no target could be fitted."
     blocks: list[Block] = [Headline(verdict), *alerts(graph_diagnostics(graph))]
     edges = [
-        (
-            str(edge.cause),
-            str(edge.effect),
-            f"{edge.pvalue:.2g}",
-            f"{edge.robustness:.3f}{' (fragile)' if edge[:2] in graph.fragile else ''}",
-        )
+        (str(edge.cause), str(edge.effect), f"{edge.pvalue:.2g}", f"{edge.robustness:.3f}")
         for edge in graph.edges
     ]
     blocks += short_table(("Cause", "Effect", "Adjusted p-value", "Robustness"), edges, _MOST_ROWS)
@@ -140,6 +126,11 @@ def summarize_graph(graph: GraphFit) -> Summary:
         blocks.append(
             f"Resting on the tiers: {listed(resting, _MOST_ROWS)}. Such an edge is as open to a "
             "hidden common cause as a regression is."
+        )
+    if tolerances := [f"{t} ({r.tolerance:.2g})" for t, r in results.items() if r.tolerance]:
+        blocks.append(
+            "A tolerance allows for slight offsets of the environments on these targets: "
+            f"{listed(tolerances, _MOST_ROWS)}."
         )
     acting = [
         (str(target), listed(levels)) for target, levels in graph.invalid_environments.items()

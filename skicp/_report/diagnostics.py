@@ -12,19 +12,18 @@ from skicp._base.estimators import HOW_TO_EXPAND
 from skicp._base.memo import once_per_object
 from skicp._base.threads import one_blas_thread
 from skicp._data.sample import Column, Label
-from skicp._report.confounding import confounding, differ_between_groups
+from skicp._report.confounding import differ_between_groups
 from skicp._report.instruments import nonlinear_target, weak_instruments
 from skicp._report.render import Alert, braces, listed
 from skicp._report.table_checks import (
     category_codes,
     coded_values,
-    copies,
     count_column,
     count_repeats,
     row_autocorrelation,
 )
 from skicp._search.fit import Fit
-from skicp._search.result import DETERMINES, NEXT_TO_NOTHING
+from skicp._search.identifiers import IDENTIFIES
 from skicp.independence._covariance.series_variances import SHARED_SHOCKS, TOO_PERSISTENT
 from skicp.independence._instrumental import SWAYED, UNIDENTIFIED
 from skicp.preprocessing import is_lag
@@ -81,24 +80,18 @@ def alerts(diagnostics: Sequence[Diagnostic]) -> list[Alert]:
     return shown
 
 
-def _uninformative_sets(fit: Fit) -> Iterator[str]:
+def _identifying_columns(fit: Fit) -> Iterator[str]:
+    """A set that holds an accepted one changes no claim, so it needs no warning."""
     result = fit.result
-    claimed = result.found or tuple(k for k in result.ancestors if k not in result.space.fixed)
-    if not claimed:
-        return
-    best = max(
-        result.outcomes, key=lambda columns: np.nan_to_num(result.outcomes[columns].explained)
-    )
-    most, accepted = result.outcomes[best].explained, [result.outcomes[s] for s in result.accepted]
-    if most > 0.1 and all(
-        o.determined > DETERMINES and o.explained < NEXT_TO_NOTHING * most for o in accepted
-    ):
+    smallest = sets.minimal_sets(result.accepted + result.untested)
+    if blocking := [s for s in smallest if result.outcomes[s].untested == IDENTIFIES]:
+        columns = sets.union(fit.identifiers.among(s) for s in blocking)
         yield (
-            f"The claim about {listed(result.named(claimed))} rests only on sets that "
-            "determine the environment and predict next to nothing, while the rejected set "
-            f"{braces(result.named(best))} has an R² of {most:.3f}. Such sets pass whatever the "
-            "causes are. Do not trust the claim; look for offsets between the environments, or "
-            "add environments that overlap."
+            f"The values of {listed(result.named(columns))} tell which environment a row is from, "
+            "and do not predict the target within environments. Such a column can stand in for "
+            "any difference between environments, so it is no evidence that "
+            f"{braces(result.named(blocking[0]))} passes, and that set counts as untested. If you "
+            "can rule the column out as a cause, remove it from X."
         )
 
 
@@ -112,28 +105,6 @@ def _poor_fit(fit: Fit) -> Iterator[str]:
             "that misfit could be the reason. The pass that remains is no evidence that other "
             "columns, or the environment, have no effect. If you know the shape, such as a product "
             "or a rule, add it as a column."
-        )
-
-
-def _fragile_parents(fit: Fit) -> Iterator[str]:
-    result = fit.result
-    strengths = confounding(fit) if result.fragile else np.empty(0)
-    for column in result.fragile:
-        if column in result.by_knowledge:
-            yield (
-                f"{result.labels[column]} is a fragile parent: chance, or a hidden cause that "
-                f"explains {100 * strengths[column]:.2g}% of both it and the target, "
-                "could have made this claim. Trust it only if the column was randomised, or more "
-                "data confirm it."
-            )
-            continue
-        robustness = result.on_all_rows.robustness()[column]
-        yield (
-            f"{result.labels[column]} is a fragile parent: a tolerance of "
-            f"{robustness:.3f} removes it, and the accepted sets themselves are "
-            f"off by about {result.misfit:.3f}. A slight batch effect or misfit could have made "
-            "this claim. Trust it only if you can rule those out; otherwise set tolerance to the "
-            "size that they may have."
         )
 
 
@@ -160,7 +131,7 @@ def _untested_sets(fit: Fit) -> Iterator[str]:
         by_reason.setdefault(result.outcomes[columns].untested, []).append(
             braces(result.named(columns))
         )
-    for reason in (TOO_PERSISTENT, SHARED_SHOCKS, UNIDENTIFIED, SWAYED):
+    for reason in (TOO_PERSISTENT, SHARED_SHOCKS, UNIDENTIFIED, SWAYED, IDENTIFIES):
         by_reason.pop(reason, None)
     sparse = [s for s in sets.minimal_sets(result.untested) if not fit.sample.usable_rows(s).all()]
     advice = "Allow fewer invalid environments, or add rows."
@@ -241,17 +212,6 @@ def _empty_columns(fit: Fit) -> Iterator[str]:
             f"Empty, and so left out of the search: {listed(empty)}. Remove such a column. If it "
             "should hold a possible cause, that cause is hidden."
         )
-
-
-def _copied_environment(fit: Fit) -> Iterator[str]:
-    sample = fit.sample
-    for column in sample.select(fit.result.columns):
-        if any(copies(column, environment) for environment in sample.environments):
-            yield (
-                f"{column.label} all but copies the environment, so every set that holds it "
-                "passes: parents are missed, or it is named itself. Remove it from X. If it is a "
-                "lag, choose what add_lags lags with columns=[...]."
-            )
 
 
 def _imputed_values(fit: Fit) -> Iterator[str]:
@@ -351,9 +311,7 @@ _CHECKS = [
     _Check("integer_codes", _category_codes),
     _Check("frequency_table", _frequency_table, "table"),
     _Check("empty_column", _empty_columns, "table"),
-    _Check("copied_environment", _copied_environment, "table"),
-    _Check("uninformative_sets", _uninformative_sets, "claim"),
-    _Check("fragile_parent", _fragile_parents, "claim"),
+    _Check("identifying_column", _identifying_columns, "claim"),
     _Check("poor_fit", _poor_fit),
     _Check("between_groups", _between_groups, "claim"),
     _Check("missing_values", _imputed_values, "table"),

@@ -6,7 +6,6 @@ from skicp._report.render import listed
 from skicp._search.fit import Fit
 from skicp.effects._parts import models_probabilities
 from skicp.independence._linear import LinearTest
-from skicp.independence._registry import tolerance_of
 
 
 def limits_of_the_guarantee(fit: Fit) -> Iterator[str]:
@@ -15,9 +14,9 @@ def limits_of_the_guarantee(fit: Fit) -> Iterator[str]:
     for column in result.ancestors:
         if column not in space.fixed and fit.tested.separates_environments(column):
             yield (
-                f"{result.labels[column]} determines the environment, so a set that holds it "
-                "leaves nothing to compare and can pass untested. Claims about it rest only on "
-                "the rejection of other sets, which a failed assumption would also bring about."
+                f"{result.labels[column]} determines the environment, so a set that holds it is "
+                "hard to reject. Claims about it rest on the rejection of other sets, which a "
+                "failed assumption would also bring about."
             )
     if space.most_free < len(space.varied):
         yield (
@@ -30,10 +29,10 @@ def limits_of_the_guarantee(fit: Fit) -> Iterator[str]:
             "Linear ICP accepted a set, so no nonlinear test was run. The guarantee holds only "
             "if the target is linear in its parents."
         )
-    if tolerance_of(fit.test):
+    if result.tolerance and not result.is_tolerance_estimated:
         yield (
             "The guarantee holds if the parents' violation is at most the tolerance, and the "
-            "tolerance was chosen beforehand. Bands do not cover the bias that it allows."
+            "tolerance was chosen beforehand."
         )
     if fit.sample.drops_missing:
         yield (

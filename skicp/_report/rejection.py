@@ -137,10 +137,10 @@ def _distance(fit: Fit) -> str:
             f"Nothing is near to invariant: the closest set needs a tolerance of {least:.3f}. That "
             "far away, the ranking of sets and candidates says little about causes."
         )
-    return (
-        f"The closest set would pass at a tolerance of {least:.3f}. A tolerance that is chosen "
-        "after seeing this has no guarantee."
-    )
+    advice = "A tolerance that is chosen after seeing this has no guarantee."
+    if fit.result.is_tolerance_estimated:
+        advice = f'That is more than tolerance="auto" allows for slight offsets. {advice}'
+    return f"The closest set would pass at a tolerance of {least:.3f}. {advice}"
 
 
 def _standout(fit: Fit) -> list[str]:

@@ -11,9 +11,9 @@ from skicp._data.building import to_indexed_frame
 from skicp._data.sample import Columns
 from skicp._report.confounding import confounding
 from skicp._report.diagnostics import alerts, diagnose
-from skicp._report.guess import likely_set
 from skicp._report.instruments import describe_first_stages
 from skicp._report.notes import limits_of_the_guarantee, notes_on
+from skicp._report.offsets import describe_offsets, two_environments
 from skicp._report.rejection import describe_breaks, explain_rejection, ways_out
 from skicp._report.render import (
     Block,
@@ -29,7 +29,7 @@ from skicp._report.render import (
 from skicp._report.sizes import describe_sizes, target_name
 from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
-from skicp.independence._registry import offers, tolerance_of
+from skicp.independence._registry import offers
 
 _MOST_SETS = 5
 # Parents are always listed, and others until the table has this many rows.
@@ -48,9 +48,9 @@ def summarize(fit: Fit, horizon: Any = None) -> Summary:
         findings += _if_possible("The effects", describe_sizes, fit, horizon)
         (details if result.found else findings).extend(_defining_sets(result))
         doubts += _if_possible("The strength of confounding", _reliance, fit)
-        doubts += _invalid_environments(result)
-        details += [_candidate_table(result), *_if_possible("The best guess", _guess, fit)]
-    doubts += filter(None, [meaning, *limits_of_the_guarantee(fit)])
+        doubts += [*_invalid_environments(result), *describe_offsets(fit)]
+        details.append(_candidate_table(result))
+    doubts += filter(None, [meaning, two_environments(fit), *limits_of_the_guarantee(fit)])
     steps: list[Block] = [_HEED_THE_WARNING] if diagnostics else []
     if result.all_rejected:
         doubts += _if_possible("The reasons", explain_rejection, fit)
@@ -72,13 +72,12 @@ def _if_possible(part: str, describe: Callable[..., Sequence[Block]], *given: An
         return [f"{part} cannot be given. {error}"]
 
 
-def candidate_frame(fit: Fit, n_jobs: int | None) -> Any:
-    result, guess = fit.result, likely_set(fit, n_jobs)
+def candidate_frame(fit: Fit) -> Any:
+    result = fit.result
     positions = range(len(result.labels))
     columns = {
         "pvalue": result.candidate_pvalues(),
         "robustness": result.robustness(),
-        "likely": [k in guess for k in positions],
         "verdict": [result.verdict_on(k) for k in positions],
     }
     if fit.plan.non_descendants is not None:
@@ -102,7 +101,7 @@ def _heading(result: SearchResult, fit: Fit) -> str:
         parts.append(f"{sample.n_groups:,} groups")
     if sample.series is not None:
         parts.append(f"{sample.series.n_steps:,} steps of time")
-    tolerance = f" and tolerance={tolerance_of(fit.test):g}" if tolerance_of(fit.test) else ""
+    tolerance = f" and tolerance={result.tolerance:.3g}" if result.tolerance else ""
     counts = f"{len(result.accepted):,} of {result.n_tested:,} tested sets accepted"
     if result.untested:
         counts += f"; {len(result.untested):,} could not be tested"
@@ -128,9 +127,7 @@ def _conclusion(fit: Fit) -> tuple[Headline, str, str]:
             complete,
         )
     if result.found:
-        names = [
-            f"{result.labels[k]}{' (fragile)' if k in result.fragile else ''}" for k in result.found
-        ]
+        names = [str(label) for label in result.named(result.found)]
         meaning = "Other candidates may be causes too; these data do not decide."
         are_left = len(result.parents) < len(result.labels)
         return one_line("Causal parents: ", names), meaning if are_left else "", _check(fit)
@@ -305,10 +302,3 @@ def _rows_used(fit: Fit, columns: Columns) -> str:
 
 def _number(value: float, decimals: int) -> str:
     return "" if np.isnan(value) else f"{value:.{decimals}f}"
-
-
-def _guess(fit: Fit) -> list[str]:
-    result, guess = fit.result, likely_set(fit, fit.plan.n_jobs)
-    if not guess or guess == result.parents:
-        return []
-    return [f"Best guess, with no guarantee: {braces(result.named(guess))}."]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from skicp._data.sample import Array, Column, Columns, Sample, centered_ranks, is_constant
+from skicp._data.sample import Array, Column, Columns, Sample, is_constant
 from skicp._series.steps import centered_within
 from skicp.regression import SplineRegressor
 from skicp.regression._regressor import SharedSplines
@@ -19,8 +19,6 @@ _USUAL_CODE = re.compile(r"-?(9+[78]?|7{2,}|8{2,})(\.9+)?|-[1-9]")
 _FEW_VALUES = 10
 # A usual code needs only a gap this many times as wide as the nearest tenth of the values.
 _CLEAR_GAP = 3
-# A lagged copy of the environment is wrong at each change, and nowhere else.
-_MISMATCH, _CLOSE_CORRELATION = 0.05, 0.999
 # Splines can fit each of fewer values. And a category needs some rows in each level.
 _FEWEST_CODES, _ROWS_PER_CODE = 8, 5
 # As categories, codes must explain this share of what curves leave, and beyond any doubt.
@@ -53,28 +51,6 @@ def coded_values(values: Array) -> list[float]:
 
 def _is_usual_code(value: float) -> bool:
     return bool(_USUAL_CODE.fullmatch(f"{value:.12g}"))
-
-
-def copies(candidate: Column, environment: Column) -> bool:
-    """Tell whether a candidate is the environment under other names, but for a few rows."""
-    present = ~np.isnan(candidate.values)
-    own, other = candidate.values[present], environment.values[present]
-    # Nearly every column is ruled out by its first rows, which saves sorting the others.
-    if environment.levels is not None and len(np.unique(own[:1000])) > len(environment.levels):
-        return False
-    distinct, codes = np.unique(own, return_inverse=True)
-    if len(distinct) < 2 or other.min() == other.max():
-        return False
-    if environment.levels is None:
-        return bool(
-            abs(np.corrcoef(centered_ranks(own), centered_ranks(other))[0, 1]) > _CLOSE_CORRELATION
-        )
-    if len(distinct) > len(environment.levels):
-        return False
-    table = np.zeros((len(distinct), len(environment.levels)))
-    np.add.at(table, (codes, other), 1)
-    n_mismatched = len(own) - table.max(axis=1).sum()
-    return bool(n_mismatched <= _MISMATCH * (len(own) - table.sum(axis=0).max()))
 
 
 def _is_whole(column: Column) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -24,13 +24,16 @@ _MOST_PREPARED_VALUES = 2 * 10**7
 _PATIENCE = 3
 # Fewer second looks do not repay sending the data to the workers again.
 _FEWEST_FOR_WORKERS = 32
+# A verdict takes about 1.5 kB. Further ones are computed again if they are needed again.
+_MOST_REMEMBERED = 2**16
 
 
 @dataclass
 class Evaluator:
     """Gives the test's verdicts on sets. `close` frees its workers.
 
-    Sets are positions among all `labels`, of which `sample` has only the `columns`.
+    Sets are positions among all `labels`, of which `sample` has only the `columns`. An evaluator
+    shares what it has `remembered` with those on parts of its rows, which a `name` tells apart.
     """
 
     test: Any
@@ -40,6 +43,8 @@ class Evaluator:
     n_jobs: int | None = 1
     cache: VerdictCache | None = None
     prepared: PreparedTest | None = None
+    name: tuple[Any, ...] = ()
+    remembered: dict[tuple[Any, Columns], Verdict] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._runner: SetRunner | None = None
@@ -53,17 +58,37 @@ class Evaluator:
 
     def on(self, part: Sample, name: Any) -> "Evaluator":
         """Return the evaluator on some of the rows, which `name` stands for in the cache."""
-        return replace(self, sample=part, cache=self.cache and self.cache.part(name), prepared=None)
+        cache = self.cache and self.cache.part(name)
+        return replace(self, sample=part, cache=cache, prepared=None, name=(*self.name, name))
 
     def without(self, environments: Choice) -> "Evaluator":
         try:
             part = testable_part(self.sample, self.sample.usable_rows((), environments))
         except UntestableError as error:
-            return replace(self, cache=None, prepared=Untestable(str(error)))
+            return replace(self, cache=None, prepared=Untestable(str(error)), remembered={})
         return self.on(part, environments)
 
     def verdicts(self, sets: list[Columns], twice: bool, workload: Workload) -> Iterator[Verdicts]:
-        """Yield the verdicts in batches as they finish; with `twice`, after a second look."""
+        """Yield the verdicts in batches as they finish; with `twice`, after a second look.
+
+        A search at an estimated tolerance asks for the same sets again, so verdicts are remembered.
+        """
+        known = {
+            columns: verdict
+            for columns in sets
+            if (verdict := self.remembered.get((self.name, columns)))
+            and not (twice and verdict.awaits_second_look)
+        }
+        workload.n_left -= len(known)
+        yield list(known.items())
+        for batch in self._new_verdicts([s for s in sets if s not in known], twice, workload):
+            if twice or len(self.remembered) < _MOST_REMEMBERED:
+                self.remembered.update({(self.name, s): verdict for s, verdict in batch})
+            yield batch
+
+    def _new_verdicts(
+        self, sets: list[Columns], twice: bool, workload: Workload
+    ) -> Iterator[Verdicts]:
         cache = self.cache.part("twice") if self.cache and twice else self.cache
         if twice not in self._stored:
             self._stored[twice] = cache.load() if cache else {}

@@ -16,6 +16,7 @@ from skicp._runtime.cache import VerdictCache
 from skicp._runtime.clock import Workload, preparing_for
 from skicp._runtime.progress import Progress, searching
 from skicp._search.evaluator import Evaluator
+from skicp._search.identifiers import Identifiers
 from skicp._search.outcome import Outcomes
 from skicp._search.plan import Plan
 from skicp._search.result import SearchResult
@@ -23,6 +24,7 @@ from skicp._search.screening import Screening
 from skicp._search.search import recheck, recheck_rejection, search, until_one_passes
 from skicp._search.space import Choice, SearchSpace, by_size, choices_to_leave_out
 from skicp._search.tester import SUBSAMPLE_SHARE, SetTester
+from skicp._search.tolerance import estimate_tolerance
 from skicp.independence._prepared import PreparedTest
 from skicp.independence._registry import preparable, tolerance_of
 
@@ -43,6 +45,7 @@ class Fit:
     plan: Plan
     test: Any
     result: SearchResult
+    identifiers: Identifiers
     notes: Sequence[str] = ()
     # The smallest p-value that the test can give.
     smallest_pvalue: float = 0.0
@@ -60,7 +63,11 @@ class Fit:
         is_long = plan.may_reject_early(part.n_rows, n_sets or 2 ** len(columns))
         # A test with few null draws cannot reach a subsample's level.
         rejects_early = is_long and self.smallest_pvalue <= SUBSAMPLE_SHARE * result.alpha
-        return SetTester(evaluator, result.space, result.choices, result.alpha, rejects_early)
+        tester = SetTester(
+            evaluator, result.space, result.choices, result.alpha, self.identifiers, rejects_early
+        )
+        tester.estimated_tolerance = result.is_tolerance_estimated * result.tolerance
+        return tester
 
     def outcomes_of(self, wanted: list[Columns]) -> Outcomes:
         """Return some sets' outcomes on all rows, whether or not the search has tested them."""
@@ -91,6 +98,7 @@ def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Pr
         tested, plan.max_invalid_environments, space.n_sets, plan.max_sets
     )
     tests = plan.tests
+    identifiers = Identifiers(tested, is_wanted=plan.distrusts_identifiers)
     progress.begin(len(tests) * len(choices) * space.n_sets)
     # Either test could reject the set of parents, so they share the level.
     alpha = plan.alpha / len(tests)
@@ -99,7 +107,7 @@ def find_invariant_sets(sample: Sample, schema: Schema, plan: Plan, progress: Pr
             start = SearchResult(
                 space, tested.labels, {}, alpha, tolerance_of(test), len(tests), tuple(choices)
             )
-            fit = _searched(Fit(sample, tested, schema, plan, test, start), progress)
+            fit = _searched(Fit(sample, tested, schema, plan, test, start, identifiers), progress)
             if fit.result.accepted:
                 break
         if fit.result.accepted and len(space.free) < len(screening.free):
@@ -123,7 +131,24 @@ def _searched(fit: Fit, progress: Progress) -> Fit:
             tester.evaluator.prepared = prepared.at_positions(space.columns)
         result = fit.result.updated(search(tester, plan.prune, workload, progress))
         with collected_warnings():
-            return replace(fit, result=recheck(result, tester, plan.prune))
+            result = recheck(result, tester, plan.prune)
+            has_none = not result.tolerance and result.has_violations
+            if plan.estimates_tolerance and has_none and sample.environments:
+                result = _allowing_offsets(result, tester, fit)
+    return replace(fit, result=result)
+
+
+def _allowing_offsets(exact: SearchResult, tester: SetTester, fit: Fit) -> SearchResult:
+    """Estimate the tolerance, and search again at it. The verdicts of the first search serve."""
+    exact = replace(exact, is_tolerance_estimated=True)
+    if not (tolerance := estimate_tolerance(exact, tester, fit.tested)):
+        return exact
+    tester.estimated_tolerance, prune = tolerance, fit.plan.prune
+    outcomes = search(tester, prune, Workload(0), Progress())
+    result = replace(exact, tolerance=tolerance, outcomes={}).updated(outcomes)
+    result = recheck(result, tester, prune)
+    # If no set passes even so, offsets are not what is wrong.
+    return result if result.accepted else exact
 
 
 def check_screened_claims(fit: Fit, screening: Screening) -> SearchResult:

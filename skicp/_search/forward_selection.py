@@ -35,12 +35,11 @@ class ForwardSelection:
             return self.free
         return tuple(self.free[position] for position, _ in self._first(count))
 
-    def adding(self, most: int) -> Columns:
-        """Return the best column, and the next ones as long as they add more than chance would."""
-        if not self.free:
-            return ()
-        steps, least = self._first(most), 2 * np.log(len(self.free)) + _BEYOND_CHANCE
-        kept = [next(steps), *takewhile(lambda step: step[1] > least, steps)]
+    def significant(self, most: int, n_sure: int = 0) -> Columns:
+        """Return the first `n_sure` columns, and the next while they add more than chance would."""
+        least = 2 * np.log(max(len(self.free), 1)) + _BEYOND_CHANCE
+        steps = self._first(min(most, len(self.free)))
+        kept = [*islice(steps, n_sure), *takewhile(lambda step: step[1] > least, steps)]
         return tuple(self.free[position] for position, _ in kept)
 
     def _first(self, count: int) -> Iterator[tuple[int, float]]:

@@ -56,10 +56,17 @@ Outcomes = dict[Columns, Outcome]
 
 
 def judge(
-    verdicts: dict[Columns, Verdict], alpha: float, tolerance: float, n_rows: int
+    verdicts: dict[Columns, Verdict], alpha: float, tolerance: float, n_rows: int, of_offsets: bool
 ) -> Outcomes:
-    """Turn verdicts into outcomes. Their least tolerances are found together, for speed."""
-    evidence = {s: v.evidence for s, v in verdicts.items() if v.evidence is not None}
+    """Turn verdicts into outcomes. Their least tolerances are found together, for speed.
+
+    `of_offsets` says that the tolerance, and so the least ones too, allow for offsets alone.
+    """
+    evidence = {
+        columns: verdict.evidence.against_offsets() if of_offsets else verdict.evidence
+        for columns, verdict in verdicts.items()
+        if verdict.evidence is not None
+    }
     bounds = least_tolerances(list(evidence.values()), alpha).tolist() if evidence else []
     needed, outcomes = dict(zip(evidence, bounds, strict=True)), {}
     for columns, verdict in verdicts.items():

@@ -34,6 +34,7 @@ class Plan:
     averages: bool
     seed: int
     alpha: float
+    estimates_tolerance: bool
     max_invalid_environments: int
     max_set_size: int | None
     always_include: Any
@@ -47,6 +48,15 @@ class Plan:
     random_state: Any
     memory: Any
     shift_factor: float
+    for_detector: bool = False
+
+    @property
+    def distrusts_identifiers(self) -> bool:
+        """Whether a set that passes by identifying an environment counts as untested.
+
+        Instruments learn from nothing but the differences between environments.
+        """
+        return not self.for_detector and offers(self.test).effects != "instruments"
 
     @property
     def tests(self) -> list[Any]:

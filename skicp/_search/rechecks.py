@@ -12,7 +12,7 @@ import numpy as np
 
 from skicp._data.sample import Columns
 from skicp._search.outcome import KEPT_WITHOUT_MISFIT, Outcomes
-from skicp._search.result import DETERMINES, SearchResult
+from skicp._search.result import SearchResult
 from skicp._search.space import by_size, without
 from skicp._search.tester import SUBSAMPLE_SHARE
 
@@ -98,35 +98,14 @@ def _probes(result: SearchResult, carrying: list[Columns]) -> Iterator[Columns]:
 
 
 def needing_all_rows(result: SearchResult) -> list[Columns]:
-    """Return the sets that pruning skipped or a subsample rejected, though a verdict needs them.
+    """Return the sets that a subsample rejected, though a verdict needs their exact figures.
 
-    No parent depends on them. But the closest set, and the doubts about a claim, are to be those
-    of the full search.
+    No parent depends on them. But the closest set, and whether a claim rests on known columns, are
+    to be those of the full search.
     """
-    wanted = {*_skipped_but_needed(result), *_contenders(result)}
-    return by_size(s for s in wanted if s not in result.outcomes or result.outcomes[s].n_rows)
-
-
-def _skipped_but_needed(result: SearchResult) -> Iterator[Columns]:
-    """Yield the supersets that could dispel a doubt about a claim, or raise one."""
-    space = result.space
-    if space.held or not result.accepted or result.minimal == [space.fixed]:
-        return
-    if result.fragile:
-        yield from result.nearly_minimal_sets()
-    # Sets that explain more of the environment than of the target may pass for nothing.
-    accepted = [result.outcomes[columns] for columns in result.accepted]
-    if space.columns in space and all(
-        o.determined > max(DETERMINES, o.explained) for o in accepted
-    ):
-        yield space.columns
-
-
-def _contenders(result: SearchResult) -> Iterator[Columns]:
-    """Yield the closest sets of those that subsamples rejected, where a verdict is in doubt."""
     outcomes = result.outcomes
     if not result.rejected_early:
-        return
+        return []
     # Those on all rows go first, and use up the places.
     ranked = sorted(
         outcomes,
@@ -136,19 +115,11 @@ def _contenders(result: SearchResult) -> Iterator[Columns]:
             -outcomes[s].pvalue,
         ),
     )
-    if not result.accepted:
-        yield from ranked[:MOST_CONTENDERS]
-    for column in result.found:
-        lacking = [columns for columns in ranked if column not in columns]
-        # A parent is not fragile if even the lower bounds say so.
-        closest = lacking[:MOST_CONTENDERS]
-        yield from (s for s in closest if outcomes[s].least_tolerance <= result.fragile_up_to)
-        if column not in result.by_knowledge:
-            # The environments alone may yet pass a set without it.
-            level = SUBSAMPLE_SHARE * result.alpha
-            unsure = [
-                s
-                for s in lacking
-                if not outcomes[s].n_rows or outcomes[s].environment_pvalue > level
-            ]
-            yield from unsure[:MOST_CONTENDERS]
+    wanted = set() if result.accepted else set(ranked[:MOST_CONTENDERS])
+    level = SUBSAMPLE_SHARE * result.alpha
+    unsure = [s for s in ranked if not outcomes[s].n_rows or outcomes[s].environment_pvalue > level]
+    for column in set(result.found) - set(result.by_knowledge):
+        # The environments alone may yet pass a set without it.
+        lacking = [columns for columns in unsure if column not in columns]
+        wanted.update(lacking[:MOST_CONTENDERS] if result.space.known else ())
+    return by_size(columns for columns in wanted if outcomes[columns].n_rows)

@@ -15,16 +15,6 @@ from skicp._search.space import Choice, SearchSpace, by_size, without
 _NEAR = 0.125
 # The set of parents is seldom the very closest: a larger set can absorb some of its violation.
 _SLACK_FACTOR, _SLACK = 1.5, 0.02
-# A claim is fragile up to this multiple of the accepted sets' own violation. Wrong claims under
-# batch effects and on river gauges reached 1.6; at 2, twice as many right ones were marked.
-_MISFIT_FACTOR = 1.7
-# With very many rows, the accepted sets fit closely and yet any offset is significant.
-_HIGHLY_SIGNIFICANT, _TINY_TOLERANCE = 1e-4, 0.03
-# Four in five claims that chance alone makes have a p-value above this share of alpha.
-_NARROW_SHARE = 0.2
-# A set that explains this share of the environment leaves less of it to compare. It may pass for
-# that reason alone if it also explains under this share of what the best set does of the target.
-DETERMINES, NEXT_TO_NOTHING = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -35,7 +25,7 @@ class SearchResult:
     `choices` are the ways in which environments were left out.
 
     A set that could not be tested may be the set of parents, so it blocks claims as an accepted
-    one does. But it is no evidence: nothing is claimed, estimated or guessed on its account.
+    one does. But it is no evidence: nothing is claimed or estimated on its account.
     """
 
     space: SearchSpace
@@ -45,6 +35,7 @@ class SearchResult:
     tolerance: float
     n_stages: int
     choices: tuple[Choice, ...]
+    is_tolerance_estimated: bool = False
     # After screening: the defining sets that were checked by a fresh one, and the closest sets
     # that it rejected. Those hold dropped columns, and count only for the candidates' figures.
     checked: frozenset[Columns] | None = None
@@ -201,46 +192,11 @@ class SearchResult:
         """The parents, other than those that were assumed."""
         return tuple(k for k in self.parents if k not in self.space.fixed)
 
-    @property
-    def misfit(self) -> float:
-        """The least estimated violation of the smallest accepted sets, with one more column."""
-        near = set(self.nearly_minimal_sets()).intersection(self.accepted)
-        outcomes = [self.outcomes[s] for s in near if not self._compares_nothing(s)]
-        return min((outcome.violation for outcome in outcomes), default=0.0)
-
-    def nearly_minimal_sets(self) -> list[Columns]:
-        """Return the smallest accepted sets, and those that have one more column."""
-        smallest = sets.minimal_sets(self.accepted)
-        larger = {sets.union([s, (column,)]) for s in smallest for column in self.space.varied}
-        return [*smallest, *(columns for columns in larger if columns in self.space)]
-
-    def _compares_nothing(self, columns: Columns) -> bool:
-        """Without an environment, a set that holds every known column passes by default."""
-        holds_all = bool(self.space.known) and set(self.space.known) <= set(columns)
-        return holds_all and math.isnan(self.outcomes[columns].determined)
-
-    @cached_property
-    def fragile(self) -> Columns:
-        """The parents that the accepted sets' own misfit, or a slight offset, could have made."""
-        pvalues, robustness = self.on_all_rows.candidate_pvalues(), self.on_all_rows.robustness()
-        is_slight = (pvalues < _HIGHLY_SIGNIFICANT) & (robustness < _TINY_TOLERANCE)
-        is_like_misfit = robustness <= _MISFIT_FACTOR * self.misfit
-        # No batch effect makes a claim that rests on known columns, but chance can.
-        resting = list(self.by_knowledge)
-        is_like_misfit[resting] &= pvalues[resting] > _NARROW_SHARE * self.n_stages * self.alpha
-        is_fragile = is_slight | is_like_misfit
-        return tuple(k for k in self.found if is_fragile[k])
-
-    @property
-    def fragile_up_to(self) -> float:
-        """The largest robustness that a fragile parent can have."""
-        return max(_TINY_TOLERANCE, _MISFIT_FACTOR * self.misfit)
-
     def verdict_on(self, column: int) -> str:
         if column in self.space.fixed:
             return "assumed"
         if column in self.found:
-            return "fragile parent" if column in self.fragile else "parent"
+            return "parent"
         return "undecided" if column in self.columns else "screened out"
 
     @cached_property

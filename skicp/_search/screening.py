@@ -67,7 +67,7 @@ class Screening:
         plan, kept, is_cut_short = self.plan, self.free, False
         selection = ForwardSelection(self.sample, self.free, self.fixed)
         if plan.screens_automatically and len(self.free) > (most := self.most_affordable()):
-            adding = selection.adding(most + 1)
+            adding = selection.significant(most + 1, n_sure=1)
             kept, is_cut_short = adding[:most], len(adding) > most
             if self.named and not self.sample.environments and not set(self.named) & set(kept):
                 # Nothing else could serve as an environment.
@@ -88,7 +88,7 @@ class Screening:
         """Screen afresh without some columns, and return the sets that may hold the parents."""
         plan, free = self.plan, tuple(k for k in self.free if k not in claim)
         selection, count = ForwardSelection(self.sample, free, self.fixed), len(first.free)
-        adding = selection.adding(_MOST_IN_ONE_SET)
+        adding = selection.significant(_MOST_IN_ONE_SET, n_sure=1)
         best = adding[:_N_LEFT_OUT]
         if plan.screens_automatically:
             kept = best

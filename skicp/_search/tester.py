@@ -13,6 +13,7 @@ from skicp._data.sample import Columns, is_constant
 from skicp._runtime.clock import Workload
 from skicp._runtime.progress import Progress
 from skicp._search.evaluator import Evaluator
+from skicp._search.identifiers import IDENTIFIES, Identifiers
 from skicp._search.outcome import KEPT_WITHOUT_MISFIT, Outcomes, best_of_choices, judge
 from skicp._search.space import Choice, SearchSpace
 from skicp.independence._prepared import NO_EVIDENCE, Untestable, Verdict
@@ -34,13 +35,15 @@ class _Stage(NamedTuple):
     evaluator: Evaluator
     share: float = 1.0
     n_rows: int = 0
+    without: Choice = ()
 
 
 class SetTester:
     """Tests sets at the level `alpha`. Its workers end on exit.
 
     The first of the `choices` leaves out no environment. With `rejects_early`, a set that a
-    subsample rejects is tested no further.
+    subsample rejects is tested no further. An `estimated_tolerance` allows for offsets of the
+    environments. It may be set later, for a test that has no tolerance of its own.
     """
 
     def __init__(
@@ -49,12 +52,13 @@ class SetTester:
         space: SearchSpace,
         choices: Sequence[Choice],
         alpha: float,
+        identifiers: Identifiers,
         rejects_early: bool = False,
     ) -> None:
         self.evaluator, self.space, self.choices, self.alpha = evaluator, space, choices, alpha
-        self.rejects_early, self.tolerance = rejects_early, tolerance_of(evaluator.test)
-        self._workers = ExitStack()
-        self._stages = self._stages_of(evaluator, self._workers)
+        self.rejects_early, self.estimated_tolerance = rejects_early, 0.0
+        self.identifiers, self._workers = identifiers, ExitStack()
+        self._stages = self._stages_of((), self._workers)
 
     def __enter__(self) -> Self:
         return self
@@ -85,7 +89,7 @@ class SetTester:
         workload.n_left = (len(self.choices) - 1) * len(outcomes)
         for choice in self.choices[1:]:
             with ExitStack() as workers:
-                stages = self._stages_of(self.evaluator.without(choice), workers)
+                stages = self._stages_of(choice, workers)
                 others = self._run(stages, list(outcomes), workload, progress, twice, fewest_rows)
             outcomes = {
                 s: best_of_choices(best, others[s], choice, self.alpha)
@@ -93,15 +97,16 @@ class SetTester:
             }
         return outcomes
 
-    def _stages_of(self, whole: Evaluator, workers: ExitStack) -> list[_Stage]:
+    def _stages_of(self, without: Choice, workers: ExitStack) -> list[_Stage]:
+        whole = self.evaluator.without(without) if without else self.evaluator
         stages, size = [], FIRST_SIZE
         may_subsample = self.rejects_early and not isinstance(whole.prepared, Untestable)
         while may_subsample and _GROWTH * size <= whole.sample.n_rows:
             part = subsample(whole.sample, size)
             if part is not None and not any(is_constant(e.values) for e in part.environments):
-                stages.append(_Stage(whole.on(part, size), SUBSAMPLE_SHARE, part.n_rows))
+                stages.append(_Stage(whole.on(part, size), SUBSAMPLE_SHARE, part.n_rows, without))
             size *= _GROWTH
-        stages.append(_Stage(whole, 1 - len(stages) * SUBSAMPLE_SHARE))
+        stages.append(_Stage(whole, 1 - len(stages) * SUBSAMPLE_SHARE, 0, without))
         for stage in stages:
             workers.enter_context(closing(stage.evaluator))
         return stages
@@ -122,24 +127,33 @@ class SetTester:
             # Only the first stage sees every set of the search.
             ahead = workload if stage is stages[0] else Workload(len(waiting))
             for batch in stage.evaluator.verdicts(waiting, twice, ahead):
-                corrected = {s: self._at_its_share(s, verdict, stage.share) for s, verdict in batch}
+                corrected = {s: self._corrected(s, verdict, stage) for s, verdict in batch}
                 decided = {s: v for s, v in corrected.items() if self._is_final(v, stage)}
                 progress.advance(len(decided))
                 final |= decided
                 if len(final) >= _SETS_PER_PIECE:
-                    outcomes |= judge(final, self.alpha, self.tolerance, stage.n_rows)
+                    outcomes |= self._judged(final, stage)
                     final = {}
-            outcomes |= judge(final, self.alpha, self.tolerance, stage.n_rows)
+            outcomes |= self._judged(final, stage)
         return outcomes
+
+    def _judged(self, verdicts: dict[Columns, Verdict], stage: _Stage) -> Outcomes:
+        tolerance = self.estimated_tolerance or tolerance_of(self.evaluator.test)
+        return judge(verdicts, self.alpha, tolerance, stage.n_rows, self.estimated_tolerance > 0)
 
     def _is_final(self, verdict: Verdict, stage: _Stage) -> bool:
         """A subsample can only reject, and not even that if more rows could show more misfit."""
         is_clear = verdict.pvalue <= self.alpha and verdict.kept >= KEPT_WITHOUT_MISFIT
         return is_clear or not stage.n_rows
 
-    def _at_its_share(self, columns: Columns, verdict: Verdict, of_stage: float) -> Verdict:
-        if (share := of_stage * self.space.level_share(columns)) < 1:
+    def _corrected(self, columns: Columns, verdict: Verdict, stage: _Stage) -> Verdict:
+        if self.estimated_tolerance:
+            verdict = verdict.allowing_offsets(self.estimated_tolerance)
+        if (share := stage.share * self.space.level_share(columns)) < 1:
             verdict = verdict.at_share(share)
+        passes = verdict.pvalue > self.alpha and not (verdict.untested or stage.n_rows)
+        if passes and self.identifiers.among(columns, stage.without):
+            verdict = verdict._replace(untested=IDENTIFIES)
         if not verdict.untested:
             return verdict
         # A part of the null was tested. That can reject a set, but never pass it.

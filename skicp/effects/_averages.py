@@ -110,6 +110,7 @@ class AverageJob:
         model, population = part.mean_model(columns, self.resampling.horizon), self.population
         moved = part.inner(tuple(k for k in contrast.moved if k in columns))
         scheme = self.resampling.scheme_for(part.sample).suited_to(model.residuals[-1])
+        within = part.within(columns, self.resampling.horizon)
 
         def mean_at(table: Sequence[Column], subgroup: int) -> Mean:
             weights = population.weights * contrast.complete * (population.subgroups == subgroup)
@@ -122,7 +123,14 @@ class AverageJob:
             # A table needs a column to have a number of rows.
             own = [table[k].take(rows) for k in part.kept or (0,)]
             asked = Asked(own, weights[rows], among, population.is_survey)
-            return debiased_mean(model, part.sample, part.inner(columns), asked, moved)
+            mean = debiased_mean(model, part.sample, part.inner(columns), asked, moved)
+            if within is None:
+                return mean
+            (changes,) = within.weight_changes(mean.weights[None])
+            return mean._replace(
+                estimate=mean.estimate + within.residuals @ changes,
+                influence=mean.influence + changes * within.noise,
+            )
 
         estimates, are_chances = [], part.sample.target_kind() != "number"
         for subgroup in range(population.n_subgroups):

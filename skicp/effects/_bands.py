@@ -1,6 +1,6 @@
 """From bootstrap refits to one set's band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,8 +70,17 @@ class Query:
         return limits if self.baseline is None else (limits[0] - limits[1], limits[1] - limits[0])
 
 
-def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> Band:
-    """Return the estimate and the band, at level 1 - alpha, that one set gives."""
+def set_band(
+    query: Query,
+    columns: Columns,
+    refits: Refits,
+    sample: Sample,
+    corrections: Callable[[Sequence[Column]], Array] | None = None,
+) -> Band:
+    """Return the estimate and the band, at level 1 - alpha, that one set gives.
+
+    `corrections` takes a table, and returns what to add to each of the refits' values there.
+    """
     asked, read = query, columns
     if (index := refits.index) is not None:
         baseline = query.baseline and index(query.baseline)
@@ -79,6 +88,10 @@ def set_band(query: Query, columns: Columns, refits: Refits, sample: Sample) -> 
         read = tuple(range(len(index.columns)))
     pieces = [_answer(asked, read, functions) for functions in refits.parts]
     values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    if corrections is not None:
+        before = 0.0 if query.baseline is None else corrections(query.baseline)
+        values = values + (corrections(query.table) - before).reshape(values.shape)
+        values[0] = values[0].clip(*query.within(refits.limits))
     shape, values = values.shape[1:], values.reshape(len(values), -1)
     estimate, center, deviations = values[0].copy(), values[1].copy(), values[2:]
     deviations -= center

@@ -1,4 +1,4 @@
-"""Bands and shares explained for the sets of a fit, whose models are fitted when first needed."""
+"""Bands and averages for the sets of a fit, whose models are fitted when first needed."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -10,7 +10,7 @@ import numpy as np
 
 from skicp._base.memo import once_per_object
 from skicp._base.threads import one_blas_thread
-from skicp._data.sample import Columns, Label
+from skicp._data.sample import Array, Columns, Label
 from skicp._runtime.clock import Workload
 from skicp._runtime.progress import counted
 from skicp._runtime.workers import SetRunner
@@ -38,28 +38,10 @@ class FittedSets:
     def __init__(self, fit: Fit) -> None:
         self.parts, self.result, self.sample = Parts(fit), fit.result, fit.sample
         self.has_instruments = offers(fit.test).effects == "instruments"
-        self._explained: dict[Columns, float] = {}
         self._refits: dict[tuple[Any, ...], Refits] = {}
 
     def part(self, columns: Columns) -> Part | None:
         return self.parts(columns, self.result.left_out_by(columns))
-
-    def explained(self, sets: Sequence[Columns], n_jobs: int | None = 1) -> list[float]:
-        """Return the share of the target that each set explains on new rows, or NaN."""
-        new = [columns for columns in sets if columns not in self._explained]
-        self._explained.update(self.map(_explained, new, n_jobs))
-        return [self._explained[columns] for columns in sets]
-
-    def best_set(
-        self, sets: Sequence[Columns], n_jobs: int | None, column_cost: float = 0.0
-    ) -> Columns:
-        """Return the set that predicts best; on a tie, the first. Each column costs some R²."""
-        if len(sets) == 1:
-            return sets[0]
-        costs = 1 + column_cost * np.array([len(columns) for columns in sets])
-        # Rounded, so that a column that adds nothing does not win by floating-point noise.
-        errors = (costs - np.array(self.explained(sets, n_jobs))).astype(np.float32)
-        return sets[int(np.argmin(np.nan_to_num(errors, nan=np.inf)))]
 
     def bands(
         self, sets: Sequence[Columns], query: Query, resampling: Resampling, n_jobs: int | None
@@ -147,9 +129,8 @@ class _BandJob:
         """A row that lacks one of the set's values gets NaN, unless its effect must be 0."""
         query = self.query
         rows = query.complete_rows(columns if part.sample.drops_missing else ())
-        known = partial(
-            set_band, query.part(part.kept, rows), part.inner(columns), refits, part.sample
-        )
+        asked, corrections = query.part(part.kept, rows), self._corrections(part, columns)
+        known = partial(set_band, asked, part.inner(columns), refits, part.sample, corrections)
         if rows.all():
             return known()
         band = query.constant_band(np.nan, np.nan, np.nan)
@@ -160,6 +141,13 @@ class _BandJob:
             for side, values in zip(band, known(), strict=True):
                 side[rows] = values
         return band
+
+    def _corrections(self, part: Part, columns: Columns) -> Callable[..., Array] | None:
+        if (within := part.within(columns, self.resampling.horizon)) is None:
+            return None
+        scheme = self.resampling.scheme_for(part.sample).suited_to(within.residuals[-1])
+        n_draws = self.resampling.n_draws
+        return partial(within.corrections, scheme=scheme, n_draws=n_draws, seed=part.seed)
 
 
 def _by_instruments(
@@ -172,10 +160,6 @@ def _by_instruments(
 
 def _on_part(function: PartFunction, parts: Parts, left_out: LeftOut, columns: Columns) -> Any:
     return function(parts(columns, left_out.get(columns, ())), columns)
-
-
-def _explained(part: Part | None, columns: Columns) -> float:
-    return np.nan if part is None else part.models.explained(part.inner(columns))
 
 
 @once_per_object

@@ -113,14 +113,6 @@ class Models(ABC):
         """Return the index that a set's model lacks. A user's model is not second-guessed."""
         return None
 
-    def explained(self, columns: Columns) -> float:
-        """Return the share of the target that a set explains on new rows."""
-        errors = [
-            np.mean(self.held_out_residuals(columns, which) ** 2) / target.values.var()
-            for which, target in enumerate(self.sample.targets)
-        ]
-        return float(1 - np.mean(errors))
-
 
 class _KeepsLast:
     """A set's fit is asked for several times in a row. Unlike `lru_cache`, this can be pickled."""
@@ -254,16 +246,6 @@ class LikelihoodModels(Models):
         leave_out = _mean_leave_out(residuals, fit.degrees_of_freedom.mean(axis=0).sum())
         return MeanModel([function], responses, residuals, leave_out)
 
-    def explained(self, columns: Columns) -> float:
-        """The loss on new rows is estimated by Takeuchi's criterion, which allows for groups."""
-        fit, clusters, optimism = self._fit(columns), self.sample.clusters, 0.0
-        for residuals, inverse in zip(fit.state.residuals, fit.inverses, strict=True):
-            scores = fit.features[1:] * residuals
-            if clusters is not None and len(scores):
-                scores = np.array([np.bincount(clusters, row) for row in scores])
-            optimism += np.vdot(inverse[1:, 1:], scores @ scores.T)
-        return self.likelihood.explained(fit.state.loss + optimism)
-
     def refits(self, columns: Columns, resampling: Resampling, budget: float) -> Refits:
         best, light = self._fit(columns), self.shared.fit(columns, _LIGHTER)
         estimate, center = (
@@ -373,10 +355,6 @@ class RefittedClassModels(RefittedModels):
         return self.held_out.class_residuals(columns)[
             which if len(self.sample.targets[0].levels or ()) > 2 else -1
         ]
-
-    def explained(self, columns: Columns) -> float:
-        null = likelihood_of(self.sample.targets[0], None).null_state.residuals
-        return float(1 - np.mean(self.held_out.class_residuals(columns) ** 2) / np.mean(null**2))
 
     def _responses(self) -> Array:
         return _class_indicators(self.sample.targets[0])

@@ -19,6 +19,7 @@ from skicp.effects._models import (
     RefittedModels,
     SplineModels,
 )
+from skicp.effects._within import WithinEnvironments
 from skicp.regression._index import Index
 from skicp.regression._residuals import is_additive_model, is_spline
 
@@ -35,6 +36,8 @@ class Part:
     rows: Array
     model: Any
     seed: int
+    # Whether the environments may have offsets, which effects must then be free of.
+    has_offsets: bool = False
     _mean_models: dict[Any, MeanModel] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -73,6 +76,12 @@ class Part:
             self._mean_models[columns, horizon] = found
         return found
 
+    def within(self, columns: Columns, horizon: float | None) -> WithinEnvironments | None:
+        """Return what corrects a set's answers for the offsets, if it needs that."""
+        if not (self.has_offsets and self.sample.varying(inner := self.inner(columns))):
+            return None
+        return WithinEnvironments(self.sample, inner, self.mean_model(columns, horizon))
+
     def reaches(self, horizon: float | None) -> bool:
         return horizon is None or self.sample.follows_up_to(horizon)
 
@@ -102,6 +111,7 @@ class Parts:
         self.sample, self.model = fit.sample, fit.plan.model
         # Without a seed of the user's, the same data still give the same report.
         self.seed = 0 if fit.plan.random_state is None else fit.plan.seed
+        self.has_offsets = fit.result.tolerance > 0 and bool(fit.sample.environments)
         self.whole = self.sample.complete_columns(fit.result.columns)
         self._shared: dict[tuple[Any, ...], Part] = {}
 
@@ -114,7 +124,7 @@ class Parts:
         sample = self.sample.only(kept).take(rows) if rows.sum() >= MIN_ROWS else None
         if sample is None or not sample.target_varies:
             return None
-        part = Part(sample, kept, rows, self.model, self.seed)
+        part = Part(sample, kept, rows, self.model, self.seed, self.has_offsets)
         return self._shared.setdefault(without, part) if is_shared else part
 
 

@@ -24,6 +24,7 @@ from skicp.effects._parts import models_probabilities
 from skicp.effects._result import Effect
 from skicp.effects._support import are_seen, held_twins, warn_if_outside
 from skicp.effects._union import doubted, effect_sets, telling_sets, unite, warn_if_unsettled
+from skicp.effects._within import environment_cells, is_constant_within
 from skicp.exceptions import AssumptionWarning, ExtrapolationWarning, ModelRejectedError
 from skicp.independence._registry import offers
 from skicp.regression._residuals import is_spline
@@ -156,6 +157,7 @@ class Question:
             self.options["horizon"],
         ).resolved(sample, moves_residuals=has_blocks)
         _warn_if_past_follow_up(fit, self.sets, self.resampling.horizon)
+        self._cells = environment_cells(sample) if fitted_sets(fit).parts.has_offsets else None
         self._twins: dict[tuple[int, Columns], Columns] = {}
 
     def contrast(
@@ -259,6 +261,7 @@ class Question:
             per_set[columns] = Effect(estimate, lower, upper, level, {}, self.classes)
         effect = unite(per_set, contrast.moved, self.fit.result, self.are_assumed)
         doubt = self._held_twins(contrast) or doubt or self.screened_out(contrast)
+        doubt = self._confounded_with_offsets(contrast) or doubt
         if not doubt and np.isnan(effect.estimate).all():
             doubt = (
                 "There is no estimate, since no set has rows enough to fit a model, or the values "
@@ -266,6 +269,20 @@ class Question:
             )
         effect = doubted(effect, _NO_SET_WITH_ALL_KNOWN if self.is_unsupported else doubt)
         return Answer(effect, doubt, pvalues)
+
+    def _confounded_with_offsets(self, contrast: Contrast) -> str:
+        """Say which moved column has no effect that could be measured within environments."""
+        if self._cells is None:
+            return ""
+        modelled = [k for k in contrast.moved if any(k in columns for columns in contrast.sets)]
+        for column in self.fit.sample.select(modelled):
+            if is_constant_within(column, self._cells):
+                return (
+                    f"{column.label} is constant within each environment, so its effect cannot be "
+                    "told from the environments' own offsets. If you can rule those out, fit with "
+                    "tolerance=0."
+                )
+        return ""
 
     def _held_twins(self, contrast: Contrast) -> str:
         """Say which column would stay put, though it goes with a moved one."""

@@ -35,6 +35,8 @@ class Evidence(NamedTuple):
     # One value per block:
     block_sizes: Array  # how many of the families are the block's
     level_shares: Array  # its share of the level, in Bonferroni's rule
+    # 1 for an environment column. For a known column, how closely it follows the environments.
+    exposures: Array
 
     @classmethod
     def none(cls) -> "Evidence":
@@ -49,6 +51,7 @@ class Evidence(NamedTuple):
             weight=one,
             block_sizes=np.array([1]),
             level_shares=one,
+            exposures=one,
         )
 
     @classmethod
@@ -60,6 +63,14 @@ class Evidence(NamedTuple):
         """Return this evidence as it was before any second look."""
         return self._replace(kept=np.ones(len(self.kept)))
 
+    def against_offsets(self) -> "Evidence":
+        """Return this evidence for a tolerance that allows only for offsets of the environments.
+
+        They reach a known column's block only as far as that column follows the environments.
+        """
+        exposures = np.repeat(np.maximum(self.exposures, 1e-9), self.block_sizes)
+        return self._replace(correlation=self.correlation / exposures)
+
     def at_share(self, share: float) -> "Evidence":
         """Return this evidence for a test that gets only a share of the level."""
         return self._replace(level_shares=share * self.level_shares)
@@ -68,6 +79,13 @@ class Evidence(NamedTuple):
 def set_pvalue(evidence: Evidence, tolerance: float) -> float:
     """Return the p-value of the null that no family's correlation exceeds the tolerance."""
     return float(_block_pvalues(evidence, tolerance).min(initial=1.0))
+
+
+def environment_pvalue(evidence: Evidence, tolerance: float) -> float:
+    """Return the p-value that the environments would give without the known columns."""
+    own = evidence.exposures == 1
+    pvalues = _block_pvalues(evidence, tolerance)[own] * evidence.level_shares[own].sum()
+    return float(pvalues.min(initial=1.0))
 
 
 def family_pvalues(evidence: Evidence, tolerance: Any) -> Array:

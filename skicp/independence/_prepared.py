@@ -10,7 +10,7 @@ import numpy as np
 from skicp._base.warning import warn
 from skicp._data.sample import MIN_ROWS, Array, Columns, Label, Sample, UntestableError, is_constant
 from skicp.exceptions import LowPowerWarning
-from skicp.independence._evidence import Evidence
+from skicp.independence._evidence import Evidence, environment_pvalue, set_pvalue
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,19 @@ class Verdict(NamedTuple):
             evidence=self.evidence and self.evidence.at_share(share),
             first_pvalue=self.first_pvalue / share,
         )
+
+    def allowing_offsets(self, tolerance: float) -> "Verdict":
+        """Return this verdict, of a test without a tolerance, at one for offsets alone."""
+        if self.evidence is None:
+            return self
+        evidence, first, of_environments = self.evidence.against_offsets(), np.nan, np.nan
+        if not np.isnan(self.first_pvalue):
+            first = set_pvalue(evidence.undiscounted(), tolerance)
+        if not np.isnan(self.environment_pvalue):
+            of_environments = environment_pvalue(evidence, tolerance)
+        # The tail with a tolerance is an approximation, which must not undercut the exact one.
+        pvalue = max(set_pvalue(evidence, tolerance), self.pvalue)
+        return self._replace(pvalue=pvalue, first_pvalue=first, environment_pvalue=of_environments)
 
 
 USUAL_ALPHA = 0.05

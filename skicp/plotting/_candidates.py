@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from skicp._search.fit import fit_of
-from skicp.independence._registry import tolerance_of
 from skicp.plotting import _style
 
 
@@ -165,9 +164,7 @@ class RobustnessDisplay:
                 "plot. Use ResidualCovarianceTest."
             )
         robustness = result.robustness()[list(free)]
-        return cls(
-            robustness, result.named(free), result.min_tolerance, tolerance_of(fit.test)
-        ).plot(ax)
+        return cls(robustness, result.named(free), result.min_tolerance, result.tolerance).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.

@@ -25,8 +25,6 @@ class GraphDisplay:
         All variables. If more than 10 have no edge, those are counted and not drawn.
     rejected : sequence of labels, default=()
         The targets for which every set was rejected, which are drawn in grey.
-    fragile : sequence of (cause, effect), default=()
-        The fragile edges, which are dashed.
 
     Attributes
     ----------
@@ -45,9 +43,7 @@ class GraphDisplay:
         edges: Sequence[tuple[Any, Any]],
         variables: Sequence[Any],
         rejected: Sequence[Any] = (),
-        fragile: Sequence[tuple[Any, Any]] = (),
     ) -> None:
-        self.fragile = fragile
         self.edges = edges
         self.variables = variables
         self.rejected = rejected
@@ -70,7 +66,7 @@ class GraphDisplay:
         """
         check_is_fitted(estimator)
         graph = estimator.result_
-        return cls(estimator.edges_, graph.variables, graph.rejected, graph.fragile).plot(ax)
+        return cls(estimator.edges_, graph.variables, graph.rejected).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -108,7 +104,6 @@ class GraphDisplay:
             arrow = {
                 "arrowstyle": "-|>",
                 "color": _style.THRESHOLD if in_cycle else "#444444",
-                "linestyle": "--" if (nodes[cause], nodes[effect]) in self.fragile else "-",
                 "connectionstyle": f"arc3,rad={bend}",
                 "patchA": boxes[cause].get_bbox_patch(),
                 "patchB": boxes[effect].get_bbox_patch(),
@@ -119,7 +114,6 @@ class GraphDisplay:
         if hidden := len(self.variables) - len(nodes):
             notes.append(f"{hidden} variable(s) have no edge.")
         notes += ["Grey: every set was rejected."] if set(nodes) & set(self.rejected) else []
-        notes += ["Dashed: fragile."] if self.fragile else []
         notes += ["Orange: a cycle."] if is_cyclic.any() else []
         ax.set(xlim=(-0.5, n_layers - 0.5), ylim=(1.1, -0.1))
         ax.set_title(" ".join(notes), fontsize=9, wrap=True)

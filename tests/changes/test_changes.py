@@ -291,7 +291,7 @@ def test_only_aspects_that_were_tested_are_described():
 def test_each_estimator_is_a_whole_search():
     table, detector = service(), detect(service())
     for target, score in zip(detector.targets_, detector.scores_, strict=True):
-        alone = NonlinearICP(alpha=0.002, prune=True)
+        alone = NonlinearICP(alpha=0.002, prune=True, tolerance=0)
         alone.fit(table.drop(columns=target), table[target], environment=WEEK)
         assert detector.estimators_[target].set_pvalues_ == pytest.approx(alone.set_pvalues_)
         assert score == pytest.approx(alone.min_tolerance_)

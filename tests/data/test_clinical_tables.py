@@ -137,7 +137,7 @@ def test_a_lagged_environment_is_diagnosed_and_the_advice_finds_the_cause():
     table = pd.DataFrame({"x": rng.normal(size=1500) + 1.5 * (regime == 1), "regime": regime})
     y = table.x.shift(fill_value=0) + 0.5 * rng.normal(size=1500)
     icp = NonlinearICP(alpha=0.01, missing="drop", environment="regime")
-    assert "copied_environment" in kinds(icp.fit(add_lags(table, 1), y))
+    assert "identifying_column" in kinds(icp.fit(add_lags(table, 1), y))
     assert icp.fit(add_lags(table, 1, columns=["x"]), y).causal_parents_ == ("x_lag1",)
 
 

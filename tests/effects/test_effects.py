@@ -51,6 +51,7 @@ def test_paired_differences_beat_subtracting_bands(icp, rows):
 
 
 def test_the_band_is_the_union_and_the_estimate_is_the_minimal_sets(icp, rows, chain):
+    icp.set_params(tolerance=0).fit(chain.X.assign(site=chain.site), chain.y)
     effect = icp.predict_intervention(rows)
     assert list(effect.per_set) == icp.accepted_sets_
     assert_array_equal(effect.lower, np.min([e.lower for e in effect.per_set.values()], axis=0))

@@ -72,7 +72,7 @@ OPTIONS = {
     "screening": [1, "auto"],
     "prune": [True],
     "linear_first": [True],
-    "selection": ["likely", ("ancestors", "predictive", "all")],
+    "selection": ["predictive", ("ancestors", "predictive", "all")],
 }
 
 

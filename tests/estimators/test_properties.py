@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.base import clone
 
 from skicp import NonlinearICP
 from skicp.independence._registry import TESTS
@@ -64,8 +65,9 @@ def test_environment_labels_do_not_matter(data, test, names):
 @given(causal_data(), tests)
 def test_a_test_alone_equals_the_same_test_in_the_search(data, test):
     """`tests/search/test_claims.py` compares the two on shapes that splines miss."""
-    for columns, outcome in fit(data, test=test).result_.result.outcomes.items():
-        alone = TESTS[test]().fit(data.X[:, list(columns)], data.y, environment=data.environment)
+    icp = fit(data, test=test)
+    for columns, outcome in icp.result_.result.outcomes.items():
+        alone = clone(icp.test_).fit(data.X[:, list(columns)], data.y, environment=data.environment)
         is_a_bound = outcome.awaits_second_look and outcome.pvalue < alone.pvalue_
         assert is_a_bound or outcome.pvalue == same(alone.pvalue_)
 

@@ -114,7 +114,7 @@ COLUMNS = {
     st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=3, unique=True),
     st.sampled_from([30, 150]),
     st.sampled_from([0, 3]),
-    st.permutations(["parents", "ancestors", "likely", "predictive"]),
+    st.permutations(["parents", "ancestors", "predictive"]),
     st.sampled_from(["pandas", "polars"]),
 )
 def test_an_awkward_table_always_yields_its_own_columns(kinds, n_rows, shift, order, library):

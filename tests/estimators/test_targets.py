@@ -87,9 +87,7 @@ def test_two_numbers_are_tested_as_two_classes(values):
 def test_the_cause_and_its_effect_are_found(kind):
     icp, data = draw(kind)
     icp.set_params(alpha=0.01).fit(**data)
-    assert (
-        icp.causal_parents_ == icp.likely_parents_ == tuple(icp.get_feature_names_out()) == ("x",)
-    )
+    assert icp.causal_parents_ == tuple(icp.get_feature_names_out()) == ("x",)
     assert icp.score(data["X"], data["y"]) > 0.5
     origin = data["X"][:1] * 0
     effect = icp.average_causal_effect(origin, {"x": 1.0})

@@ -71,7 +71,7 @@ def test_findings_and_the_summary_follow_the_choice():
     data, test = changed(0, spread=3), ResidualCovarianceTest(aspects=("location",))
     assert [found.aspect for found in test.fit(**data).findings_] == ["location"]
     assert NonlinearICP(alpha=0.001).fit(**data).model_rejected_
-    icp = NonlinearICP(test=test, alpha=0.001).fit(**data)
+    icp = NonlinearICP(test=test, alpha=0.001, tolerance=0).fit(**data)
     assert icp.causal_parents_ == (0,)
     assert "Only the target's mean had to be invariant" in text_of(icp)
     with pytest.warns(UserWarning, match="prediction interval"):

@@ -60,7 +60,8 @@ def test_a_constant_set_is_the_empty_set(name, chain):
 @pytest.mark.filterwarnings("ignore::skicp.exceptions.ModelRejectedWarning")
 @pytest.mark.parametrize("name", TESTS)
 def test_a_test_alone_equals_the_same_test_in_a_search(name, chain):
-    icp = NonlinearICP(test=name, random_state=0).fit(chain.X, chain.y, environment=chain.site)
+    icp = NonlinearICP(test=name, tolerance=0, random_state=0)
+    icp.fit(chain.X, chain.y, environment=chain.site)
     for labels in [(), ("child",), ("cause", "bystander")]:
         alone = make(name).fit(chain.X[list(labels)], chain.y, environment=chain.site)
         outcome = icp.result_.result.outcomes[tuple(chain.X.columns.get_indexer(labels))]

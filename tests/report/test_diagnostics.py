@@ -6,8 +6,7 @@ from scipy import signal
 
 from skicp import NonlinearICP
 from skicp.datasets import make_causal_system
-from skicp.exceptions import AssumptionWarning
-from tests.helpers import at_most, kinds, text_of
+from tests.helpers import at_most, kinds
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skicp.exceptions.ModelRejectedWarning", "ignore::skicp.exceptions.AssumptionWarning"
@@ -22,26 +21,7 @@ def fit(X, y, site, **metadata):
 def test_clean_data_give_no_diagnostic():
     draws = [make_causal_system(600, 4, random_state=seed) for seed in range(60)]
     found = [set(kinds(fit(d.data, d.target, d.environment))) for d in draws]
-    assert at_most([bool(some - {"fragile_parent"}) for some in found], 0.01)
-    assert at_most(["fragile_parent" in some for some in found], 0.15)
-
-
-def test_a_parent_that_rests_on_uninformative_sets():
-    rng, site = np.random.default_rng(0), np.arange(1500) % 3
-    X = {"cause": rng.normal(size=1500), "dial": site + rng.random(1500)}
-    y = X["cause"] + 0.01 * rng.normal(size=1500) + 0.15 * site
-    with pytest.warns(AssumptionWarning, match="predict next to nothing") as caught:
-        icp = fit(X, y, site)
-    assert (icp.causal_parents_, kinds(icp), len(caught)) == (("dial",), ["uninformative_sets"], 1)
-    assert icp.likely_parents_ == ()
-
-
-def test_a_highly_significant_parent_that_a_tiny_tolerance_removes():
-    rng, site = np.random.default_rng(0), np.arange(200_000) % 2
-    x = rng.normal(size=200_000) + 0.1 * site
-    icp = fit({"x": x}, 0.4 * x + rng.normal(size=200_000), site)
-    assert kinds(icp) == ["fragile_parent"]
-    assert "set tolerance" in text_of(icp)
+    assert at_most([bool(some) for some in found], 0.01)
 
 
 def test_repeated_rows(simple):

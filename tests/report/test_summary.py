@@ -45,14 +45,13 @@ def test_the_step_after_a_claim_can_be_followed(chain):
 
 
 @pytest.mark.slow
-def test_a_total_rejection_gets_no_guess_unless_asked(simple, tmp_path):
+def test_a_total_rejection_gets_no_guess(simple, tmp_path):
     data = simple(n_rows=9000)
     with pytest.warns(ModelRejectedWarning):
-        icp = NonlinearICP().fit(
+        icp = NonlinearICP(tolerance=0).fit(
             {"x": data.x}, data.y + 0.1 * (data.site == 1), environment=data.site
         )
     assert not [word for word in ("guess", "would be", "obustness") if word in text_of(icp)]
-    assert icp.likely_parents_ == ("x",)
     icp.summary().write_html(tmp_path / "report.html")
     assert "<img" in (tmp_path / "report.html").read_text()
 

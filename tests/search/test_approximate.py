@@ -1,4 +1,4 @@
-"""Tolerance, robustness, invalid environments and the best guess."""
+"""Tolerance, robustness and invalid environments."""
 
 import numpy as np
 import pytest
@@ -22,14 +22,14 @@ def fit(data, **settings):
 def test_a_tolerance_rescues_the_parents_from_batch_effects():
     draws = [make_causal_system(3000, 4, batch_effect=0.08, random_state=s) for s in range(20)]
     assert at_least([d.parents in fit(d, tolerance=0.1).accepted_sets_ for d in draws], 0.95)
-    assert not at_least([d.parents in fit(d).accepted_sets_ for d in draws], 0.95)
+    assert not at_least([d.parents in fit(d, tolerance=0).accepted_sets_ for d in draws], 0.95)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("invalid", [0, 1])
 def test_robustness_tells_the_parents_at_every_tolerance(invalid):
     data = make_causal_system(1500, 4, batch_effect=0.2, random_state=1)
-    base, answers = fit(data, max_invalid_environments=invalid), set()
+    base, answers = fit(data, tolerance=0, max_invalid_environments=invalid), set()
     edges = np.append(base.robustness_, base.min_tolerance_)
     for tolerance in np.unique(np.abs([0, *(edges - 1e-4), *(edges + 1e-4)])):
         icp = fit(data, tolerance=tolerance, max_invalid_environments=invalid)
@@ -111,21 +111,7 @@ def test_the_summary_of_a_rejection_says_how_far_and_where(spoiled, simple):
     assert "Nothing is near to invariant" in text
     assert "Environment d stands out" in text
     data = simple(n_rows=9000)
-    icp = NonlinearICP(selection="likely")
+    icp = NonlinearICP(tolerance=0)
     icp.fit({"x": data.x}, data.y + 0.1 * (data.site == 1), environment=data.site)
     assert icp.model_rejected_
     assert f"would pass at a tolerance of {icp.min_tolerance_:.3f}" in text_of(icp)
-    assert icp.likely_parents_ == tuple(icp.get_feature_names_out()) == ("x",)
-
-
-def test_the_guess_chooses_between_a_cause_and_its_ancestor():
-    rng, site = np.random.default_rng(0), np.arange(1500) % 3
-    ancestor = site + rng.normal(size=1500)
-    cause = ancestor + rng.normal(size=1500)
-    X, y = {"ancestor": ancestor, "cause": cause}, cause + rng.normal(size=1500)
-    icp = NonlinearICP(alpha=0.01).fit(X, y, environment=site)
-    assert (icp.causal_parents_, icp.likely_parents_) == ((), ("cause",))
-
-
-def test_there_is_no_guess_far_from_invariance(spoiled):
-    assert NonlinearICP().fit(**spoiled).likely_parents_ == ()

@@ -244,13 +244,12 @@ def test_fit_takes_the_looks_that_its_warnings_need(fault, monkeypatch):
     if fault == "a slight offset":
         # The flag is no cause, but makes up for an offset that a subsample can just see.
         monkeypatch.setattr(tester, "SUBSAMPLE_SHARE", 0.2)
-        monkeypatch.setattr("skicp._search.result._TINY_TOLERANCE", 0.1)
         data["X"]["wind"] += 3 * (site == 0)
         data["y"] = data["y"] + 0.12 * data["X"]["wind"].to_numpy()
     else:
         data["y"] = data["y"] + (site == 2)
     quick, full = (NonlinearICP(prune=prune).fit(**data) for prune in (True, False))
     assert quick.result_.result.rejected_early
-    assert quick.model_rejected_ or "fragile_parent" in kinds(quick)
+    assert quick.causal_parents_ == full.causal_parents_
     assert quick.diagnostics_ == full.diagnostics_
     assert quick.result_.result.closest == full.result_.result.closest

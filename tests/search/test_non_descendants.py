@@ -1,7 +1,6 @@
 """Candidates that are known not to be effects of the target."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -169,8 +168,6 @@ def test_pruning_leaves_many_known_columns_out_one_at_a_time(options):
     assert len(icp.set_pvalues_) <= 13 * 4
     assert "dose" in icp.causal_parents_
     assert set(icp.causal_ancestors_) <= {"dose", "diet", "child"}
-    assert "dose" in icp.likely_parents_
-    assert not set(icp.likely_parents_) & set(known[1:])
     assert "left out only on its own" in text_of(icp)
     effect = icp.average_causal_effect(data.X[:1] * 0, {"dose": 1.0})
     assert effect.lower[0] < 1 < effect.upper[0]
@@ -225,12 +222,3 @@ def test_bad_tiers_are_refused(tiers, message):
 def test_a_graph_takes_no_non_descendants_from_its_estimator():
     with pytest.raises(ValueError, match="pass tiers"):
         InvariantGraph(NonlinearICP(non_descendants=KNOWN)).fit(trial().X, environment=trial().site)
-
-
-def test_a_set_with_nothing_to_compare_does_not_hide_the_misfit():
-    data = trial()
-    data.X = data.X.drop(columns="child")
-    result = fit(data, passed={"environment": None}, non_descendants=list(data.X)).result_.result
-    assert result.outcomes[0, 1, 2].violation == 0
-    misfit = {(0, 2): result.outcomes[0, 2]._replace(violation=0.07)}
-    assert replace(result, outcomes=result.outcomes | misfit).misfit == 0.07

@@ -1,6 +1,6 @@
 """Choose how an environment column is compared: its codes, its variance and its blocks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -111,6 +111,24 @@ def plan_known(sample: Sample, column: Column, responses: Responses) -> list[Pla
     # The bins have no names, so a finding says "along" the column.
     binned = LevelComparer(replace(column, values=codes))
     return [plans[0]._replace(share=1 - BINS_SHARE), Planned(binned, BINS_SHARE)]
+
+
+def exposure(known: Column, environments: Sequence[Column]) -> float:
+    """Return how closely a known column follows the environments: 0 if it was randomised.
+
+    This is the root of Pearson's mean square contingency, less what chance explains. It bounds the
+    largest correlation between functions of the two. It stays below 1, which marks an environment.
+    """
+    own, contingency = np.unique(known.strata(), return_inverse=True)[1], 0.0
+    for environment in environments:
+        other = np.unique(environment.strata(), return_inverse=True)[1]
+        sizes, other_sizes = np.bincount(own), np.bincount(other)
+        cells, counts = np.unique(own * len(other_sizes) + other, return_counts=True)
+        products = sizes[cells // len(other_sizes)] * other_sizes[cells % len(other_sizes)]
+        freedom = (len(sizes) - 1) * (len(other_sizes) - 1)
+        by_chance = (freedom + 2 * np.sqrt(2 * freedom)) / len(own)
+        contingency += max(np.sum(counts**2 / products) - 1 - by_chance, 0)
+    return float(min(np.sqrt(contingency), 1 - 1e-9))
 
 
 def _brief_regimes(sample: Sample, column: Column, responses: Responses) -> list[Comparer]:

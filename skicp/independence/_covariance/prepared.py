@@ -8,16 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from skicp._data.sample import Array, Column, Columns, Label, Sample, UntestableError
+from skicp._data.sample import Array, Column, Columns, Label, Sample, UntestableError, is_constant
 from skicp.independence._base import ASPECTS
 from skicp.independence._codes import slope_codes
 from skicp.independence._covariance.comparison import Comparison
-from skicp.independence._covariance.layout import Planned, Responses, plan_comparers, plan_known
+from skicp.independence._covariance.layout import (
+    Planned,
+    Responses,
+    exposure,
+    plan_comparers,
+    plan_known,
+)
 from skicp.independence._covariance.likelihood_scores import LikelihoodScorer
 from skicp.independence._covariance.number_scores import NumberScorer
 from skicp.independence._covariance.scores import Scorer, Scores, Slope
 from skicp.independence._covariance.second_look import kept_shares
-from skicp.independence._evidence import Evidence, family_pvalues, set_pvalue
+from skicp.independence._evidence import Evidence, environment_pvalue, family_pvalues, set_pvalue
 from skicp.independence._prepared import (
     Finding,
     PartPreparer,
@@ -67,6 +73,7 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
     ) -> None:
         self.tolerance, self.labels = settings.tolerance, sample.labels
         self.candidates, self.clusters = sample.candidates, sample.clusters
+        self.compared = sample.environments + sample.known
         # The last set's second looks, since a test's `fit` asks for its verdict and its findings.
         self._last_kept: dict[Columns, list[Array]] = {}
         self.targets = [target.label for target in sample.targets]
@@ -80,6 +87,7 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
         # Where the means may differ, the environments' codes join the target's model.
         offsets = responses.since(len(self.targets)) if "location" in self.left_out else None
         self.of_known = {c.label: plan_known(sample, c, responses) for c in sample.known}
+        self.exposures = {c.label: exposure(c, sample.environments) for c in sample.known}
         likelihoods = {
             which: likelihood_of(target, sample.durations)
             for which, target in enumerate(sample.targets)
@@ -131,10 +139,12 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             evidence=evidence,
             explained=explained,
             determined=max(
-                (b.comparison.determined for b in blocks if not b.is_known), default=np.nan
+                (b.comparison.determined for b in blocks if b.exposure == 1), default=np.nan
             ),
             untested=untested,
-            environment_pvalue=self._environment_pvalue(blocks) if self.of_known else np.nan,
+            environment_pvalue=(
+                environment_pvalue(evidence, self.tolerance) if self.of_known else np.nan
+            ),
             awaits_second_look=bool(columns) and not twice,
             first_pvalue=(
                 set_pvalue(evidence.undiscounted(), self.tolerance) if is_discounted else np.nan
@@ -142,19 +152,22 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             kept=float(_strongest(blocks).kept.min()) if is_discounted else 1.0,
         )
 
-    def _environment_pvalue(self, blocks: list["_Block"]) -> float:
-        own = [block for block in blocks if not block.is_known]
-        if not own:
-            return 1.0
-        share = sum(block.level_share for block in own)
-        return set_pvalue(_joined(own).at_share(1 / share), self.tolerance)
-
     def explain(self, columns: Columns) -> list[Finding]:
         best: dict[Any, Finding] = {}
         for _, found in self.ranked_scores(columns, twice=True):
+            if self._is_slope_of_a_constant(found):
+                found = replace(found, aspect="location", column=None)
             key = found.aspect, found.column, found.environment_column, found.target
             best.setdefault(key, found)
         return list(best.values())
+
+    def _is_slope_of_a_constant(self, found: Finding) -> bool:
+        """Where a column does not vary, the score of its slope is a multiple of the location's."""
+        compared = next(c for c in self.compared if c.label == found.environment_column)
+        if found.aspect != "slope" or found.environment not in (compared.levels or ()):
+            return False
+        rows = compared.values == (compared.levels or ()).index(found.environment)
+        return is_constant(self.candidates[self.labels.index(found.column)].values[rows])
 
     def ranked_scores(self, columns: Columns, twice: bool = False) -> list[tuple[Array, Finding]]:
         """Return each score's values and how it differs, the strongest evidence first."""
@@ -214,19 +227,19 @@ class PreparedCovarianceTest(PreparedWithTwoLooks):
             share *= source.share / len(self.targets)
             whole = np.ones(len(part.families))
             blocks.append(
-                _Block(target, comparer.column, source.is_known, part, comparison, whole, share)
+                _Block(target, comparer.column, source.exposure, part, comparison, whole, share)
             )
         return blocks, untested
 
     def _sources(self, columns: Columns) -> list["_Source"]:
         """Return the environment columns, and the known columns that a set lacks."""
         held = {self.labels[column] for column in columns}
-        lacking = [plans for label, plans in self.of_known.items() if label not in held]
+        lacking = [label for label in self.of_known if label not in held]
         shares = level_shares(bool(self.of_environments), len(lacking))
         each = shares.environments / max(len(self.of_environments), 1)
         return [
-            *(_Source(plans, each, is_known=False) for plans in self.of_environments),
-            *(_Source(plans, shares.each_known, is_known=True) for plans in lacking),
+            *(_Source(plans, each, exposure=1.0) for plans in self.of_environments),
+            *(_Source(self.of_known[k], shares.each_known, self.exposures[k]) for k in lacking),
         ]
 
 
@@ -235,7 +248,7 @@ class _Source(NamedTuple):
 
     plans: list[Planned]
     share: float
-    is_known: bool
+    exposure: float
 
 
 class _Compared(NamedTuple):
@@ -261,7 +274,7 @@ class _Block:
 
     target: Label
     environment: Column
-    is_known: bool
+    exposure: float
     scores: Scores
     comparison: Comparison
     kept: Array
@@ -278,6 +291,7 @@ class _Block:
             weight=self.scores.weights,
             block_sizes=np.array([len(self.scores.weights)]),
             level_shares=np.array([self.level_share]),
+            exposures=np.array([self.exposure]),
         )
 
     def findings(self) -> Iterator[tuple[Array, Finding]]:

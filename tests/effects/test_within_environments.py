@@ -14,10 +14,10 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def confounded(seed, n_rows=4000):
-    """The offsets rise with the sites' means of x, which biases a pooled slope by about 0.2."""
+def confounded(seed, n_rows=4000, spread=1.0):
+    """The offsets rise with the sites' means of x, which biases a pooled slope by 0.2 or more."""
     rng, site = np.random.default_rng(seed), np.arange(n_rows) % 4
-    x = rng.normal(size=n_rows) + site - 1.5
+    x = spread * rng.normal(size=n_rows) + site - 1.5
     return rng, site, x, x + 0.4 * (site - 1.5)
 
 
@@ -30,7 +30,8 @@ def step(icp, average, **options):
 @pytest.mark.parametrize("average", [True, False])
 def test_bands_cover_in_spite_of_the_offsets(average):
     def covers(seed, tolerance):
-        rng, site, x, mean = confounded(seed)
+        # With a small spread within sites, most of the error comes from the correction.
+        rng, site, x, mean = confounded(seed, spread=0.4)
         icp = NonlinearICP(tolerance=tolerance, random_state=0)
         band = step(icp.fit({"x": x}, mean + rng.normal(size=4000), environment=site), average)
         return band.lower[0] <= 2 <= band.upper[0]

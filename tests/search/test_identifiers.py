@@ -94,7 +94,7 @@ def test_a_number_drawn_once_for_each_school_is_never_named():
 @pytest.mark.parametrize("n_sites", [3, 100, 400])
 def test_idle_columns_identify_no_environment_by_chance(n_sites):
     X = np.random.default_rng(0).normal(size=(1200, 21))
-    icp = NonlinearICP(always_include=list(range(20)), alpha=1e-6)
+    icp = NonlinearICP(always_include=list(range(20)), alpha=1e-6, environment_type="discrete")
     assert not icp.fit(X[:, 1:], X[:, 0], environment=np.arange(1200) % n_sites).untested_sets_
 
 

@@ -55,6 +55,8 @@ class RawInput:
     # The detector deals with candidates that identify the environment in its own way. For it,
     # exact copies are set aside and not refused, and the other sets count as tested.
     for_detector: bool = False
+    # The roles that columns of X play.
+    named_roles: frozenset[str] = frozenset()
 
     @classmethod
     def of(
@@ -67,7 +69,9 @@ class RawInput:
         check_indexes_agree({"X": X, **passed})
         # An array cannot say that a column of numbers holds categories.
         needs_frame = any(isinstance(raw.label, str) or raw.kind == "category" for raw in table)
-        return cls(table, reserved, roles, frame_library(X) if needs_frame else None)
+        library = frame_library(X) if needs_frame else None
+        in_table = frozenset(role for role in passed if passed[role] is None and roles[role])
+        return cls(table, reserved, roles, library, named_roles=in_table)
 
     def inspected(self, y: Sequence[RawColumn] = ()) -> "RawInput":
         """Look for what an export may have left, while all rows are still there."""
@@ -182,7 +186,7 @@ def assemble(
     )
     set_aside: dict[Label, str] = {}
     if for_search:
-        set_aside = _repeats(sample)
+        set_aside = _repeats(sample, keeps_measurements=not given.for_detector)
         if given.for_detector:
             set_aside = _empty_in_an_environment(sample) | set_aside
             sample = sample.only([k for k, c in enumerate(candidates) if c.label not in set_aside])
@@ -203,9 +207,13 @@ def assemble(
     schema = Schema.of(given.table, sample.candidates, reading.takes_missing, n_unused)
     reserved = [given.table[position].label for position in given.reserved]
     groups = next((raw.label for raw in roles["groups"] if raw.label in reserved), None)
-    used_rows = present if n_unused else None
     return sample, replace(
-        schema, set_aside=set_aside, used_rows=used_rows, groups=groups, suspicions=given.suspicions
+        schema,
+        set_aside=set_aside,
+        used_rows=present if n_unused else None,
+        groups=groups,
+        named_roles=given.named_roles,
+        suspicions=given.suspicions,
     )
 
 
@@ -262,7 +270,7 @@ def _empty_in_an_environment(sample: Sample) -> dict[Label, str]:
     return found
 
 
-def _repeats(sample: Sample) -> dict[Label, str]:
+def _repeats(sample: Sample, keeps_measurements: bool) -> dict[Label, str]:
     """Return the candidates that repeat the "target" or the "environment", and which."""
     found: dict[Label, str] = {}
     originals = [("target", column) for column in sample.targets]
@@ -280,8 +288,19 @@ def _repeats(sample: Sample) -> dict[Label, str]:
                 )
                 for rows in (order[:64], order)
             ):
-                found[candidate.label] = role
+                is_measured = role == "environment" and _is_measured(candidate, original)
+                if not (keeps_measurements and is_measured):
+                    found[candidate.label] = role
     return found
+
+
+def _is_measured(candidate: Column, environment: Column) -> bool:
+    """Tell a number that describes each environment, such as its size, from its label or code."""
+    if candidate.levels is not None or environment.levels is None:
+        return False
+    distinct = np.unique(candidate.values)
+    gaps = np.diff(distinct)
+    return not (np.allclose(gaps / gaps[0], 1) or set(distinct.tolist()) == set(environment.levels))
 
 
 def _is_recoding(values: Array, rises: Array, is_ordered: bool) -> bool:

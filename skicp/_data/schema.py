@@ -39,6 +39,8 @@ class Schema:
     used_rows: Array | None = field(default=None, compare=False)
     # The label of the column of X that holds the groups, if one does.
     groups: Label | None = None
+    # Those of the environment, groups and time that are columns of X.
+    named_roles: frozenset[str] = frozenset()
     suspicions: tuple[Suspicion, ...] = ()
 
     @property

@@ -15,6 +15,7 @@ from skicp._search.fit import fit_of
 from skicp.effects import Effect
 from skicp.effects._query import estimate_effect
 from skicp.effects._sizes import effect_frame
+from skicp.effects._stability import stability_frame
 
 SELECTIONS = {
     "parents": "causal_parents_",
@@ -163,6 +164,41 @@ class InterventionMixin:
             and ``pvalue_equal`` tests that the step has one effect in all of them.
         """
         return self._effect_table(X, locals())
+
+    def stability_table(
+        self, columns: Any = None, *, steps: Any = None, confidence_level: float = 0.9
+    ) -> Any:
+        """Say which candidates' relationships with the target are the same in all environments.
+
+        It works whether or not any set was accepted. A stable relationship is no proof of a cause,
+        since an effect of the target can be stable too. See :doc:`/stability`.
+
+        Parameters
+        ----------
+        columns : label or list of labels, optional
+            The candidates to report, by default all. Of more than 40, the default is those that
+            screening kept, or else those that add to the fit. The default ones are held still.
+        steps : dict, optional
+            Maps a label to its (from, to). Other candidates take the step of :meth:`effect_table`,
+            and a category does so for its 20 commonest levels.
+        confidence_level : float, default=0.9
+            The level of both intervals.
+
+        Returns
+        -------
+        data frame
+            Indexed by candidate. ``estimate`` is what goes with the ``step`` within an environment,
+            averaged over environments, and ``lower`` and ``upper`` are its confidence interval. For
+            classes it is a log odds ratio, and for survival a log hazard ratio. ``spread`` is its
+            standard deviation between environments, and ``pvalue_equal`` tests that it is the same
+            in all. ``new_lower`` and ``new_upper`` are its prediction interval for a new
+            environment, which needs three. The ``verdict`` is ``"stable"`` if that interval
+            excludes 0, else ``"varies"`` if ``pvalue_equal`` is at most `alpha`, and else
+            ``"unclear"``. Of more than two classes, each ``class`` is compared with the commonest.
+            If a candidate is constant within each environment, ``between_environments`` marks its
+            row, which compares whole environments.
+        """
+        return stability_frame(fit_of(self), columns, steps, confidence_level)
 
     def _effect_table(self, X: Any, options: dict[str, Any]) -> Any:
         with querying(self, "effect"):

@@ -69,10 +69,10 @@ def explain_rejection(fit: Fit) -> list[str]:
     if described := [_describe(f, fit.tested) for f in strong[:3] or findings[:1]]:
         closest += f" Given it, what differs most is {'; then '.join(described)}."
     return [
-        "These data say nothing for or against any candidate. They do say that the way in which "
-        "the target arises from these candidates differs between the environments: those act on "
-        "the target itself, or on a cause that is not among the candidates. That is, unless the "
-        "test does not suit the data.",
+        "No candidate is shown to be a cause, or not to be one. The way in which the target arises "
+        "from these candidates differs between the environments. So those act on the target "
+        "itself, or on a cause that is not among the candidates, or the test does not suit the "
+        "data.",
         closest,
     ]
 

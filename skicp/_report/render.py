@@ -28,6 +28,10 @@ class Alert(str):
     """A warning."""
 
 
+class Code(str):
+    """Lines to copy, which are not wrapped."""
+
+
 class Heading(str):
     """All that follows is detail."""
 
@@ -113,6 +117,8 @@ def one_line(opening: str, labels: Sequence[Any], end: str = ".") -> Headline:
 def _as_text(block: Block) -> str:
     if isinstance(block, Heading):
         return f"{block}\n{'=' * len(block)}"
+    if isinstance(block, Code):
+        return textwrap.indent(block, "    ")
     if isinstance(block, str):
         return textwrap.fill(block, _WIDTH, break_on_hyphens=False)
     widths = [max(map(len, column)) for column in zip(*block, strict=True)]
@@ -131,6 +137,8 @@ def _as_html(block: Block) -> str:
     if isinstance(block, Heading):
         title = f'<summary style="cursor:pointer;font-weight:600">{html.escape(block)}</summary>'
         return f'<details open style="margin-top:1em;font-size:0.9em;opacity:0.85">{title}'
+    if isinstance(block, Code):
+        return f'<pre style="margin:0.6em 1.5em;overflow-x:auto">{html.escape(block)}</pre>'
     if isinstance(block, str):
         style = _STYLES.get(type(block), "margin:0.6em 0")
         return f'<p style="{style}">{html.escape(block)}</p>'

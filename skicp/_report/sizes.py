@@ -97,7 +97,7 @@ def outcome_name(fit: Fit, horizon: float | None, of_class: Any = None) -> str:
 def _row(size: Size, has_classes: bool) -> tuple[str, ...]:
     effect = size.effect
     sides = np.concatenate([effect.estimate, effect.lower, effect.upper])
-    estimate, lower, upper = (_signed(side, sides[2] - sides[1]) for side in sides)
+    estimate, lower, upper = (signed(side, sides[2] - sides[1]) for side in sides)
     if has_classes:
         estimate = f"{size.of_class}: {estimate}"
     if not effect.decided:
@@ -105,7 +105,7 @@ def _row(size: Size, has_classes: bool) -> tuple[str, ...]:
     return str(size.label), size.step, estimate, f"{lower} to {upper}"
 
 
-def _signed(value: float, band_width: float) -> str:
+def signed(value: float, band_width: float) -> str:
     """Round to the second digit of the band's width, past which the digits are noise."""
     if not 1e-6 < band_width < np.inf:
         return f"{value:+.3g}"

@@ -27,6 +27,7 @@ from skicp._report.render import (
     rest_row,
 )
 from skicp._report.sizes import describe_sizes, target_name
+from skicp._report.stability import describe_stability, naming_earlier_columns, shows_stability
 from skicp._search.fit import Fit
 from skicp._search.result import SearchResult
 from skicp.independence._registry import offers
@@ -55,12 +56,28 @@ def summarize(fit: Fit, horizon: Any = None) -> Summary:
     if result.all_rejected:
         doubts += _if_possible("The reasons", explain_rejection, fit)
         steps += _if_possible("A way out", ways_out, fit)
-    next_step, *other_steps = steps or [usual_step]
+    steps, code = steps or [usual_step], list[Block]()
+    if shows_stability(fit):
+        findings += _if_possible("The stability table", describe_stability, fit)
+        if causal_step := naming_earlier_columns(fit):
+            advice, *code = causal_step
+            steps[: bool(diagnostics)] = [
+                f"{_HEED_THE_WARNING} {advice}" if diagnostics else advice
+            ]
+    next_step, *other_steps = steps
     details += other_steps
     details += [*_set_tables(fit), *_if_possible("The breaks", describe_breaks, fit)]
     details += [f"Note: {note}" for note in notes_on(fit)]
     return Summary.of(
-        [verdict, *findings, *doubts, f"Next step: {next_step}", Heading("Details"), *details]
+        [
+            verdict,
+            *findings,
+            *doubts,
+            f"Next step: {next_step}",
+            *code,
+            Heading("Details"),
+            *details,
+        ]
     )
 
 

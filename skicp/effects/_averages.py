@@ -10,6 +10,7 @@ from scipy import special
 from skicp._data.sample import Array, Column, Columns
 from skicp.effects._bootstrap import Resampling, Scheme
 from skicp.effects._means import Asked, Mean, debiased_mean
+from skicp.effects._meta_analysis import Estimates
 from skicp.effects._parts import Part
 
 # A variance from fewer groups than this is mostly noise.
@@ -211,19 +212,11 @@ def _band(estimate: _Estimate, alpha: float) -> Array:
 
 
 def _pvalue_equal(estimates: list[_Estimate]) -> Array:
-    """Test by Wald's statistic that the subgroups which have an answer share one effect."""
-    pvalues = np.full(len(estimates[0].value), np.nan)
+    """Test that the subgroups which have an answer share one effect."""
     answered = [estimate for estimate in estimates if not estimate.doubt]
     if len(answered) < 2:
-        return pvalues
-    values, sums, extra, freedom = (np.array([one[k] for one in answered]) for k in range(4))
-    differences = np.diff(np.eye(len(answered)), axis=0)
-    for k, dimension in enumerate([len(differences)] * len(pvalues)):
-        variance = differences @ (sums[:, k] @ sums[:, k].T + np.diag(extra[:, k])) @ differences.T
-        gaps = differences @ values[:, k]
-        statistic = gaps @ np.linalg.lstsq(variance, gaps, rcond=1e-12)[0]
-        # Hotelling's form, since the variance is estimated from so many units.
-        n_units = freedom[:, k].min()
-        spare = max(n_units - dimension + 1, 1)
-        pvalues[k] = special.fdtrc(dimension, spare, statistic * spare / (n_units * dimension))
-    return pvalues
+        return np.full(len(estimates[0].value), np.nan)
+    by_class = zip(
+        *(np.swapaxes([one[k] for one in answered], 0, 1) for k in range(4)), strict=True
+    )
+    return np.array([Estimates.from_unit_sums(*own).pvalue_equal() for own in by_class])

@@ -12,8 +12,8 @@ from skicp._data.variables import check_spelling, level_of
 from skicp._search.fit import Fit
 from skicp.effects._averages import Population
 
-# More are seldom meant, and are mostly a number that was not cut into bins.
-_MOST_SUBGROUPS = 60
+# Subgroups with fewer rows are mostly the values of a number that was not cut into bins.
+_FEWEST_ROWS_EACH = 5
 
 
 def read_population(
@@ -93,9 +93,9 @@ def _subgroups(raw: RawColumn) -> tuple[Array, list[Any]]:
     if raw.levels is not None:
         check_spelling(raw, "by")
     distinct, codes = np.unique(raw.values, return_inverse=True)
-    if len(distinct) > _MOST_SUBGROUPS:
+    if len(distinct) > max(len(codes) / _FEWEST_ROWS_EACH, 2):
         raise ValueError(
-            f"by has {len(distinct):,} values, and at most {_MOST_SUBGROUPS} subgroups are served. "
-            "Merge some, or cut a number into bins: by=pd.qcut(values, 4)."
+            f"by has {len(distinct):,} values on {len(codes):,} rows, which leaves too few rows in "
+            "each subgroup. Merge some, or cut a number into bins: by=pd.qcut(values, 4)."
         )
     return codes, [level_of(raw, value) for value in distinct]

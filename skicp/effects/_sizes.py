@@ -85,7 +85,7 @@ def effect_frame(fit: Fit, X: Any, options: dict[str, Any], owner: str, n_jobs: 
         others = (k for k in columns if is_collection(by) or fit.sample.labels[k] != by)
         steps = usual_steps(fit, tuple(others))
     else:
-        steps = _read_steps(fit, options["steps"])
+        steps = read_steps(fit, options["steps"])
     sizes = effect_sizes(question, rows, steps, population, is_ratio=options["scale"] == "ratio")
 
     reasons = [
@@ -138,7 +138,7 @@ def _usual_ends(column: Column) -> list[tuple[float, float]]:
     return [(min(low, other), max(low, other))]
 
 
-def _read_steps(fit: Fit, given: Any) -> list[Step]:
+def read_steps(fit: Fit, given: Any) -> list[Step]:
     steps: list[Step] = []
     ends_of = given if isinstance(given, Mapping) else dict.fromkeys(as_labels(given))
     for label, ends in ends_of.items():

@@ -7,6 +7,7 @@ from skicp.plotting._effects import EffectCurveDisplay, EffectIntervalDisplay
 from skicp.plotting._graph import GraphDisplay
 from skicp.plotting._residuals import ResidualDisplay
 from skicp.plotting._set_pvalues import SetPValueDisplay
+from skicp.plotting._stability import StabilityDisplay
 
 __all__ = [
     "EffectCurveDisplay",
@@ -17,5 +18,6 @@ __all__ = [
     "ResidualDisplay",
     "RobustnessDisplay",
     "SetPValueDisplay",
+    "StabilityDisplay",
     "VariablePValueDisplay",
 ]

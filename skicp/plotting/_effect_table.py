@@ -7,11 +7,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from skicp._report.sizes import outcome_name, quick_sizes
+from skicp._report.stability import leading_rows, shows_stability, usual_stability
 from skicp._search.fit import fit_of
 from skicp.effects._sizes import size_columns
 from skicp.plotting import _style
 from skicp.plotting._candidates import VariablePValueDisplay
 from skicp.plotting._residuals import ResidualDisplay
+from skicp.plotting._stability import StabilityDisplay, display_arguments
 from skicp.sets import union
 
 _NEEDED = ("candidate", "step", "estimate", "lower", "upper", "decided")
@@ -155,9 +157,7 @@ def _columns_of(table: Any) -> Mapping[str, list[Any]]:
 
 def _layout(cells: Mapping[str, list[Any]]) -> tuple[list[str], dict[int, str], Any]:
     """Return the name of each line, the headings' remarks, and the line of each row."""
-    steps = [f"{k}: {step}" for k, step in zip(cells["candidate"], cells["step"], strict=True)]
-    if len(set(cells.get("class", ()))) > 1:
-        steps = [f"{step}, on {k}" for step, k in zip(steps, cells["class"], strict=True)]
+    steps = _style.step_names(cells)
     if "subgroup" not in cells:
         return steps, {}, np.arange(len(steps))
     names, headings, positions = list[str](), {}, []
@@ -172,12 +172,17 @@ def _layout(cells: Mapping[str, list[Any]]) -> tuple[list[str], dict[int, str], 
 
 
 class MainPicture:
-    """A report's picture: the effects of the parents and known columns, or else the evidence."""
+    """A report's picture: the parents' effects, else the stability table, else the evidence."""
 
     @staticmethod
     def from_estimator(estimator: Any, *, ax: Any) -> Any:
         fit = fit_of(estimator)
         result, horizon = fit.result, getattr(estimator, "horizon", None)
+        if shows_stability(fit) and (
+            rows := leading_rows(usual_stability(fit), _style.MOST_PICTURED_ROWS)
+        ):
+            ax.figure.set_figheight(0.8 + _style.rows_height(len(rows)))
+            return StabilityDisplay(*display_arguments(fit, rows, 0.9)).plot(ax)
         if result.all_rejected:
             # This shows what differs. A picture of the candidates would be a guess.
             return ResidualDisplay.from_estimator(estimator, ax=ax)

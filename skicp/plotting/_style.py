@@ -1,7 +1,7 @@
 """What the displays share: colours, axes, users' text kept as text, and a picture for a file."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from importlib.util import find_spec
@@ -49,6 +49,14 @@ def label_rows(ax: Any, labels: Iterable[Any]) -> None:
     names = [plain(label) for label in labels]
     ax.set_yticks(range(len(names)), names, fontsize=10 if len(names) <= 20 else 8)
     ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def step_names(table: Mapping[str, Sequence[Any]]) -> list[str]:
+    """Name each row of a table of steps."""
+    steps = [f"{k}: {step}" for k, step in zip(table["candidate"], table["step"], strict=True)]
+    if len(set(table.get("class", ()))) > 1:
+        steps = [f"{step}, on {k}" for step, k in zip(steps, table["class"], strict=True)]
+    return steps
 
 
 def rows_height(n_rows: int) -> float:

@@ -207,7 +207,7 @@ def test_the_detector_looks_past_max_set_size_and_its_estimators_do_not(shift):
     detector = skicp.MechanismChangeDetector(skicp.NonlinearICP(max_set_size=1))
     assert bool(detector.fit(table, environment=is_new, targets="y").changed_) == bool(shift)
     text = text_of(detector.estimators_["y"])
-    assert "every set was rejected. max_set_size=1 left larger sets untested" in text
+    assert "every set was rejected" in text and "max_set_size=1 left larger sets untested" in text
 
 
 def test_the_detector_sets_callbacks_up_once(chain):

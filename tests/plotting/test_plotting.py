@@ -219,4 +219,8 @@ def test_a_report_s_picture_shows_effects_where_there_are_any(subgroups, chain):
     nothing = NonlinearICP(alpha=0.001).fit(
         chain.X, chain.X.bystander**2 + chain.X.index % 7, environment=chain.site
     )
-    assert "p-value" in axis_name(nothing)
+    assert axis_name(nothing) == "Change in the target, with 90% intervals"
+    both = np.column_stack([chain.y, chain.X.bystander])
+    assert "p-value" in axis_name(
+        NonlinearICP().fit(chain.X[["cause"]], both, environment=chain.site)
+    )

@@ -62,7 +62,7 @@ def test_the_way_out_of_a_spoiled_run_can_be_followed(simple):
     given = {"X": {"x": x}, "y": x + data.rng.normal(size=1200) + 2 * (site == 1)}
     with pytest.warns(ModelRejectedWarning):
         icp = NonlinearICP().fit(**given, environment=site)
-    assert "max_invalid_environments=1" in next_step(icp)
+    assert "max_invalid_environments=1" in text_of(icp)
     icp.set_params(max_invalid_environments=1).fit(**given, environment=site)
     assert icp.causal_parents_ == ("x",)
 
@@ -73,7 +73,7 @@ def test_the_usual_way_out_finds_the_fault(simple):
     table = {"x": data.x[order], "y": data.y[order] + 2 * site}
     with pytest.warns(ModelRejectedWarning):
         icp = NonlinearICP().fit({"x": table["x"]}, table["y"], environment=site)
-    assert "MechanismChangeDetector" in next_step(icp)
+    assert "MechanismChangeDetector" in text_of(icp)
     assert "y" in MechanismChangeDetector().fit(table, environment=site).changed_
 
 
@@ -82,5 +82,5 @@ def test_the_step_after_an_empty_answer_can_be_followed(simple):
     order = data.rng.permutation(900)
     X, y = {"x": data.x[order]}, data.y[order]
     icp = NonlinearICP(alpha=0.001).fit(X, y, environment=np.arange(900) // 450)
-    assert "environments that differ more" in next_step(icp)
+    assert "environments that differ more" in text_of(icp)
     assert icp.fit(X, y, environment=data.site[order]).causal_parents_ == ("x",)

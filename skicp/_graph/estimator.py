@@ -26,6 +26,7 @@ from skicp._estimators.table import (
 from skicp._graph.knowledge import Tiers, acting_environments
 from skicp._graph.result import Edge, GraphFit, graph_diagnostics, screening_notes, summarize_graph
 from skicp._report.diagnostics import Diagnostic, assumption_warning, join_diagnostics
+from skicp._report.offsets import TWO_ENVIRONMENTS
 from skicp._report.render import Summary, listed
 from skicp._search.result import SearchResult
 from skicp.exceptions import AssumptionWarning, ModelRejectedWarning
@@ -272,6 +273,9 @@ class InvariantGraph(BaseTableSearch):
                 f"at most max_invalid_environments={used.get('max_invalid_environments', 0)} "
                 "of the environments."
             )
+        environments = given.roles["environment"]
+        if len(environments) == 1 and len(np.unique(environments[0].values)) == 2:
+            notes.append(TWO_ENVIRONMENTS)
         return settings, tuple(notes)
 
 

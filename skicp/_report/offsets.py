@@ -10,6 +10,11 @@ from skicp._search.outcome import Outcome
 from skicp.regression._residuals import as_responses
 
 _MOST_CLAIMS = 10
+TWO_ENVIRONMENTS = (
+    "With only two environments, no claim is safe from a slight offset between them: another "
+    "column can cancel that offset by chance, and then look like a cause. Add environments if you "
+    "can."
+)
 
 
 def describe_offsets(fit: Fit) -> list[str]:
@@ -46,15 +51,8 @@ def describe_offsets(fit: Fit) -> list[str]:
 
 
 def two_environments(fit: Fit) -> str:
-    """With two, an effect of the target can cancel the one offset exactly."""
     counts = [len(column.levels or ()) for column in fit.tested.environments]
-    if counts != [2] or not fit.result.accepted:
-        return ""
-    return (
-        "With only two environments, no claim is safe from a slight offset between them: another "
-        "column can cancel that offset by chance, and then look like a cause. Add environments if "
-        "you can."
-    )
+    return TWO_ENVIRONMENTS if counts == [2] and fit.result.accepted else ""
 
 
 def _offsets(violation: float, outcome: Outcome, sample: Sample) -> str:

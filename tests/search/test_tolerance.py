@@ -242,3 +242,6 @@ def test_the_summary_warns_a_user_who_has_two_environments():
     assert "only two environments" in text_of(two)
     assert "only two environments" not in text_of(three)
     assert "no clear sign" in text_of(three)
+    data = sites(0, 0, 900, 2)
+    graph = InvariantGraph().fit(data["X"], environment=data["environment"], targets="child")
+    assert "only two environments" in text_of(graph)

@@ -121,8 +121,8 @@ def interaction_pvalue(data):
 
 def survival_study(options):
     question = support()
-    default = question.fit()
-    location = question.fit(test=ResidualCovarianceTest(aspects=("location",)))
+    default = question.fit(tolerance=0)
+    location = question.fit(test=ResidualCovarianceTest(aspects=("location",)), tolerance=0)
     strongest = findings_of(default.result_, default.result_.result.closest)[0]
     ranked = sorted(zip(default.robustness_, default.candidates_, strict=True), reverse=True)
     answers = {

@@ -17,7 +17,9 @@ from skicp.regression._stratified import stratified
 
 # A curve keeps as many features as Akaike's criterion picks, and two spare ones, since a bend that
 # it misses would pass for a difference between environments. It can afford one for so many events.
-_N_KNOTS, _MOST_FEATURES, _N_SPARE, _EVENTS_PER_FEATURE = 20, 14, 2, 8
+_N_SPARE, _EVENTS_PER_FEATURE = 2, 8
+# The knots grow with the rows, as in the default test. Many more would cost memory.
+_KNOTS_FACTOR, _MOST_KNOTS = 2.5, 20
 # These ridges, in rows, keep the fit finite where classes separate or columns are collinear.
 _RIDGE_OF_A_LIKELIHOOD, _JITTER = 1e-2, 1e-7
 # Newton's method ends when a step would gain less than this in the log-likelihood.
@@ -30,10 +32,10 @@ _N_STRETCHES, _STRETCHES_PER_ENVIRONMENT = 40, 5
 class _Curve:
     """One column's features. The first `n_lines` get a slope in each environment."""
 
-    def __init__(self, column: Column, width: int, levels: Sequence[float]) -> None:
+    def __init__(self, column: Column, width: int, n_knots: int, levels: Sequence[float]) -> None:
         self.levels, self.n_lines, self.width = np.array(levels), len(levels) or 1, len(levels)
         if not levels:
-            self.basis = fit_basis(column, _N_KNOTS)[0].scaled(np.sqrt(len(column.values)), width)
+            self.basis = fit_basis(column, n_knots)[0].scaled(np.sqrt(len(column.values)), width)
             self.width = self.basis.width
 
     def __call__(self, values: Array) -> Array:
@@ -53,9 +55,10 @@ class CommonCurves:
         self.likelihood = likelihood = stratified(sample, cells)
         self.environments = [slice(*ends) for ends in pairwise(likelihood.edges)]
         affordable = likelihood.events.sum() / _EVENTS_PER_FEATURE / max(len(levels), 1)
-        width = int(np.clip(affordable, 2, _MOST_FEATURES))
+        width = max(int(affordable), 2)
+        n_knots = min(int(_KNOTS_FACTOR * sample.n_rows**0.2), _MOST_KNOTS, max(width, 4))
         self.curves = [
-            _Curve(c, width, own) for c, own in zip(sample.candidates, levels, strict=True)
+            _Curve(c, width, n_knots, own) for c, own in zip(sample.candidates, levels, strict=True)
         ]
         self.features = np.empty((sample.n_rows, sum(c.width for c in self.curves)), order="F")
         for curve, column, own in zip(self.curves, sample.candidates, self._places(), strict=True):

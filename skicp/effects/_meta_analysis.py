@@ -12,6 +12,8 @@ from skicp._data.sample import Array
 _NEGLIGIBLE = 0.01
 # The variance between estimates is integrated over so many of its quantiles.
 _N_QUANTILES = 40
+# The degrees of freedom of a variance that is known.
+KNOWN = 1e9
 # The prior variance settles within so many rounds.
 _N_ROUNDS = 5
 # Standard deviations that differ more than tenfold count as that far apart, in the prior alone.
@@ -42,22 +44,26 @@ class _Fit(NamedTuple):
 class Estimates:
     """Their errors have the covariance diag(`variances`) + `shared` `shared`'.
 
-    `degrees_of_freedom` says how well each variance is known.
+    `degrees_of_freedom` says how well each variance is known, and `pooled_freedom` how well a
+    factor is that all of them share.
     """
 
     values: Array
     variances: Array
     degrees_of_freedom: Array
     shared: Array
+    pooled_freedom: float = KNOWN
 
     @classmethod
-    def of(cls, values: Array, variances: Array, freedom: Array, shared: Array) -> "Estimates":
+    def of(
+        cls, values: Array, variances: Array, freedom: Array, shared: Array, pooled: float = KNOWN
+    ) -> "Estimates":
         """Keep only those directions of the shared error that matter."""
         errors = np.sqrt(variances)[:, None]
         directions, sizes, _ = np.linalg.svd(shared / errors, full_matrices=False)
         factors, matters = errors * directions * sizes, sizes**2 > _NEGLIGIBLE
         own = variances + np.sum(factors[:, ~matters] ** 2, axis=1)
-        return cls(values, own, freedom, factors[:, matters])
+        return cls(values, own, freedom, factors[:, matters], pooled)
 
     @classmethod
     def from_unit_sums(
@@ -91,7 +97,8 @@ class Estimates:
         tails = special.stdtr(self.degrees_of_freedom, -np.abs(fit.studentised))
         scores = special.ndtri(np.maximum(tails, 1e-300))
         share = (scores @ scores + 1e-300) / (fit.studentised @ fit.studentised + 1e-300)
-        return float(special.chdtrc(len(self.values) - 1, share * fit.cochrans_q))
+        n_spare = len(self.values) - 1
+        return float(special.fdtrc(n_spare, self.pooled_freedom, share * fit.cochrans_q / n_spare))
 
     def between_variance(self) -> float:
         """Paule and Mandel's estimate: that at which Q equals its degrees of freedom."""

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from skicp._data.sample import Array, Sample, group_summation
 from skicp.effects._common_curves import CommonCurves, covariance_root
-from skicp.effects._meta_analysis import Estimates, moderated
+from skicp.effects._meta_analysis import KNOWN, Estimates, moderated
 from skicp.regression._engine import State, weighted_gram
 
 # In rows. This ridge keeps the slopes of a tiny environment finite.
@@ -133,7 +133,9 @@ class VaryingSlopes(CommonCurves):
             dispersion, count = self._moderated(dispersions[usable, k], freedom[usable, k])
             dispersion *= 1 + self.likelihood.small_sample_excess / self.likelihood.events[usable]
             own = values[usable, k], variances[usable, k] * dispersion, count, shared[usable, k]
-            measured.append(Measured(Estimates.of(*own), usable, influence[:, k]))
+            # A variance that the environments share errs alike in all of them.
+            pooled = min(max(freedom[usable, k].sum(), count.max(initial=1)), KNOWN)
+            measured.append(Measured(Estimates.of(*own, pooled), usable, influence[:, k]))
         return measured
 
     def variance_across(self, measured: Measured) -> float:
@@ -192,6 +194,10 @@ class VaryingSlopes(CommonCurves):
             # The environments have hardly rows to spare, so the common fit's residuals serve.
             spare = max(self.likelihood.events.sum() - len(self.coefficients), 1)
             return np.full(len(freedom), self._noise_variance()), np.full(len(freedom), spare)
+        # The curves have taken their share of the residuals too.
+        n_curved = len(self.coefficients) - len(self.lines)
+        n_spare = len(self.cells) - len(self.environments) * (len(self.lines) + 1)
+        dispersions = dispersions / max(1 - n_curved / max(n_spare, 1), 0.5)
         return moderated(np.maximum(dispersions, 1e-9 * self._noise_variance()), freedom)
 
     def _intraclass_correlation(self) -> float:

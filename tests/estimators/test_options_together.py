@@ -135,6 +135,7 @@ def calls_on(icp, X, y):
         "to_frame": [lambda f: f()],
         "min_parents": [lambda f: f(["x"])],
         "effect_table": [lambda f: f(), lambda f: f(steps="x", by=ROWS % 2, scale="ratio")],
+        "stability_table": [lambda f: f(), lambda f: f("x", confidence_level=0.5)],
         "predict_intervention": [lambda f: f(rows, step, **draws)],
         "average_causal_effect": [
             lambda f: f(rows, step, **draws),
@@ -162,7 +163,11 @@ def test_every_method_of_a_fit(problem, target):
         for call in [lambda value: value] if name.endswith("_") else calls[name]:
             with only_our_errors():
                 call(getattr(icp, name))
-    for display in (plotting.RobustnessDisplay, plotting.ResidualDisplay):
+    for display in (
+        plotting.RobustnessDisplay,
+        plotting.ResidualDisplay,
+        plotting.StabilityDisplay,
+    ):
         with only_our_errors():
             display.from_estimator(icp, ax=Figure().add_subplot())
     with only_our_errors():

@@ -53,7 +53,9 @@ def test_the_run_that_weakens_a_sensor_is_named(runs):
 def test_nothing_is_claimed_about_the_angle(runs):
     runs = runs[~runs.experiment.str.startswith("t_")]
     icp = fit(runs, "angle_1", ["pol_1", "pol_2", *COLOURS, "current"])
-    assert (icp.defining_sets_, kinds(icp)) == ([], ["identifying_column"])
+    assert icp.defining_sets_ == []
+    # Only the colours differ between runs, and they do not predict the angle within one.
+    assert icp.untested_sets_ and all(set(s) & set(COLOURS) for s in icp.untested_sets_)
 
 
 @pytest.mark.slow

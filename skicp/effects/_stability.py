@@ -110,11 +110,16 @@ def stability_columns(fit: Fit, relationships: Sequence[Relationship]) -> dict[s
     return cells
 
 
-def stability_frame(fit: Fit, columns: Any, steps: Any, level: float) -> Any:
+def asked_relationships(fit: Fit, columns: Any, steps: Any, level: float) -> list[Relationship]:
+    """Answer a user's call, with a warning of the columns that could not be held."""
     stability = stability_of(fit, columns, steps, level)
     if note := note_on_gaps(fit, stability):
         warn(note, AssumptionWarning)
-    cells = stability_columns(fit, stability.relationships)
+    return stability.relationships
+
+
+def stability_frame(fit: Fit, columns: Any, steps: Any, level: float) -> Any:
+    cells = stability_columns(fit, asked_relationships(fit, columns, steps, level))
     return to_indexed_frame("candidate", cells.pop("candidate"), cells)
 
 

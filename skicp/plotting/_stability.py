@@ -5,12 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from skicp._base.warning import warn
 from skicp._data.sample import Array
 from skicp._report.stability import scale_name
 from skicp._search.fit import Fit, fit_of
-from skicp.effects._stability import Relationship, note_on_gaps, stability_columns, stability_of
-from skicp.exceptions import AssumptionWarning
+from skicp.effects._stability import Relationship, asked_relationships, stability_columns
 from skicp.plotting import _style
 
 _COLORS = {"stable": _style.HIGHLIGHT, "varies": _style.THRESHOLD, "unclear": "#555555"}
@@ -89,10 +87,8 @@ class StabilityDisplay:
             The display.
         """
         fit = fit_of(estimator)
-        stability = stability_of(fit, columns, steps, confidence_level)
-        if note := note_on_gaps(fit, stability):
-            warn(note, AssumptionWarning)
-        return cls(*display_arguments(fit, stability.relationships, confidence_level)).plot(ax)
+        relationships = asked_relationships(fit, columns, steps, confidence_level)
+        return cls(*display_arguments(fit, relationships, confidence_level)).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
